@@ -1,0 +1,151 @@
+"""Energy and duality gap in one pass, in float64.
+
+The gap is summed as what it is, a non-negative term per cell and per face, and not as a difference
+of two large numbers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from math import sqrt
+from typing import Any
+
+from .fidelity import Term
+from .first_order import BOX, COUPLED_BALL
+from .jit import Kernel, at, clamp, inline, larger, pointer, summing, wide
+from .stencil import divergence_at, faces_at, gradient_at
+from .wavefront import Row, row_at
+
+
+def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]:
+    """Build the row sums of the TV term, of its share of the gap, and of p's excess over its bound.
+
+    With a proximal term the TV term is the maximum of q.grad(u) - (mu / 2) |q - centre|² over the
+    feasible q, and its gap is that maximum less the value at p.
+    """
+    grad, faces = gradient_at(ndim), faces_at(ndim)
+
+    @inline
+    def box_terms(d: float, p: float, centre: float, radius: float, mu: float) -> Any:
+        if proximal:
+            q = clamp(centre + d * (1 / mu), -radius, radius)
+            value = q * d - 0.5 * mu * (q - centre) * (q - centre)
+            return value, (q - p) * (d - mu * (0.5 * (q + p) - centre)), 0.0
+        return radius * abs(d), radius * abs(d) - p * d, larger(abs(p) - radius, 0.0)
+
+    @inline
+    def products(d: Any, p: Any, centre: Any, mu: float) -> Any:
+        # Completing the square turns the proximal term into a shifted gradient.
+        if proximal:
+            d = (d[0] + mu * centre[0], d[1] + mu * centre[1], d[2] + mu * centre[2])
+        return dot(d, d), dot(d, p), dot(p, p), dot(centre, centre)
+
+    @inline
+    def dot(a: Any, b: Any) -> float:
+        total = a[2] * b[2]
+        if ndim > 1:
+            total += a[0] * b[0]
+        return total + a[1] * b[1] if ndim > 2 else total
+
+    @inline
+    def ball_terms(dd: float, dp: float, pp: float, cc: float, radius: float, mu: float) -> Any:
+        norm = sqrt(dd)
+        if proximal:
+            length = clamp(norm * (1 / mu), 0.0, radius)
+            best = length * (norm - 0.5 * mu * length)
+            return best - 0.5 * mu * cc, best - dp + 0.5 * mu * pp, 0.0
+        return radius * norm, radius * norm - dp, larger(pp - radius * radius, 0.0)
+
+    @inline
+    def cell_terms(a: Any, row: Row, cell: int, first_channel: int, ahead: int) -> Any:
+        u, p, bound, centre, scales, mu = a
+        size, i = row.cells * row.channels, first_channel * row.cells + cell
+        d, flux, c = grad(u, scales, row, i, ahead), faces(p, size, i), faces(centre, size, i)
+        if constraint == BOX:
+            radius = faces(bound, row.cells, cell)
+            value, gap, excess = box_terms(d[2], flux[2], c[2], radius[2], mu)
+            if ndim > 1:
+                more = box_terms(d[0], flux[0], c[0], radius[0], mu)
+                value, gap, excess = value + more[0], gap + more[1], excess + more[2]
+            if ndim > 2:
+                more = box_terms(d[1], flux[1], c[1], radius[1], mu)
+                value, gap, excess = value + more[0], gap + more[1], excess + more[2]
+            return value, gap, excess
+        dd, dp, pp, cc = products(d, flux, c, mu)
+        if constraint == COUPLED_BALL:
+            for channel in range(1, row.channels):
+                k = channel * row.cells + cell
+                d = grad(u, scales, row, k, ahead)
+                more = products(d, faces(p, size, k), faces(centre, size, k), mu)
+                dd, dp, pp, cc = dd + more[0], dp + more[1], pp + more[2], cc + more[3]
+        return ball_terms(dd, dp, pp, cc, wide(at(bound, cell, 0.0)), mu)
+
+    @summing
+    def sums(a: Any, row: Row, columns: int) -> Any:
+        value = gap = excess = 0.0
+        for channel in range(1 if constraint == COUPLED_BALL else row.channels):
+            for j in range(row.start, min(row.stop, columns - 1)):
+                more = cell_terms(a, row, row.first + j, channel, 1)
+                value, gap, excess = value + more[0], gap + more[1], excess + more[2]
+            if row.stop == columns:
+                more = cell_terms(a, row, row.first + columns - 1, channel, 0)
+                value, gap, excess = value + more[0], gap + more[1], excess + more[2]
+        return value, gap, excess
+
+    return sums
+
+
+def _cell_sums(ndim: int, term: Term) -> Callable[..., Any]:
+    """Build the row sums of the fidelity and of its share of the gap."""
+    div, measure = divergence_at(ndim), term.measure
+
+    @summing
+    def sums(a: Any, row: Row) -> Any:
+        u, p, g, data_weight, parameters, scales = a
+        value = gap = 0.0
+        for channel in range(row.channels):
+            for j in range(row.start, row.stop):
+                i = channel * row.cells + row.first + j
+                z, c = div(p, scales, row, i, j), wide(at(data_weight, i, 1.0))
+                more = measure(wide(u[i]), z, wide(g[i]), c, parameters)
+                value, gap = value + more[0], gap + more[1]
+        return value, gap
+
+    return sums
+
+
+@cache
+def certificate(ndim: int, constraint: str, term: Term, proximal: bool) -> Kernel:
+    """Return the kernel that adds each slab's energy, gap and excess of p into a row of `out`.
+
+    It takes two geometries: the cells whose forward faces count, and those whose fidelity counts.
+    """
+    face_sums, cell_sums = _face_sums(ndim, constraint, proximal), _cell_sums(ndim, term)
+
+    @inline
+    def body(face_box: Any, cell_box: Any, *a: Any) -> None:
+        u, p, g, bound, centre, data_weight, parameters, scales, mu, out = a
+        grid, free, h = pointer(face_box), pointer(cell_box), (scales[0], scales[1], scales[2])
+        on_faces = (pointer(u), pointer(p), pointer(bound), pointer(centre), h, mu)
+        on_cells = (
+            pointer(u),
+            pointer(p),
+            pointer(g),
+            pointer(data_weight),
+            pointer(parameters),
+            h,
+        )
+        for slab in range(grid[4], grid[7]):
+            for line in range(grid[5], grid[8]):
+                row = row_at(grid, slab, line, grid[6], grid[9])
+                value, gap, excess = face_sums(on_faces, row, grid[2])
+                if free[4] <= slab < free[7] and free[5] <= line < free[8]:
+                    more = cell_sums(on_cells, row_at(grid, slab, line, free[6], free[9]))
+                    value, gap = value + more[0], gap + more[1]
+                out[3 * slab] += value
+                out[3 * slab + 1] += gap
+                out[3 * slab + 2] += excess
+
+    name = f"certificate_{ndim}d_{constraint}_{term.name}_{proximal:d}"
+    return Kernel(name, body, term.on_disk)

@@ -1,0 +1,174 @@
+"""The projected ascent on p and the step on u that the first-order iterations are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from math import sqrt
+from typing import Any, NamedTuple
+
+from .fidelity import Term
+from .jit import Kernel, at, clamp, fma, inline, larger, like, pointer
+from .wavefront import Row, wavefront
+
+BOX, BALL, COUPLED_BALL = "box", "ball", "coupled"
+
+
+class Fields(NamedTuple):
+    """The arguments of a sweep.
+
+    The dual step goes from `q` along the gradient of `ubar` to `p`; without momentum `q` is `p`.
+    `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line and
+    column axes, and then 1/h per column with a zero for the boundary face, which spares the loop a
+    scalar tail; `ubar` is read one element past its end for that face.
+    """
+
+    u: Any
+    ubar: Any
+    p: Any
+    q: Any
+    g: Any
+    bound: Any
+    centre: Any
+    data_weight: Any
+    parameters: Any
+    schedule: Any
+    scales: Any
+    scratch: Any
+
+
+def _dual_row(ndim: int, constraint: str, momentum: bool, proximal: bool) -> Callable[..., None]:
+    @inline
+    def ascend(f: Fields, face: int, step: float, difference: float, pull: float) -> float:
+        value = fma(step, difference, f.q[face] if momentum else f.p[face])
+        return fma(pull, at(f.centre, face, value) - value, value) if proximal else value
+
+    @inline
+    def store(f: Fields, face: int, value: float, theta: float) -> None:
+        if momentum:
+            f.q[face] = fma(theta, value - f.p[face], value)
+        f.p[face] = value
+
+    @inline
+    def shrinkage(square: float, radius: float) -> float:
+        return radius / larger(larger(sqrt(square), radius), like(1e-30, radius))
+
+    @inline
+    def row_step(f: Fields, row: Row, t: int) -> None:
+        sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
+        zero = like(0, sigma)
+        pull = sigma * mu / (like(1, sigma) + sigma * mu)
+        slab_step, line_step = sigma * f.scales[0], sigma * f.scales[1]
+        size = row.cells * row.channels
+        last = (ndim - 1) * size
+        for channel in range(row.channels):
+            for j in range(row.start, row.stop):
+                cell = row.first + j
+                i = channel * row.cells + cell
+                here = f.ubar[i]
+                x = ascend(f, last + i, sigma * f.scales[3 + j], f.ubar[i + 1] - here, pull)
+                y = z = zero
+                if ndim > 1:
+                    z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, pull)
+                if ndim > 2:
+                    y = ascend(f, size + i, line_step, f.ubar[i + row.next_line] - here, pull)
+                if constraint == BOX:
+                    radius = at(f.bound, (ndim - 1) * row.cells + cell, zero)
+                    x = clamp(x, -radius, radius)
+                    if ndim > 1:
+                        radius = at(f.bound, cell, zero)
+                        z = clamp(z, -radius, radius)
+                    if ndim > 2:
+                        radius = at(f.bound, row.cells + cell, zero)
+                        y = clamp(y, -radius, radius)
+                else:
+                    square = fma(x, x, z * z if ndim < 3 else fma(y, y, z * z))
+                    if constraint == COUPLED_BALL:
+                        # The radius is known only after the last channel.
+                        f.scratch[j] = f.scratch[j] + square if channel else square
+                        f.q[last + i] = x
+                        if ndim > 1:
+                            f.q[i] = z
+                        if ndim > 2:
+                            f.q[size + i] = y
+                        continue
+                    factor = shrinkage(square, at(f.bound, cell, zero))
+                    x, y, z = x * factor, y * factor, z * factor
+                store(f, last + i, x, theta)
+                if ndim > 1:
+                    store(f, i, z, theta)
+                if ndim > 2:
+                    store(f, size + i, y, theta)
+        if constraint == COUPLED_BALL:
+            for j in range(row.start, row.stop):
+                f.scratch[j] = shrinkage(f.scratch[j], at(f.bound, row.first + j, zero))
+            for component in range(ndim * row.channels):
+                for j in range(row.start, row.stop):
+                    face = component * row.cells + row.first + j
+                    store(f, face, f.scratch[j] * (f.q[face] if momentum else f.p[face]), theta)
+
+    return row_step
+
+
+def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
+    prox = term.prox
+
+    @inline
+    def row_step(f: Fields, row: Row, t: int) -> None:
+        tau, theta = f.schedule[4 * t + 1], f.schedule[4 * t + 2]
+        zero, one = like(0, tau), like(1, tau)
+        slab_scale, line_scale, column_scale = (
+            tau * f.scales[0],
+            tau * f.scales[1],
+            tau * f.scales[2],
+        )
+        slab_back = slab_scale if row.previous_slab else zero
+        line_back = line_scale if row.previous_line else zero
+        size = row.cells * row.channels
+        last = (ndim - 1) * size
+        for channel in range(row.channels):
+            for j in range(row.start, row.stop):
+                i = channel * row.cells + row.first + j
+                # Just before a row lies the boundary face of the row above, a zero.
+                behind = f.q[last + i - 1] if ndim > 1 or j > 0 else zero
+                change = column_scale * (f.q[last + i] - behind)
+                if ndim > 1:
+                    change = fma(slab_scale, f.q[i], change)
+                    change = fma(-slab_back, f.q[i - row.previous_slab], change)
+                if ndim > 2:
+                    change = fma(line_scale, f.q[size + i], change)
+                    change = fma(-line_back, f.q[size + i - row.previous_line], change)
+                if momentum:
+                    f.ubar[i] = f.g[i] + change
+                else:
+                    old = f.u[i]
+                    new = prox(old + change, tau, f.g[i], at(f.data_weight, i, one), f.parameters)
+                    f.u[i] = new
+                    f.ubar[i] = fma(theta, new - old, new)
+
+    return row_step
+
+
+@cache
+def sweep(ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool) -> Kernel:
+    """Return the kernel that takes a geometry, a region and the `Fields`.
+
+    With `momentum` it is projected gradient descent on the dual of a quadratic fidelity, with
+    extrapolation theta on p (and tau = 1). Without, it is Chambolle and Pock's iteration, with
+    extrapolation theta on u. `proximal` adds (mu / 2) |p - centre|² to the dual problem.
+    """
+    run = wavefront(
+        _dual_row(ndim, constraint, momentum, proximal), _primal_row(ndim, term, momentum)
+    )
+
+    @inline
+    def body(grid: Any, region: Any, *a: Any) -> None:
+        fields = Fields(
+            pointer(a[0]), pointer(a[1]), pointer(a[2]), pointer(a[3]), pointer(a[4]),
+            pointer(a[5]), pointer(a[6]), pointer(a[7]), pointer(a[8]), pointer(a[9]),
+            pointer(a[10]), pointer(a[11]),
+        )  # fmt: skip
+        run(fields, pointer(grid), pointer(region), a[9].size // 4, a[1].itemsize)
+
+    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}"
+    return Kernel(name, body, term.on_disk)

@@ -1,0 +1,163 @@
+"""Compile one kernel per variant, keep it on disk, and give kernels a few primitives.
+
+Kernels index raw pointers: an array index may be negative, and the test for that stops LLVM from
+vectorising. They use no fast-math on iterates, so that a cell gets the same bits whether it falls
+in a vector lane or a scalar tail, and hence on any number of threads and ranks.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def inline(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile `function` as a part of the kernels that call it."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+
+
+def summing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `inline`, for a loop whose sums may be reordered into vector lanes."""
+    return inline(function, fastmath={"reassoc", "nsz"})
+
+
+@cache
+def _sources() -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+
+
+def _entry(*arguments: Any) -> Any:
+    return body(*arguments)  # type: ignore[name-defined]  # noqa: F821
+
+
+class Kernel:
+    """A function that is compiled on first use and runs without the GIL.
+
+    numba's own disk cache cannot tell closures apart, misses edits to the functions that they call,
+    and can mix up signatures that two processes compile at once. So each variant and signature is
+    cached under a name of its own, which includes a digest of all kernel sources.
+
+    Parameters
+    ----------
+    name
+        Tells this variant from every other.
+    body
+        An `inline` function. It receives its array arguments flattened.
+    on_disk
+        False if the body calls a user's code, whose changes the digest would miss.
+    """
+
+    def __init__(self, name: str, body: Callable[..., Any], on_disk: bool = True) -> None:
+        self._name, self._body, self._on_disk = name, body, on_disk
+        self._compiled: dict[tuple[Any, ...], Any] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        """Run the kernel on C-contiguous arrays, scalars and None."""
+        flat, signature = [], []
+        for argument in arguments:
+            if isinstance(argument, np.ndarray):
+                if not argument.flags.c_contiguous:
+                    raise ValueError(f"kernel {self._name} needs C-contiguous arrays")
+                signature.append(argument.dtype.char + "rw"[argument.flags.writeable])
+                flat.append(argument.ravel())
+            else:
+                signature.append(type(argument).__name__)
+                flat.append(argument)
+        return (self._compiled.get(tuple(signature)) or self._compile(tuple(signature)))(*flat)
+
+    def _compile(self, signature: tuple[str, ...]) -> Any:
+        entry = FunctionType(_entry.__code__, {"__name__": __name__, "body": self._body})
+        digest = hashlib.sha256(_sources() + repr(signature).encode()).hexdigest()[:16]
+        entry.__qualname__ = f"{self._name}_{digest}"
+        try:
+            compiled = numba.njit(nogil=True, cache=self._on_disk, **_OPTIONS)(entry)
+        except RuntimeError:  # no writable cache folder anywhere
+            compiled = numba.njit(nogil=True, **_OPTIONS)(entry)
+        with self._lock:
+            return self._compiled.setdefault(signature, compiled)
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """Return the address of an array's data; a scalar or None passes through."""
+    if not isinstance(array, types.Array):
+        return array(array), lambda context, builder, signature, values: values[0]
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return types.CPointer(array.dtype)(array), generate
+
+
+@intrinsic
+def shifted(_: Any, field: Any, offset: Any) -> Any:
+    """Return a pointer moved on by `offset` elements."""
+    return field(field, types.intp), lambda c, builder, s, values: builder.gep(
+        values[0], values[1:]
+    )
+
+
+@intrinsic
+def at(_: Any, field: Any, index: Any, default: Any) -> Any:
+    """Return ``field[index]`` of a pointer, a scalar itself, or `default` for None."""
+    if isinstance(field, types.CPointer):
+        return field.dtype(field, index, default), lambda c, builder, s, values: builder.load(
+            builder.gep(values[0], [values[1]])
+        )
+    if isinstance(field, types.NoneType):
+        return default(field, index, default), lambda c, b, s, values: values[2]
+    return field(field, index, default), lambda c, b, s, values: values[0]
+
+
+@intrinsic
+def like(_: Any, value: Any, model: Any) -> Any:
+    """Return `value` in the precision of `model`: a bare literal would widen float32."""
+    return model(value, model), lambda context, builder, s, values: context.cast(
+        builder, values[0], value, model
+    )
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``a * b + c``, in one instruction where the processor has it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind = values[0].type
+        prototype = type(builder.function.function_type)(kind, [kind] * 3)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [kind], prototype), values
+        )
+
+    return c(c, c, c), generate
+
+
+@inline
+def larger(a: float, b: float) -> float:
+    """Return the maximum, without the NaN handling that keeps ``max`` out of vector code."""
+    return a if a > b else b
+
+
+@inline
+def clamp(value: float, low: float, high: float) -> float:
+    """Return the point of [low, high] nearest to `value`."""
+    value = larger(value, low)
+    return value if value < high else high
+
+
+@inline
+def wide(value: float) -> float:
+    """Return `value` in float64."""
+    return np.float64(value)

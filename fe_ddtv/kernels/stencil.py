@@ -1,0 +1,113 @@
+"""The divergence and the gradient, cell by cell and as kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from .jit import Kernel, at, inline, pointer, wide
+from .wavefront import Row, row_at
+
+
+@cache
+def divergence_at(ndim: int) -> Callable[..., float]:
+    """Return ``div(p, scales, row, i, j)``, in float64, for entry `i`, in column `j` of `row`."""
+
+    @inline
+    def div(p: Any, scales: Any, row: Row, i: int, j: int) -> float:
+        size = row.cells * row.channels
+        x = (ndim - 1) * size + i
+        # Just before a row lies the boundary face of the row above, a zero.
+        total = scales[2] * (wide(p[x]) - (p[x - 1] if ndim > 1 or j > 0 else 0.0))
+        if ndim > 1:
+            back = scales[0] if row.previous_slab else 0.0
+            total += scales[0] * p[i] - back * p[i - row.previous_slab]
+        if ndim > 2:
+            back = scales[1] if row.previous_line else 0.0
+            total += scales[1] * p[size + i] - back * p[size + i - row.previous_line]
+        return total
+
+    return div
+
+
+@cache
+def gradient_at(ndim: int) -> Callable[..., tuple[float, float, float]]:
+    """Return ``grad(u, scales, row, i, ahead)``: the slab, line and column components in float64.
+
+    `ahead` is 1, or 0 in the last column.
+    """
+
+    @inline
+    def grad(u: Any, scales: Any, row: Row, i: int, ahead: int) -> tuple[float, float, float]:
+        here = wide(u[i])
+        return (
+            scales[0] * (u[i + row.next_slab] - here) if ndim > 1 else 0.0,
+            scales[1] * (u[i + row.next_line] - here) if ndim > 2 else 0.0,
+            scales[2] * (u[i + ahead] - here),
+        )
+
+    return grad
+
+
+@cache
+def faces_at(ndim: int) -> Callable[..., tuple[float, float, float]]:
+    """Return ``faces(p, size, i)``: the slab, line and column components of a cell in float64."""
+
+    @inline
+    def faces(p: Any, size: int, i: int) -> tuple[float, float, float]:
+        return (
+            wide(at(p, i, 0.0)) if ndim > 1 else 0.0,
+            wide(at(p, size + i, 0.0)) if ndim > 2 else 0.0,
+            wide(at(p, (ndim - 1) * size + i, 0.0)),
+        )
+
+    return faces
+
+
+@cache
+def divergence(ndim: int) -> Kernel:
+    """Return the kernel ``(grid, scales, p, out)``."""
+    div = divergence_at(ndim)
+
+    @inline
+    def body(grid: Any, scales: Any, faces: Any, cells: Any) -> None:
+        p, out, h = pointer(faces), pointer(cells), (scales[0], scales[1], scales[2])
+        for slab in range(grid[0]):
+            for line in range(grid[1]):
+                row = row_at(pointer(grid), slab, line, 0, grid[2])
+                for channel in range(row.channels):
+                    first = channel * row.cells + row.first
+                    for j in range(row.stop):
+                        out[first + j] = div(p, h, row, first + j, j)
+
+    return Kernel(f"divergence_{ndim}d", body)
+
+
+@cache
+def gradient(ndim: int) -> Kernel:
+    """Return the kernel ``(grid, scales, u, out)``."""
+    grad = gradient_at(ndim)
+
+    @inline
+    def store(out: Any, size: int, i: int, value: tuple[float, float, float]) -> None:
+        out[(ndim - 1) * size + i] = value[2]
+        if ndim > 1:
+            out[i] = value[0]
+        if ndim > 2:
+            out[size + i] = value[1]
+
+    @inline
+    def body(grid: Any, scales: Any, cells: Any, faces: Any) -> None:
+        u, out, h = pointer(cells), pointer(faces), (scales[0], scales[1], scales[2])
+        for slab in range(grid[0]):
+            for line in range(grid[1]):
+                row = row_at(pointer(grid), slab, line, 0, grid[2])
+                for channel in range(row.channels):
+                    first = channel * row.cells + row.first
+                    last = first + row.stop - 1
+                    for i in range(first, last):
+                        store(out, cells.size, i, grad(u, h, row, i, 1))
+                    store(out, cells.size, last, grad(u, h, row, last, 0))
+
+    return Kernel(f"gradient_{ndim}d", body)
