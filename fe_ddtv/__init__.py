@@ -1,3 +1,32 @@
 """Total-variation restoration of images and finite-element fields by domain decomposition."""
 
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
 __version__ = "0.1.0"
+
+# Names are imported on first use: numba takes a while to load, and Firedrake may be absent.
+_HOMES = {
+    "imaging": ["denoise"],
+    "model.fidelity": ["L2"],
+    "result": ["ConvergenceError", "ConvergenceWarning", "Record", "Result"],
+    "domain": ["Domain", "GridDomain", "JumpOperator", "Space", "Subdomain"],
+    "local": ["LocalProblem", "LocalSolveError", "LocalSolver"],
+    "methods": ["DecompositionMethod", "Method"],
+}
+_FIREDRAKE_NAMES = ["PixelMesh", "TVProblem", "TVSolver", "to_array", "to_function"]
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+
+__all__ = sorted(_HOME_OF)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOME_OF and name not in _FIREDRAKE_NAMES:
+        raise AttributeError(f"module 'fe_ddtv' has no attribute {name!r}")
+    return getattr(import_module(f"fe_ddtv.{_HOME_OF.get(name, 'fem')}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_FIREDRAKE_NAMES, "__version__"])

@@ -1,0 +1,163 @@
+"""What a method sees of the domain: this rank's cells, and its subdomains."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..parallel import Team
+from .layout import Layout, Link
+from .space import Index, Space
+
+if TYPE_CHECKING:
+    from .interface import Interface
+
+
+@dataclass(frozen=True, eq=False)
+class Subdomain:
+    """A subdomain and its patch, the cells on which its local problem is posed.
+
+    Attributes
+    ----------
+    number
+        Its place among the subdomains of all ranks.
+    colour
+        Subdomains of one colour do not interact.
+    space
+        The fields on the patch.
+    cells, faces
+        Where the patch lies in the rank's fields.
+    inside
+        The patch without its ring.
+    own_cells, own_faces
+        Pairs of indices, into the patch and into the rank's fields, of what belongs to this
+        subdomain alone.
+    partition_of_unity
+        Returns a weight per cell of the patch, zero on the ring. The weights of all subdomains sum
+        to one. A face takes the weight of the cell before it.
+    """
+
+    number: int
+    colour: int
+    space: Space
+    cells: Index
+    faces: Index
+    inside: Index
+    own_cells: tuple[Index, Index]
+    own_faces: tuple[Index, Index]
+    partition_of_unity: Callable[[], np.ndarray]
+
+    def restrict(self, u: np.ndarray, dtype: Any = None) -> np.ndarray:
+        """Return a copy of a cell field on the patch."""
+        return self.space.cells(dtype or u.dtype, u[(..., *self.cells)])
+
+    def restrict_faces(self, p: np.ndarray) -> np.ndarray:
+        """Return a copy of a face field on the faces between the patch's cells."""
+        local = self.space.faces(p.dtype, p[(..., *self.faces)])
+        self.space.close(local)
+        return local
+
+    def place(self, local: np.ndarray, u: np.ndarray) -> None:
+        """Copy this subdomain's own cells from a patch field into the rank's field `u`."""
+        u[(..., *self.own_cells[1])] = local[(..., *self.own_cells[0])]
+
+    def place_faces(self, local: np.ndarray, p: np.ndarray) -> None:
+        """Copy this subdomain's own faces from a patch field into the rank's field `p`."""
+        p[(..., *self.own_faces[1])] = local[(..., *self.own_faces[0])]
+
+
+class Domain(ABC):
+    """One rank's share of a decomposed domain: whole subdomains, and a halo of other ranks' cells.
+
+    Attributes
+    ----------
+    space
+        The fields on this rank, halo included.
+    owned
+        The cells of `space` that are not halo.
+    halo
+        The halo's width in cells.
+    size, volume, subdomain_count
+        The number of cells, their total volume, and the number of subdomains, on all ranks.
+    layout, team
+        The ranks, for sums; and this rank's threads.
+    """
+
+    space: Space
+    owned: Index
+    halo: int
+    size: int
+    volume: float
+    subdomain_count: int
+    layout: Layout
+    team: Team
+    _cell_links: Sequence[Link]
+    _face_links: Sequence[Link]
+
+    @abstractmethod
+    def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
+        """Return this rank's subdomains.
+
+        Parameters
+        ----------
+        overlap
+            Cells by which each grows into its neighbours.
+        ring
+            Whether the patch has one more layer of cells, and with it the faces that lead out.
+        """
+
+    @abstractmethod
+    def parts(self) -> list[Index]:
+        """Return the cells of each of this rank's subdomains, as indices into its fields."""
+
+    @abstractmethod
+    def colours(self, overlap: int = 0) -> int:
+        """Return the number of colours of the subdomains."""
+
+    @abstractmethod
+    def interface(self) -> Interface:
+        """Return the faces between subdomains."""
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Return one line on the cells, subdomains and ranks."""
+
+    def exchange(self, *fields: np.ndarray) -> None:
+        """Fill the halo of cell fields with their owners' values."""
+        for field in fields:
+            self.layout.trade(field, self._cell_links)
+
+    def exchange_faces(self, *fields: np.ndarray) -> None:
+        """Fill the halo of face fields with their owners' values."""
+        for field in fields:
+            self.layout.trade(field, self._face_links)
+            self.space.close(field)
+
+    def accumulate(self, field: np.ndarray) -> None:
+        """Add a cell field's halo values to their owners', and fill the halo with the sums."""
+        self.layout.trade(field, _reversed(self._cell_links), add=True)
+        self.exchange(field)
+
+    def accumulate_faces(self, field: np.ndarray) -> None:
+        """Add a face field's halo values to their owners', and fill the halo with the sums."""
+        self.layout.trade(field, _reversed(self._face_links), add=True)
+        self.exchange_faces(field)
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        """Return the sum over all owned cells of `a` times `b`, unweighted and in float64."""
+        x, y = a[(..., *self.owned)], b[(..., *self.owned)]
+        axes = list(range(x.ndim))
+        return self.layout.sum(np.einsum(x, axes, y, axes, [], dtype=np.float64))
+
+    def means(self, u: np.ndarray) -> np.ndarray:
+        """Return each channel's mean over the whole domain, shaped to broadcast against `u`."""
+        own, axes = u[(..., *self.owned)], tuple(range(1, u.ndim))
+        return self.layout.sum(own.sum(axis=axes, dtype=np.float64, keepdims=True)) / self.size
+
+
+def _reversed(links: Sequence[Link]) -> list[Link]:
+    return [Link(link.rank, link.receive, link.send) for link in links]

@@ -1,0 +1,119 @@
+"""Messages between ranks: halo exchanges and sums. On one process there are none."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..parallel import event, petsc
+from .decomposition import Decomposition
+
+
+class Link(NamedTuple):
+    """What is traded with one other rank: indices into a field's trailing axes."""
+
+    rank: int
+    send: tuple[Any, ...]
+    receive: tuple[Any, ...]
+
+
+@cache
+def _keyval() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
+
+
+def _private(comm: Any) -> Any:
+    # One duplicate per communicator keeps our messages apart from the program's, and leaks none.
+    if comm.Get_attr(_keyval()) is None:
+        comm.Set_attr(_keyval(), comm.Dup())
+    return comm.Get_attr(_keyval())
+
+
+class Layout:
+    """The ranks that share a problem.
+
+    Parameters
+    ----------
+    comm
+        An mpi4py or PETSc communicator, or None for this process alone.
+
+    Attributes
+    ----------
+    comm
+        A private mpi4py communicator, or None if there is only one rank.
+    bytes_sent
+        The total of this rank's point-to-point messages so far.
+    """
+
+    def __init__(self, comm: Any = None) -> None:
+        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        if comm is not None and not hasattr(comm, "Allreduce"):
+            raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
+        self.comm: Any = _private(comm) if comm is not None and comm.size > 1 else None
+        self.rank: int = self.comm.rank if self.comm else 0
+        self.size: int = self.comm.size if self.comm else 1
+        self.bytes_sent = 0
+
+    def sum(self, values: Any) -> Any:
+        """Return the sum over ranks of a number or a small array, in float64."""
+        return self._reduce(values, "SUM")
+
+    def max(self, values: Any) -> Any:
+        """Return the maximum over ranks of a number or a small array, in float64."""
+        return self._reduce(values, "MAX")
+
+    def _reduce(self, values: Any, operation: str) -> Any:
+        total = np.array(values, dtype=np.float64, order="C")
+        if self.comm is not None:
+            from mpi4py import MPI
+
+            self.comm.Allreduce(MPI.IN_PLACE, total, op=getattr(MPI, operation))
+        return total if total.ndim else float(total)
+
+    def trade(self, field: np.ndarray, links: Sequence[Link], add: bool = False) -> None:
+        """Send each link's part of `field`, and store or `add` what comes back."""
+        if not links:
+            return
+        with event("Exchange"):
+            outgoing = [np.array(field[(..., *link.send)], order="C") for link in links]
+            incoming = [np.empty(field[(..., *link.receive)].shape, field.dtype) for link in links]
+            requests = []
+            for link, sent, received in zip(links, outgoing, incoming, strict=True):
+                requests += [self.comm.Irecv(received, link.rank), self.comm.Isend(sent, link.rank)]
+                self.bytes_sent += sent.nbytes
+            type(requests[0]).Waitall(requests)
+            for link, received in zip(links, incoming, strict=True):
+                index = (..., *link.receive)
+                field[index] = field[index] + received if add else received
+
+
+def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any, comm: Any) -> Any:
+    """Return a DMDA of array shape `sizes` on a process `grid`; its x is the last array axis."""
+    PETSc = petsc("a DMDA, and so a solve on several ranks,")
+    return PETSc.DMDA().create(
+        sizes=sizes[::-1],
+        proc_sizes=grid[::-1],
+        ownership_ranges=None if ranges is None else [list(part) for part in ranges[::-1]],
+        stencil_width=0,
+        comm=comm or PETSc.COMM_SELF,
+    )
+
+
+def ownership(decomposition: Decomposition, layout: Layout) -> list[list[int]]:
+    """Return, per axis, the subdomain with which each rank's box starts, and then their number.
+
+    A DMDA shares the subdomains out. Its points are subdomains and not pixels, so that no cut falls
+    inside one, and because a DMDA takes more memory per point than the solver takes per pixel.
+    """
+    if layout.comm is None:
+        return [[0, count] for count in decomposition.counts]
+    grid = decomposition.process_grid(layout.size)
+    dm = dmda(decomposition.counts, None, grid, layout.comm)
+    starts = [[0, *map(int, np.cumsum(part))] for part in dm.getOwnershipRanges()[::-1]]
+    dm.destroy()
+    return starts

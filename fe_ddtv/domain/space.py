@@ -1,0 +1,161 @@
+"""The DG0 and RT0 spaces on a set of cells, as plain arrays."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from math import prod
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..kernels.fidelity import QUADRATIC, Term
+from ..parallel import Team
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+#: Slices (on a grid) or an index array (on a mesh) that select from a field's trailing axes.
+Index = tuple[Any, ...]
+
+
+@dataclass(kw_only=True)
+class Objective:
+    """The data of a saddle-point problem on a `Space`.
+
+    It is the minimum over u and maximum over feasible p of
+    ``F(u) + <grad u, p> - (mu / 2) |p - centre|²``.
+
+    Attributes
+    ----------
+    g
+        The datum of F on free cells, and the value of u on the others.
+    bound
+        The bound on p: a number, or an array without the channel axis, per face (anisotropic) or
+        per cell (isotropic).
+    isotropic
+        Whether the bound is on each face, or on the norm over a cell's forward faces and channels.
+    term, data_weight, parameters
+        The fidelity F, by default ½ (u - g)².
+    mu, centre
+        The proximal term; `centre` is None without one.
+    free
+        The cells on which u varies, by default all.
+    """
+
+    g: np.ndarray
+    bound: Any
+    isotropic: bool = False
+    term: Term = QUADRATIC
+    data_weight: np.ndarray | None = None
+    parameters: np.ndarray | None = None
+    mu: float = 0.0
+    centre: np.ndarray | None = None
+    free: Index | None = None
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Return zeros that start on a cache line and may be read one element past their end."""
+    size, itemsize = prod(shape), np.dtype(dtype).itemsize
+    buffer = np.zeros(size + 128 // itemsize, dtype)
+    start = -buffer.ctypes.data % 64 // itemsize
+    return buffer[start : start + size].reshape(shape)
+
+
+class Space(ABC):
+    """Cell and face fields on a set of cells, with no flux through its boundary.
+
+    `div` is minus the adjoint of `grad`.
+
+    Attributes
+    ----------
+    cell_shape, face_shape
+        ``(channels, ...)`` and ``(components, channels, ...)``.
+    norm2
+        A bound on the squared norm of `grad`.
+    """
+
+    cell_shape: tuple[int, ...]
+    face_shape: tuple[int, ...]
+    norm2: float
+
+    def cells(self, dtype: DTypeLike = np.float64, values: Any = None) -> np.ndarray:
+        """Return a new cell field: zero, or a copy of `values`."""
+        return _filled(aligned_zeros(self.cell_shape, dtype), values)
+
+    def faces(self, dtype: DTypeLike = np.float64, values: Any = None) -> np.ndarray:
+        """Return a new face field: zero, or a copy of `values`."""
+        return _filled(aligned_zeros(self.face_shape, dtype), values)
+
+    @abstractmethod
+    def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the divergence of a face field."""
+
+    @abstractmethod
+    def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Return the gradient of a cell field."""
+
+    @abstractmethod
+    def gradient_matrix(self) -> csr_array:
+        """Return `grad` as a sparse matrix on flattened fields; boundary faces have empty rows."""
+
+    @abstractmethod
+    def masses(self) -> tuple[Any, Any]:
+        """Return the weights of the cell and face inner products, as numbers or flat arrays."""
+
+    @abstractmethod
+    def face_means(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of each face's two cells; neither field has a channel axis."""
+
+    def close(self, p: np.ndarray) -> None:  # noqa: B027
+        """Zero the entries of a face field that stand for boundary faces, if there are any."""
+
+    def project(self, p: np.ndarray, bound: Any, isotropic: bool) -> None:
+        """Move a face field, in place, to the nearest one within an `Objective`'s bound."""
+        self.close(p)
+        if isotropic:
+            norm = np.sqrt(np.einsum("ac...,ac...->...", p, p))
+            p *= np.divide(bound, norm, out=np.ones_like(norm), where=norm > bound)
+        else:
+            radius = bound[:, np.newaxis] if np.ndim(bound) else bound
+            np.clip(p, -radius, radius, out=p)
+
+    @abstractmethod
+    def sweep(
+        self,
+        objective: Objective,
+        state: tuple[np.ndarray, ...],
+        schedule: np.ndarray,
+        team: Team,
+    ) -> None:
+        """Run first-order iterations in place, one per row (sigma, tau, theta, mu) of `schedule`.
+
+        `state` is (u, ubar, p, q), from `cells` and `faces`. If q is p the iteration is Chambolle
+        and Pock's, with ubar the extrapolated u. Otherwise it is a projected gradient step from q
+        to p and an extrapolation back to q, which keeps ubar = g + div q and ignores u.
+        """
+
+    @abstractmethod
+    def measure(
+        self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
+    ) -> np.ndarray:
+        """Return the energy, the absolute gap, and a number that is positive if p is infeasible.
+
+        Only the cells of `part` (by default all), and the faces that they own, count.
+        """
+
+    @abstractmethod
+    def flatten(
+        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+    ) -> None:
+        """Write into `part` of `out` the means of u over its flat regions.
+
+        A region is joined by faces on which p is below `bound` and u jumps by less than `ripple`.
+        """
+
+
+def _filled(field: np.ndarray, values: Any) -> np.ndarray:
+    if values is not None:
+        field[...] = values
+    return field

@@ -1,0 +1,110 @@
+"""What a local solver is."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from ..model import Model
+from ..options import Options
+from ..parallel import Team
+from .problem import LocalProblem
+
+
+class LocalSolveError(RuntimeError):
+    """A local solver broke down."""
+
+
+class LocalSolver(ABC):
+    """Solves one subdomain's `LocalProblem` again and again, as its data changes.
+
+    Parameters
+    ----------
+    problem
+        The problem, whose `u` and `p` carry each answer over as the next starting point.
+    options
+        The solver's options.
+
+    Attributes
+    ----------
+    threadsafe
+        Whether several instances may solve at once.
+    single_precision
+        Whether it is worth giving it float32 fields.
+    max_it
+        The default of ``ddtv_sub_max_it``.
+    """
+
+    threadsafe: ClassVar[bool] = True
+    single_precision: ClassVar[bool] = False
+    max_it: ClassVar[int] = 2000
+
+    def __init__(self, problem: LocalProblem, options: Options) -> None:
+        self.problem, self.options = problem, options
+        self.setup()
+
+    @classmethod
+    def objection(cls, model: Model) -> str | None:
+        """Return why this solver cannot solve the local problems of `model`, or None."""
+        return None
+
+    def setup(self) -> None:  # noqa: B027
+        """Make what all solves share."""
+
+    @abstractmethod
+    def solve(self, tolerance: float, max_it: int) -> int:
+        """Improve the problem's `u` and `p`, and return the number of iterations.
+
+        The aim is ``problem.error() <= tolerance``, and `p` must be left feasible. Missing the aim
+        within `max_it` iterations is no failure; a breakdown raises `LocalSolveError`.
+        """
+
+    def close(self) -> None:  # noqa: B027
+        """Release what `setup` made."""
+
+
+class Iteration(LocalSolver):
+    """A local solver whose step reads only neighbouring cells.
+
+    With halo exchanges between steps, the same class solves a problem on the whole domain.
+    """
+
+    single_precision = True
+    _batch = 8
+
+    @abstractmethod
+    def restart(self) -> None:
+        """Begin anew from the problem's `u`, `p` and data."""
+
+    @abstractmethod
+    def advance(self, steps: int, team: Team) -> None:
+        """Take `steps` steps."""
+
+    @abstractmethod
+    def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the cell fields and the face fields that a step reads."""
+
+    def publish(self) -> None:
+        """Bring the problem's `u` and `p` up to date with the steps taken."""
+
+    def solve(self, tolerance: float, max_it: int) -> int:
+        """Take batches of steps, starting with about as many as the last solve needed."""
+        self.restart()
+        done, steps, previous = 0, self._batch if tolerance else max_it, math.inf
+        while done < max_it:
+            steps = min(steps, max_it - done)
+            self.advance(steps, Team())
+            self.publish()
+            done += steps
+            error = self.problem.error()
+            if not math.isfinite(error):
+                raise LocalSolveError("the iterates are not finite")
+            # Half as many steps again without progress: rounding errors are all that is left.
+            if error <= tolerance or (error > 0.95 * previous and done > 100):
+                break
+            steps, previous = max(done // 2, 4), error
+        self._batch = max(4, done * 2 // 3 if error < tolerance / 2 else done)
+        return done

@@ -1,0 +1,70 @@
+"""Projected gradient descent on the dual problem, with Nesterov's momentum."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import islice, repeat
+from math import sqrt
+
+import numpy as np
+
+from ..parallel import Team
+from .base import Iteration
+
+
+def nesterov_momentum() -> Iterator[float]:
+    """Yield FISTA's extrapolation weights (t - 1) / t', from t = 1 on."""
+    t = 1.0
+    while True:
+        t, previous = (1 + sqrt(1 + 4 * t * t)) / 2, t
+        yield (previous - 1) / t
+
+
+class Fista(Iteration):
+    """FISTA on the dual problem.
+
+    One step, with sigma = 1 / |grad|², is::
+
+        p' = prox of the bound and the proximal term, at q + sigma grad(g + div q)
+        q = p' + beta (p' - p)
+
+    The rate is O(1/n²) in the dual value. With a proximal term beta is constant, and it is linear.
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithm A.2.
+    """
+
+    def setup(self) -> None:
+        """Allocate the extrapolated iterate q and its primal point."""
+        space, dtype = self.problem.space, self.problem.p.dtype
+        self.q, self.ubar = space.faces(dtype), space.cells(dtype)
+
+    def momentum(self) -> Iterator[float]:
+        """Return the sequence of beta."""
+        mu = self.problem.mu
+        root = sqrt(mu / (mu + self.problem.space.norm2))
+        return repeat((1 - root) / (1 + root)) if mu else nesterov_momentum()
+
+    def restart(self) -> None:
+        """Forget the momentum."""
+        self.q[...] = self.problem.p
+        self.problem.primal(self.q, self.ubar)
+        self._betas = self.momentum()
+
+    def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return the primal point of q, and p and q."""
+        return [self.ubar], [self.problem.p, self.q]
+
+    def advance(self, steps: int, team: Team) -> None:
+        """Take `steps` steps."""
+        problem = self.problem
+        sigma = 1 / problem.space.norm2
+        schedule = [(sigma, 1.0, beta, problem.mu) for beta in islice(self._betas, steps)]
+        state = (problem.u, self.ubar, problem.p, self.q)
+        problem.space.sweep(problem, state, np.array(schedule), team)
+
+    def publish(self) -> None:
+        """Set u = g + div p."""
+        self.problem.primal(self.problem.p, self.problem.u)

@@ -1,0 +1,83 @@
+"""The local solves of one rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from math import prod
+
+from ..domain import Domain, Subdomain
+from ..options import Options
+from ..parallel import Team, collective, event
+from ..parsing import load_class
+from .base import LocalSolveError, LocalSolver
+from .problem import LocalProblem
+
+#: The values of ``ddtv_sub_type``. A class is imported only when it is chosen.
+LOCAL_SOLVERS = {
+    "chambolle_pock": "fe_ddtv.local.chambolle_pock.ChambollePock",
+    "fista": "fe_ddtv.local.fista.Fista",
+}
+
+
+def local_solver_class(name: str | type) -> type[LocalSolver]:
+    """Return the class that a value of ``ddtv_sub_type`` names."""
+    return load_class(name, LOCAL_SOLVERS, LocalSolver, "ddtv_sub_type")
+
+
+class LocalSolves:
+    """A solver for each of a rank's local problems, run on the rank's threads."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        subdomains: Sequence[Subdomain],
+        problems: Sequence[LocalProblem],
+        kind: type[LocalSolver],
+        options: Options,
+    ) -> None:
+        self.domain, self.subdomains, self.kind = domain, subdomains, kind
+        self.max_it = options.get("sub_max_it", kind.max_it)
+        self.solvers: list[LocalSolver] = []
+        with collective(domain.layout.comm):
+            self.solvers = [kind(problem, options) for problem in problems]
+
+    def solve(
+        self,
+        tolerance: float,
+        which: Iterable[int] | None = None,
+        then: Callable[[int], None] | None = None,
+    ) -> int:
+        """Solve local problems, and return the most iterations that one took on any rank.
+
+        Parameters
+        ----------
+        tolerance
+            The absolute gap allowed to all subdomains together; each gets its share by size.
+        which
+            The problems to solve, by default all.
+        then
+            Called with each problem's index on the thread that solved it, while it is in cache.
+        """
+
+        def solve_one(k: int) -> int:
+            subdomain, solver = self.subdomains[k], self.solvers[k]
+            share = prod(subdomain.space.cell_shape[1:]) / self.domain.size
+            try:
+                iterations = solver.solve(tolerance * share, self.max_it)
+            except LocalSolveError as error:
+                raise LocalSolveError(
+                    f"the local solve of subdomain {subdomain.number} failed: {error}"
+                ) from error
+            if then is not None:
+                then(k)
+            return iterations or 0
+
+        team = self.domain.team if self.kind.threadsafe else Team()
+        with event("LocalSolves"), collective(self.domain.layout.comm):
+            counts = team.map(solve_one, range(len(self.solvers)) if which is None else which)
+        return int(self.domain.layout.max(max(counts, default=0)))
+
+    def close(self) -> None:
+        """Release the solvers."""
+        for solver in self.solvers:
+            solver.close()

@@ -1,0 +1,68 @@
+"""The one local problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..domain import Objective, Space, Subdomain
+from ..parallel import Team
+
+
+@dataclass(kw_only=True)
+class LocalProblem(Objective):
+    """Minimise ½ |div p + g|² + (mu / 2) |p - centre|² on a patch, with p within `bound`.
+
+    Frozen neighbours go into `g`, a partition of unity into `bound`, and a proximal step into `mu`
+    and `centre`. On a cell that is not `free`, u is fixed at g and the term is g div p: with g = 0
+    there, flux leaves the patch at no cost. A method may change the values of `g`, `bound`,
+    `mu` and `centre` between solves. The other attributes are those of `Objective`, and:
+
+    Attributes
+    ----------
+    space
+        The patch.
+    u, p
+        The starting point, which a solver overwrites in place with its answer. At the optimum
+        u = g + div p on free cells.
+    """
+
+    space: Space
+    u: np.ndarray
+    p: np.ndarray
+
+    def restricted(self, subdomain: Subdomain) -> LocalProblem:
+        """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
+        bound, weights = self.bound, self.data_weight
+        if np.ndim(bound):
+            bound = bound[(..., *(subdomain.cells if self.isotropic else subdomain.faces))].copy()
+        return replace(
+            self,
+            space=subdomain.space,
+            g=subdomain.restrict(self.g),
+            bound=bound,
+            data_weight=None if weights is None else subdomain.restrict(weights),
+            u=subdomain.restrict(self.u),
+            p=subdomain.restrict_faces(self.p),
+        )
+
+    def fix_ring(self, subdomain: Subdomain, values: np.ndarray | float) -> None:
+        """Fix u at `values` (a number, or a field on the patch) on the ring of the patch."""
+        self.free, inside = subdomain.inside, (..., *subdomain.inside)
+        for field in (self.g, self.u):
+            kept = field[inside].copy()
+            field[...] = values
+            field[inside] = kept
+
+    def primal(self, p: np.ndarray, out: np.ndarray) -> None:
+        """Write g + div p into the free cells of `out`, and g into the others."""
+        if self.free is None:
+            np.add(self.g, self.space.div(p, out), out=out)
+        else:
+            out[...] = self.g
+            out[(..., *self.free)] += self.space.div(p)[(..., *self.free)]
+
+    def error(self) -> float:
+        """Return the absolute duality gap of `u` and `p`, which must be feasible."""
+        return float(self.space.measure(self, self.u, self.p, None, Team())[1])

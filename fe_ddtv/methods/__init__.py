@@ -1,0 +1,23 @@
+"""The methods, one to a file."""
+
+from ..parsing import load_class
+from .base import DecompositionMethod, Method
+
+__all__ = ["METHODS", "DecompositionMethod", "Method", "method_class"]
+
+#: The values of ``ddtv_type``. A class is imported only when it is chosen.
+METHODS = {
+    name: f"fe_ddtv.methods.{path}"
+    for name, path in {
+        "auto": "whole_domain.Auto",
+        "chambolle_pock": "whole_domain.WholeChambollePock",
+        "fista": "whole_domain.WholeFista",
+        "primal_substructuring": "primal_substructuring.PrimalSubstructuring",
+        "primal_dual_substructuring": "primal_dual_substructuring.PrimalDualSubstructuring",
+    }.items()
+}
+
+
+def method_class(name: str | type) -> type[Method]:
+    """Return the class that a value of ``ddtv_type`` names."""
+    return load_class(name, METHODS, Method, "ddtv_type")

@@ -1,0 +1,144 @@
+"""What a method is. Built-in methods and users' own derive from these classes alike."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar
+
+import numpy as np
+
+from ..domain import Subdomain
+from ..local import LOCAL_SOLVERS, LocalProblem, LocalSolver, LocalSolves, local_solver_class
+from ..model import Model
+from ..options import Options
+
+
+class Method(ABC):
+    """An outer iteration. The solver calls `step`, and certifies `u` and `p` between steps.
+
+    Parameters
+    ----------
+    model, options
+        What to minimise, and the solver's options.
+    u, p
+        The starting point: fields on this rank, with their halos filled, for the method to keep.
+
+    Attributes
+    ----------
+    domain
+        This rank's cells and subdomains, and the exchanges and sums between ranks.
+    u, p
+        The iterate. After a step only the values that this rank owns need be right.
+    whole
+        The model as a `LocalProblem` on all of this rank's cells; its `u` and `p` are the above.
+    energy, gap
+        Those of the latest check.
+    jump, local_iterations
+        What the monitor shows of the interface and the local solves, if they apply.
+    cheap
+        Whether a step costs less than a check, so that checks should be rare.
+    flatten
+        The default of ``ddtv_flatten``.
+    """
+
+    cheap: ClassVar[bool] = False
+    flatten: ClassVar[bool] = False
+
+    def __init__(self, model: Model, options: Options, u: np.ndarray, p: np.ndarray) -> None:
+        self.model, self.options, self.domain = model, options, model.domain
+        self.u, self.p = u, p
+        self.whole = LocalProblem(
+            **vars(model.objective(u.dtype)), space=self.domain.space, u=u, p=p
+        )
+        self.energy = self.gap = float("inf")
+        self.jump: float | None = None
+        self.local_iterations: int | None = None
+
+    @classmethod
+    def halo(cls, options: Options) -> int:
+        """Return how many cells of its neighbours a rank must see."""
+        return 1
+
+    @classmethod
+    def objection(cls, model: Model, options: Options) -> str | None:
+        """Return why this method cannot solve `model`, or None."""
+        return None
+
+    @classmethod
+    def single_precision(cls, model: Model, options: Options) -> bool:
+        """Tell whether to iterate in float32, where the tolerance allows."""
+        return model.dtype == np.float32
+
+    def setup(self) -> None:  # noqa: B027
+        """Make what all steps share."""
+
+    @abstractmethod
+    def step(self) -> None:
+        """Take one iteration, which updates `u` and `p` in place."""
+
+    def advance(self, steps: int) -> None:
+        """Take `steps` iterations."""
+        for _ in range(steps):
+            self.step()
+
+    def close(self) -> None:  # noqa: B027
+        """Release what `setup` made."""
+
+
+class DecompositionMethod(Method):
+    """A method that solves local problems, with the solver of ``ddtv_sub_type``.
+
+    Attributes
+    ----------
+    sub_type
+        The default local solver.
+    local_accuracy
+        The local gaps sum to at most this fraction of the outer gap, unless ``ddtv_sub_rtol`` fixes
+        them. So early solves are cheap, and any tolerance is reached.
+    """
+
+    sub_type: ClassVar[str] = "chambolle_pock"
+    local_accuracy: ClassVar[float] = 0.1
+    local_solves: LocalSolves | None = None
+
+    @classmethod
+    def local_solver(cls, options: Options) -> type[LocalSolver]:
+        """Return the class of the local solver."""
+        return local_solver_class(options.get("sub_type", cls.sub_type))
+
+    @classmethod
+    def objection(cls, model: Model, options: Options) -> str | None:
+        """Return why the local solver cannot solve `model`, and which can; or None."""
+        reason = cls.local_solver(options).objection(model)
+        if reason is None:
+            return None
+        able = [name for name in LOCAL_SOLVERS if not local_solver_class(name).objection(model)]
+        return f"its local solver {reason} (ddtv_sub_type can be {', '.join(able) or 'nothing'})"
+
+    @classmethod
+    def single_precision(cls, model: Model, options: Options) -> bool:
+        """Tell whether the data and the local solver are both in float32."""
+        return model.dtype == np.float32 and cls.local_solver(options).single_precision
+
+    def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:
+        """Make a local solver for each problem. Call it once, from `setup`."""
+        kind = self.local_solver(self.options)
+        self.local_solves = LocalSolves(self.domain, subdomains, problems, kind, self.options)
+
+    def solve_locally(
+        self, which: Iterable[int] | None = None, then: Callable[[int], None] | None = None
+    ) -> None:
+        """Solve the attached problems, or those with the indices `which`, on all threads.
+
+        Every rank must call it. `then` is called with each index as soon as its problem is solved.
+        """
+        if self.local_solves is None:
+            raise RuntimeError("call attach() in setup() before solve_locally()")
+        rtol = self.options.get("sub_rtol", self.local_accuracy * min(self.gap, 1.0))
+        self.local_iterations = self.local_solves.solve(rtol * self.energy, which, then)
+
+    def close(self) -> None:
+        """Release the local solvers."""
+        if self.local_solves is not None:
+            self.local_solves.close()

@@ -1,0 +1,78 @@
+"""Primal-dual iterative substructuring."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..domain import JumpOperator
+from .substructuring import Substructuring
+
+
+class PrimalDualSubstructuring(Substructuring):
+    """Tear the fluxes apart at the interface, and join them again with Lagrange multipliers.
+
+    With B the jump operator and tau sigma = 1/2::
+
+        multipliers += sigma B(2 p - previous p)
+        centre = p - tau B* multipliers
+        p = argmin of the dual energy + |p - centre|² / (2 tau), on each subdomain
+
+    The local problems are strongly convex, so their solvers converge linearly. The outer rate is
+    O(1/n). The multipliers tend to the values of -u on the interface.
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithms 5.2 and 5.3.
+    """
+
+    local_accuracy = 0.1
+
+    def setup(self) -> None:
+        """Pose a problem on each subdomain, with its own copy of its interface fluxes."""
+        self.B = JumpOperator(self.domain)
+        self.subdomains, self.interface = self.B.subdomains, self.B.interface
+        self.tau = self.step_size()
+        self.problems = self.domain.team.map(self.whole.restricted, self.subdomains)
+        self.torn = self.B.tear(self.p)
+        self.centres = [p.copy() for p in self.torn]
+        for k, problem in enumerate(self.problems):
+            problem.fix_ring(self.subdomains[k], 0.0)
+            problem.p, problem.centre, problem.mu = self.torn[k], self.centres[k], 1 / self.tau
+        self.attach(self.subdomains, self.problems)
+        sides = zip(self.interface.sides, self.domain.parts(), strict=True)
+        self.multipliers = self.interface.assemble(
+            -side.signs * side.gradient * side.trace(self.u[(..., *part)]) / 2
+            for side, part in sides
+        )
+        self.mismatch = self.previous_mismatch = np.zeros_like(self.multipliers)
+
+    def step_size(self) -> float:
+        """Return tau: ``ddtv_step``, or 5 on unit squares, doubled a few times as the gap falls.
+
+        A short step closes the interface quickly. A long one helps the interior, which is what
+        remains when the gap is small.
+        """
+        decades = math.log10(1e-4 / min(max(self.gap, 1e-16), 1e-4))
+        doublings = math.floor(decades * (1.2 if self.model.isotropic else 0.8))
+        return self.options.get("step", 40 * 2**doublings / self.domain.space.norm2)
+
+    def step(self) -> None:
+        """Take one step on the multipliers, and one on the torn fluxes."""
+        self.tau = max(self.tau, self.step_size())
+        for problem in self.problems:
+            problem.mu = 1 / self.tau
+        self.multipliers += (2 * self.mismatch - self.previous_mismatch) / (2 * self.tau)
+        self.B.adjoint(-self.tau * self.multipliers, add_to=self.centres)
+        self.solve_locally(then=self.collect)
+        self.previous_mismatch, self.mismatch = self.mismatch, self.B(self.torn)
+        self.jump = self.interface.norm(self.mismatch)
+        # A torn field is not in RT0, so the certificate gets the mean of its two copies.
+        self.interface.write(self.B.mean(self.torn), self.p)
+
+    def collect(self, k: int) -> None:
+        """Copy a local answer into `u` and `p`, and make it the next centre."""
+        super().collect(k)
+        self.centres[k][...] = self.torn[k]

@@ -1,0 +1,29 @@
+"""What the two substructuring methods share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ..domain import Subdomain
+from ..local import LocalProblem
+from ..model import Model
+from ..options import Options
+from .base import DecompositionMethod
+
+
+class Substructuring(DecompositionMethod):
+    """A method on subdomains that do not overlap, and that meet in the faces of an interface."""
+
+    flatten = True
+    subdomains: Sequence[Subdomain]
+    problems: Sequence[LocalProblem]
+
+    @classmethod
+    def single_precision(cls, model: Model, options: Options) -> bool:
+        """Choose float32 whenever the local solver gains by it."""
+        return cls.local_solver(options).single_precision
+
+    def collect(self, k: int) -> None:
+        """Copy the answer of local problem `k` into `u` and `p`."""
+        self.subdomains[k].place(self.problems[k].u, self.u)
+        self.subdomains[k].place_faces(self.problems[k].p, self.p)

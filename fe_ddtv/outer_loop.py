@@ -1,0 +1,141 @@
+"""The outer loop: steps, checks, monitors and stopping tests."""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from .methods import Method
+from .model import Certificate, Model
+from .model.polish import tidied
+from .options import Options
+from .parallel import collective, event
+from .progress import Progress
+from .result import Record
+
+# Below this gap float32 iterates are mostly rounding noise.
+_SINGLE_PRECISION_FLOOR = 5e-7
+
+
+class OuterLoop:
+    """One solve: the method in float32 if that may suffice, and in float64 if it does not."""
+
+    best: Certificate
+
+    def __init__(self, kind: type[Method], model: Model, options: Options) -> None:
+        self.kind, self.model, self.options = kind, model, options
+        self.max_it = options.get("max_it", 200_000 if kind.cheap else 10_000)
+        self.target = options["rtol"] if options["stop"] == "gap" else 0.0
+        self.iterations, self.began = 0, time.perf_counter()
+        self.history: list[Record] = []
+
+    def _precisions(self) -> list[type]:
+        chosen = self.options["precision"]
+        if chosen != "auto":
+            return [np.float32 if chosen == "single" else np.float64]
+        single = (
+            self.target >= _SINGLE_PRECISION_FLOOR
+            and self.model.suits_single_precision()
+            and self.kind.single_precision(self.model, self.options)
+        )
+        return [np.float32, np.float64] if single else [np.float64]
+
+    def solve(self, u: np.ndarray, p: np.ndarray | None) -> str:
+        """Leave the answer in `best`, and return the reason for stopping."""
+        model, space, precisions = self.model, self.model.domain.space, self._precisions()
+        for dtype in precisions:
+            with event("SetUp"):
+                method = self.kind(
+                    model, self.options, space.cells(dtype, u), space.faces(dtype, p)
+                )
+                if p is not None:
+                    space.project(method.p, method.whole.bound, model.isotropic)
+            try:
+                reason = self._iterate(method, provisional=dtype is not precisions[-1])
+            finally:
+                method.close()
+            u, p = self.best.u, self.best.p
+            del method
+            if reason != "stalled":
+                break
+        if reason == "gap":
+            self.best = tidied(model, self.best)
+        return reason
+
+    def _iterate(self, method: Method, provisional: bool) -> str:
+        options, first = self.options, self.iterations
+        progress = Progress(self.model, self.target, options.get("flatten", method.flatten))
+        by_change = options["stop"] == "change"
+        every = 1 if by_change else options.get("check_every", None if method.cheap else 1)
+        patience, change = 2000 if method.cheap else 100, None
+        while True:
+            done = self.iterations - first
+            self.best = progress.best(done, self.model.certify(method.u, method.p))
+            method.energy, method.gap = self.best.energy, progress.gap
+            reason = self._check(method, change, repeated=bool(first and not done))
+            if reason is not None:
+                return reason
+            # Slow progress near the floor is enough to leave float32.
+            noisy = provisional and progress.gap < 1e-4 and progress.stalled(patience // 4, 0.7)
+            if self.target and (noisy or progress.stalled(patience)):
+                return "stalled"
+            del self.best
+            if not done:
+                with event("SetUp"):
+                    method.setup()
+            before = method.u.copy() if by_change else None
+            steps = min(every or progress.steps_to_next_check(), self.max_it - self.iterations)
+            method.advance(steps)
+            self.iterations += steps
+            if before is not None:
+                change = self._change(before, method.u)
+
+    def _change(self, before: np.ndarray, u: np.ndarray) -> float:
+        domain, units = self.model.domain, self.model.units
+        before -= u
+        full = u + units.offset / units.scale
+        return math.sqrt(domain.dot(before, before) / (domain.dot(full, full) or 1.0))
+
+    def _check(self, method: Method, change: float | None, repeated: bool) -> str | None:
+        """Record and show the state, and return the reason to stop, if there is one."""
+        options, layout, scale = self.options, self.model.domain.layout, self.model.units.scale
+        record = Record(
+            self.iterations,
+            self.best.energy * scale * scale,
+            self.best.gap,
+            time.perf_counter() - self.began,
+            change,
+            method.jump and method.jump * scale,
+            method.local_iterations,
+        )
+        stop, wanted = options["stop"], False
+        if not repeated:
+            self.history.append(record)
+            if options["monitor"] and layout.rank == 0:
+                print(_monitor_line(record, options.prefix), flush=True)
+            with collective(layout.comm):
+                for callback in options.callbacks:
+                    callback(record)
+                wanted = callable(stop) and bool(stop(record))
+        if math.isnan(record.gap) or not math.isfinite(self.best.energy):
+            return "diverged"
+        if callable(stop) and layout.max(wanted):
+            return "callback"
+        if stop != "none" and record.gap <= self.target:
+            return "gap"
+        if change is not None and change < options["rtol"]:
+            return "change"
+        return "max_it" if self.iterations >= self.max_it else None
+
+
+def _monitor_line(record: Record, prefix: str) -> str:
+    line = f"{record.iteration:5d} {prefix}ddtv energy {record.energy:.12e} gap {record.gap:.3e}"
+    if record.change is not None:
+        line += f" change {record.change:.3e}"
+    if record.jump is not None:
+        line += f" interface jump {record.jump:.3e}"
+    if record.local_iterations is not None:
+        line += f" local iterations {record.local_iterations}"
+    return line

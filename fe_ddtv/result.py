@@ -1,0 +1,92 @@
+"""What a solve gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve ended before it met its tolerance."""
+
+
+class ConvergenceError(RuntimeError):
+    """A solve with ``ddtv_error_if_not_converged`` ended before it met its tolerance."""
+
+
+class Record(NamedTuple):
+    """The state of a solve at one check.
+
+    Attributes
+    ----------
+    iteration, energy, gap
+        As in `Result`.
+    time
+        Seconds since the solve began.
+    change
+        The relative change of u in this iteration, under ``ddtv_stop change``.
+    jump
+        The norm of what the subdomains still disagree on at the interface, if the method has one.
+    local_iterations
+        The most that a local solve took, if the method has any.
+    """
+
+    iteration: int
+    energy: float
+    gap: float
+    time: float
+    change: float | None = None
+    jump: float | None = None
+    local_iterations: int | None = None
+
+
+@dataclass(kw_only=True, eq=False)
+class Result:
+    """An answer and the proof of its accuracy.
+
+    Attributes
+    ----------
+    u
+        The restored array or Function.
+    weight
+        The weight of the total variation.
+    energy
+        The energy of `u`.
+    gap
+        The energy less the dual value of `p`, relative to the energy. No other image has an energy
+        below ``(1 - gap) * energy``.
+    iterations
+        The number of outer iterations.
+    converged
+        Whether the stopping test was met.
+    reason
+        Why the solve ended: ``"gap"``, ``"change"`` or ``"callback"`` (the test that was met),
+        ``"max_it"``, ``"stalled"`` or ``"diverged"``.
+    history
+        A `Record` per check.
+    box
+        The slices of the image that this rank solved for, in a call on arrays.
+    """
+
+    u: Any = field(repr=False)
+    weight: Any
+    energy: float
+    gap: float
+    iterations: int
+    converged: bool
+    reason: str
+    history: list[Record] = field(repr=False)
+    box: tuple[slice, ...] | None = field(default=None, repr=False)
+    _p: Callable[[], Any] = field(repr=False)
+
+    @cached_property
+    def p(self) -> Any:
+        """The dual field: an RT0 Function, or one array per axis, one longer along that axis.
+
+        It is put into this form on first use, which saves the time and memory if there is none.
+        """
+        p = self._p()
+        del self._p
+        return p

@@ -1,0 +1,57 @@
+"""The tiled, threaded kernels against the plain iteration in NumPy."""
+
+import numpy as np
+import pytest
+from reference import differences, picture
+
+from fe_ddtv.domain import Grid, Objective
+from fe_ddtv.parallel import Team
+
+
+# Wide enough for column tiles, deep enough for line tiles, and large enough for threads.
+@pytest.mark.parametrize("shape", [(2500,), (70, 1100), (50, 37, 21)])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_wavefront_gives_the_plain_iterates(shape, threads):
+    spacing, (sigma, tau, theta), steps = (1.0, 0.7, 1.3)[: len(shape)], (0.1, 0.5, 0.9), 21
+    f, matrices = picture(shape).ravel(), differences(shape, spacing)
+    u, ubar, p = f, f, np.zeros((len(shape), f.size))
+    for _ in range(steps):
+        p = np.clip(p + sigma * np.array([m @ ubar for m in matrices]), -0.1, 0.1)
+        div = -sum(m.T @ part for m, part in zip(matrices, p, strict=True))
+        u, old = (u + tau * (div + f)) / (1 + tau), u
+        ubar = u + theta * (u - old)
+
+    grid, team = Grid(shape, spacing), Team(threads)
+    g, ours, extrapolated = (grid.cells(values=f.reshape(shape)) for _ in range(3))
+    flux, schedule = grid.faces(), np.tile([sigma, tau, theta, 0], (steps, 1))
+    grid.sweep(Objective(g=g, bound=0.1), (ours, extrapolated, flux, flux), schedule, team)
+    team.close()
+    np.testing.assert_allclose(ours.ravel(), u, atol=1e-13)
+    np.testing.assert_allclose(flux.ravel(), p.ravel(), atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(9,), (5, 7), (6, 1), (1, 6), (3, 4, 5)])
+def test_div_is_minus_the_adjoint_of_grad(shape):
+    grid, rng = Grid(shape, (1.0, 0.7, 1.3)[: len(shape)], channels=2), np.random.default_rng(0)
+    u, p = rng.normal(size=grid.cell_shape), rng.normal(size=grid.face_shape)
+    grid.close(p)
+    matrix = grid.gradient_matrix()
+    expected = [[m @ channel.ravel() for channel in u] for m in differences(shape, grid.spacing)]
+    np.testing.assert_allclose(grid.grad(u).ravel(), np.ravel(expected), atol=1e-13)
+    np.testing.assert_allclose(matrix @ u.ravel(), np.ravel(expected), atol=1e-13)
+    np.testing.assert_allclose(grid.div(p).ravel(), -matrix.T @ p.ravel(), atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(200,), (31, 45), (9, 12, 11)])
+def test_flatten_averages_over_connected_components(shape):
+    from scipy.sparse.csgraph import connected_components
+
+    grid, rng = Grid(shape, (1.0,) * len(shape)), np.random.default_rng(0)
+    u, p = rng.uniform(size=grid.cell_shape), rng.uniform(-1, 1, grid.face_shape)
+    matrix = grid.gradient_matrix()
+    links = matrix[(np.abs(p.ravel()) < 0.55) & (np.abs(matrix @ u.ravel()) < 0.6)]
+    _, labels = connected_components(links.T @ links)
+    flat = grid.cells()
+    grid.flatten(0.55, u, p, 0.6, grid.whole, flat)
+    means = np.bincount(labels, u.ravel()) / np.bincount(labels)
+    np.testing.assert_allclose(flat.ravel(), means[labels], atol=1e-13)

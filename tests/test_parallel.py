@@ -1,0 +1,143 @@
+"""Ranks and threads change nothing but the time, and errors reach every rank."""
+
+import numpy as np
+import pytest
+from reference import assert_certified, picture
+
+import fe_ddtv
+
+METHODS = ["auto", "fista", "chambolle_pock", "primal_substructuring", "primal_dual_substructuring"]
+
+
+def assert_same(ours, theirs):
+    assert ours.iterations == theirs.iterations and ours.converged
+    np.testing.assert_allclose(ours.u, theirs.u, atol=1e-10, rtol=0)
+    for a, b in zip(ours.p, theirs.p, strict=True):
+        np.testing.assert_allclose(a, b, atol=1e-10, rtol=0)
+
+
+@pytest.mark.parallel([2, 3, 4])
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("shape", "subdomains", "tv", "rtol"),
+    [
+        ((37, 29), (4, 3), "anisotropic", 1e-5),
+        ((37, 29), (3, 4), "isotropic", 1e-7),
+        ((7, 9, 8), (2, 3, 2), "anisotropic", 1e-7),
+        ((41,), 5, "anisotropic", 1e-7),
+    ],
+)
+def test_ranks_give_the_same_iterates(comm, method, shape, subdomains, tv, rtol):
+    options = {"ddtv_type": method, "ddtv_subdomains": subdomains}
+    if "substructuring" in method and tv == "isotropic":
+        tv, rtol = ("anisotropic", rtol) if method == "primal_substructuring" else (tv, 1e-4)
+    f = picture(shape)
+    ours, theirs = (
+        fe_ddtv.denoise(f, 0.1, tv=tv, rtol=rtol, solver_parameters=options, comm=ranks)
+        for ranks in (comm, None)
+    )
+    assert_same(ours, theirs)
+    assert_certified(ours, f, 0.1, tv)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_threads_give_the_same_iterates(method):
+    f, options = picture((500, 411)), {"ddtv_type": method, "ddtv_subdomains": (3, 2)}
+    assert_same(
+        *(
+            fe_ddtv.denoise(f, 0.1, rtol=1e-3, solver_parameters=options | {"ddtv_threads": n})
+            for n in (1, 2)
+        )
+    )
+
+
+@pytest.mark.parallel([2, 4])
+def test_a_rank_reads_and_writes_only_its_own_block(comm):
+    f = picture((37, 29))
+
+    class Watched:
+        shape, dtype, touched = f.shape, f.dtype, np.zeros(f.shape, int)
+
+        def __getitem__(self, box):
+            self.touched[box] += 1
+            return f[box]
+
+    out = np.full(f.shape, np.nan)
+    result = fe_ddtv.denoise(Watched(), 0.1, comm=comm, out=out)
+    assert (comm.allreduce(Watched.touched) == 1).all()
+    assert np.array_equal(np.isfinite(out), Watched.touched == 1)
+    np.testing.assert_allclose(out[result.box], fe_ddtv.denoise(f, 0.1).u[result.box], atol=1e-10)
+
+
+def poisoned(value):
+    f = picture((8, 8))
+    f[-1, -1] = value
+    return f
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("image", "keywords", "message"),
+    [
+        (poisoned(np.nan), {}, "NaN or infinity"),
+        (poisoned(-np.inf), {}, "NaN or infinity"),
+        (np.zeros((0, 3)), {}, "empty"),
+        (np.zeros((2, 2, 2, 2)), {}, "1, 2 or 3 axes"),
+        (poisoned(0), {"weight": -1}, "weight .* negative"),
+        (poisoned(0), {"tv": "isotropc"}, "did you mean 'isotropic'"),
+        (poisoned(0), {"spacing": (1, 0)}, "spacing must be positive"),
+        (poisoned(0), {"out": np.zeros((8, 7))}, "out has shape"),
+        (poisoned(0), {"solver_parameters": {"ddtv_subdomains": (9, 1)}}, "more subdomains"),
+        (poisoned(0), {"solver_parameters": {"ddtv_subdomains": 65}}, "more subdomains"),
+        (poisoned(0), {"solver_parameters": {"ddtv_type": "fistaa"}}, "unknown ddtv_type"),
+        (
+            poisoned(0),
+            {"tv": "isotropic", "solver_parameters": {"ddtv_type": "primal_substructuring"}},
+            "Methods that can: auto",
+        ),
+    ],
+)
+def test_bad_input_is_named_on_every_rank(comm, image, keywords, message):
+    with pytest.raises(ValueError, match=message):
+        fe_ddtv.denoise(image, comm=comm, **{"weight": 0.1, **keywords})
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize(("subdomains", "message"), [(2, "more ranks"), ((2, 2), "3 ranks cannot")])
+def test_ranks_that_do_not_fit_the_subdomains(comm, subdomains, message):
+    with pytest.raises(ValueError, match=message):
+        fe_ddtv.denoise(
+            poisoned(0), 0.1, comm=comm, solver_parameters={"ddtv_subdomains": subdomains}
+        )
+
+
+@pytest.mark.parallel([1, 2, 4])
+def test_jump_operator(comm):
+    domain = fe_ddtv.GridDomain((7, 9), (2, 3), channels=2, comm=comm)
+    B, rng = fe_ddtv.JumpOperator(domain), np.random.default_rng(comm.rank)
+    owned, total = B.interface.owned, domain.layout.sum
+    assert total(owned.sum()) == 9 + 2 * 7
+
+    p = domain.space.faces(values=rng.normal(size=domain.space.face_shape))
+    domain.exchange_faces(p)
+    assert not B(B.tear(p)).any()
+
+    torn = [rng.normal(size=s.space.face_shape) for s in B.subdomains]
+    jump = B(torn)
+    pairs = zip(torn, B.adjoint(jump), strict=True)
+    assert total(sum(np.vdot(a, b) for a, b in pairs)) == pytest.approx(
+        total((jump[owned] ** 2).sum())
+    )
+    np.testing.assert_allclose(B(B.adjoint(jump)), 2 * jump)
+
+    matrix = B.mat()
+    x, y = matrix.createVecs()
+    x.array = np.concatenate([part.ravel() for part in torn])
+    matrix.mult(x, y)
+    np.testing.assert_allclose(y.array, jump[owned].ravel())
+
+
+@pytest.mark.parallel([1, 2, 3, 4])
+def test_the_dmda_of_the_pixels_owns_the_same_box(comm):
+    domain = fe_ddtv.GridDomain((13, 21), (3, 4), comm=comm)
+    assert domain.create_dm().getRanges()[::-1] == tuple((s.start, s.stop) for s in domain.box)
