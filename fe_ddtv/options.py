@@ -36,6 +36,18 @@ OPTIONS = {
             None,
             "subdomains per axis (4,4) or in total (16); by default each is about 256 pixels wide",
         ),
+        Option("overlap", integer(0), None, "pixels by which each subdomain grows on every side"),
+        Option(
+            "sweep",
+            choice("additive", "multiplicative"),
+            None,
+            "solve on all subdomains at once, or on one colour after another",
+        ),
+        Option(
+            "relaxation", number(above=0), None, "the share omega of a correction that is taken"
+        ),
+        Option("accelerate", flag, None, "add momentum with restarts to additive dual_schwarz"),
+        Option("coarse", flag, None, "whether two_level has its coarse correction"),
         Option("step", number(above=0), None, "the step size tau of a substructuring method"),
         Option(
             "stop",
