@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..model import Model
+from ..model.features import USUAL, refusal
 from ..options import Options
 from ..parallel import Team
 from .problem import LocalProblem
@@ -36,11 +37,14 @@ class LocalSolver(ABC):
         Whether it is worth giving it float32 fields.
     max_it
         The default of ``ddtv_sub_max_it``.
+    handles
+        Those of a model's `features` that the solver can take.
     """
 
     threadsafe: ClassVar[bool] = True
     single_precision: ClassVar[bool] = False
     max_it: ClassVar[int] = 2000
+    handles: ClassVar[frozenset[str]] = USUAL
 
     def __init__(self, problem: LocalProblem, options: Options) -> None:
         self.problem, self.options = problem, options
@@ -49,7 +53,8 @@ class LocalSolver(ABC):
     @classmethod
     def objection(cls, model: Model) -> str | None:
         """Return why this solver cannot solve the local problems of `model`, or None."""
-        return None
+        # An operator is the method's business: it never reaches a local problem.
+        return refusal(model.features - {"operator"}, cls.handles)
 
     def setup(self) -> None:  # noqa: B027
         """Make what all solves share."""

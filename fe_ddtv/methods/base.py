@@ -11,6 +11,7 @@ import numpy as np
 from ..domain import Subdomain
 from ..local import LOCAL_SOLVERS, LocalProblem, LocalSolver, LocalSolves, local_solver_class
 from ..model import Model
+from ..model.features import USUAL, refusal
 from ..options import Options
 
 
@@ -40,10 +41,13 @@ class Method(ABC):
         Whether a step costs less than a check, so that checks should be rare.
     flatten
         The default of ``ddtv_flatten``.
+    handles
+        Those of a model's `features` that the method can take.
     """
 
     cheap: ClassVar[bool] = False
     flatten: ClassVar[bool] = False
+    handles: ClassVar[frozenset[str]] = USUAL
 
     def __init__(self, model: Model, options: Options, u: np.ndarray, p: np.ndarray) -> None:
         self.model, self.options, self.domain = model, options, model.domain
@@ -63,7 +67,8 @@ class Method(ABC):
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:
         """Return why this method cannot solve `model`, or None."""
-        return None
+        reason = refusal(model.features, cls.handles)
+        return reason and f"it {reason}"
 
     @classmethod
     def single_precision(cls, model: Model, options: Options) -> bool:
@@ -109,7 +114,9 @@ class DecompositionMethod(Method):
 
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:
-        """Return why the local solver cannot solve `model`, and which can; or None."""
+        """Return why the method or its local solver cannot solve `model`, or None."""
+        if reason := super().objection(model, options):
+            return reason
         reason = cls.local_solver(options).objection(model)
         if reason is None:
             return None

@@ -8,6 +8,7 @@ from ..local import Iteration
 from ..local.chambolle_pock import ChambollePock
 from ..local.fista import Fista
 from ..model import Model
+from ..model.features import FEATURES
 from ..options import Options
 from .base import Method
 
@@ -20,6 +21,7 @@ class WholeDomain(Method):
     """
 
     cheap = True
+    handles = frozenset(FEATURES) - {"operator"}  # as far as the iteration does
     kind: ClassVar[type[Iteration]]
 
     @classmethod
@@ -31,7 +33,7 @@ class WholeDomain(Method):
     def objection(cls, model: Model, options: Options) -> str | None:
         """Return why the iteration cannot solve `model`, or None."""
         reason = cls.kind.objection(model)
-        return reason and f"it {reason}"
+        return f"it {reason}" if reason else super().objection(model, options)
 
     def setup(self) -> None:
         """Start the iteration."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..domain import Domain, Objective
+from ..domain import Domain, Grid, Objective
 from ..parallel import event
 from ..parsing import choice
 from .units import Units
@@ -70,6 +70,18 @@ class Model:
         self.f, self.weight = self.units.inward(f), self.given_weight / self.units.scale
         self.low, self.high = self.units.inward(np.array([low, high])).tolist()
         self._exact = Objective(g=self.f, bound=self.weight, isotropic=self.isotropic)
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What goes beyond plain ROF, out of `features.FEATURES`."""
+        space = self.domain.space
+        present = {
+            "varying weight": np.ndim(self.weight) > 0,
+            "channels": space.cell_shape[0] > 1,
+            "general mesh": not isinstance(space, Grid),
+            "isotropic": self.isotropic,
+        }
+        return frozenset(name for name, there in present.items() if there)
 
     def extremes(self, u: np.ndarray) -> tuple[float, float]:
         """Return the least and the greatest value of a cell field; NaN counts as infinite."""

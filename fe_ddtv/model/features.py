@@ -1,0 +1,24 @@
+"""The ways in which a model can go beyond plain ROF, by which solvers say what they can take."""
+
+from __future__ import annotations
+
+from collections.abc import Set
+
+#: Each feature, and what an error calls it.
+FEATURES = {
+    "fidelity": "a fidelity other than plain L2 (L1, Poisson, a mask, bounds, a data weight, ...)",
+    "operator": "an operator in the fidelity, such as a blur",
+    "smoothing": "smoothed total variation",
+    "varying weight": "a weight that varies in space",
+    "channels": "several channels",
+    "general mesh": "a mesh that is not a pixel grid",
+    "isotropic": "isotropic total variation",
+}
+#: What a method or a local solver handles unless it says otherwise.
+USUAL = frozenset({"varying weight", "channels", "isotropic"})
+
+
+def refusal(features: Set[str], handled: Set[str]) -> str | None:
+    """Return a phrase that names those of `features` that are not `handled`, or None."""
+    beyond = [words for name, words in FEATURES.items() if name in features - handled]
+    return f"does not handle {' or '.join(beyond)}" if beyond else None
