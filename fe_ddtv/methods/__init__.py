@@ -12,6 +12,9 @@ METHODS = {
         "auto": "whole_domain.Auto",
         "chambolle_pock": "whole_domain.WholeChambollePock",
         "fista": "whole_domain.WholeFista",
+        "dual_schwarz": "dual_schwarz.DualSchwarz",
+        "fast_block_jacobi": "fast_block_jacobi.FastBlockJacobi",
+        "dual_decomposition": "dual_decomposition.DualDecomposition",
         "primal_substructuring": "primal_substructuring.PrimalSubstructuring",
         "primal_dual_substructuring": "primal_dual_substructuring.PrimalDualSubstructuring",
     }.items()

@@ -1,0 +1,131 @@
+"""Additive and multiplicative Schwarz methods for the dual problem."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..local.fista import nesterov_momentum
+from ..model import Model
+from ..options import Options
+from .constraint_decomposition import ConstraintDecomposition
+
+
+class DualSchwarz(ConstraintDecomposition):
+    """Minimise the dual energy D(p) = ½ |f + div p|² over one subdomain's share of p at a time.
+
+    With s_k = theta_k p at the start of a sweep, for all colours at once or one after another::
+
+        p_k = argmin of D(p - s_k + p_k) over |p_k| <= theta_k weight
+        p += omega sum of (p_k - s_k)
+
+    and then u = f + div p. For omega up to 1 / colours (additive) or 1 (multiplicative), p stays
+    feasible, D never rises, and it converges at the rate O(1/n), with or without overlap.
+
+    ``ddtv_accelerate`` chooses `accelerated_step`, which is in none of the papers below.
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithms 4.1 and 4.2.
+
+    Hintermüller and Langer (2015), Non-overlapping domain decomposition methods for dual total
+    variation based image denoising, Algorithms 1 and 2.
+
+    Chang, Tai, Wang and Yang (2015), Convergence rate of overlapping domain decomposition methods
+    for the Rudin-Osher-Fatemi model based on a dual formulation, Algorithms I and II.
+    """
+
+    @classmethod
+    def additive(cls, options: Options) -> bool:
+        """Tell whether the sweep is additive, which it is by default only with acceleration."""
+        return bool(options["accelerate"]) or super().additive(options)
+
+    @classmethod
+    def objection(cls, model: Model, options: Options) -> str | None:
+        """Refuse to accelerate a multiplicative sweep."""
+        if options["accelerate"] and options["sweep"] == "multiplicative":
+            return "ddtv_accelerate needs ddtv_sweep additive"
+        return super().objection(model, options)
+
+    def setup(self) -> None:
+        """Start from the u that belongs to `p`."""
+        super().setup()
+        self.primal(self.p, self.u)
+        self.corrections = [np.zeros_like(problem.p) for problem in self.problems]
+        if self.options["accelerate"]:
+            self.previous, self.betas = self.p.copy(), nesterov_momentum()
+
+    def step(self) -> None:
+        """Take one sweep."""
+        if self.options["accelerate"]:
+            return self.accelerated_step()
+        start = self.p.copy()
+        for stage in self.stages(self.subdomains):
+            self.correct(stage, start, left=max(1 - self.omega, 0))
+            self.p += self.omega * self.face_sum(stage, (self.corrections[k] for k in stage))
+            self.primal(self.p, self.u)
+
+    def correct(self, stage: list[int], start: np.ndarray, left: float = 0.0) -> None:
+        """Find the `corrections` p_k - s_k of a stage, for the present `u` and s_k = theta_k start.
+
+        A local solve starts from s_k, plus the share of its last correction that was `left` undone.
+        """
+
+        def pose(k: int) -> None:
+            problem, share = self.problems[k], self.share(k, start)
+            problem.g[...] = self.u[(..., *self.subdomains[k].cells)] - problem.space.div(share)
+            problem.p[...] = share
+            if left:
+                problem.p += left * self.corrections[k]
+                problem.space.project(problem.p, problem.bound, problem.isotropic)
+            problem.primal(problem.p, problem.u)
+
+        def keep(k: int) -> None:
+            problem = self.problems[k]
+            correction = self.corrections[k] = problem.p - self.share(k, start)
+            u, change = self.u[(..., *self.subdomains[k].cells)], problem.space.div(correction)
+            slope, curvature = np.vdot(u, change), np.vdot(change, change)
+            # An inexact solve can raise D. The best point on the way to its answer cannot.
+            if slope + curvature / 2 > np.finfo(u.dtype).eps * np.vdot(u, u):
+                correction *= max(-slope / curvature, 0)
+
+        self.domain.team.map(pose, stage)
+        self.solve_locally(stage, then=keep)
+
+    def accelerated_step(self) -> None:
+        """Take an additive step from an extrapolated point, and restart if that went uphill.
+
+        With e_k the corrections at q::
+
+            q = the feasible point nearest to p + beta (p - previous p)
+            p = argmin of D between q + omega sum of e_k and q + sum of theta_k e_k
+            u = sum of theta_k u_k
+
+        The first end is the plain step. The second is feasible too, and does not damp a correction
+        where no other overlaps it. Momentum alone saves about half of the iterations.
+        """
+        domain, (everywhere,) = self.domain, self.stages(self.subdomains)
+        q = self.p + next(self.betas) * (self.p - self.previous)
+        domain.space.project(q, self.whole.bound, self.model.isotropic)
+        self.previous[...] = self.p
+        self.primal(q, self.u)
+        self.correct(everywhere, q)
+
+        pairs = list(zip(self.thetas, self.corrections, strict=True))
+        plain = q + self.omega * self.face_sum(everywhere, self.corrections)
+        further = self.face_sum(everywhere, ((theta - self.omega) * e for theta, e in pairs))
+        slope, curvature = self.derivatives(plain, further)
+        self.p[...] = plain + (min(max(-slope / curvature, 0), 1) if curvature else 0) * further
+
+        stride = self.p - self.previous
+        slope, curvature = self.derivatives(self.previous, stride)
+        if slope + curvature / 2 > 0 or domain.dot(q - self.p, stride) > 0:
+            self.betas = nesterov_momentum()
+        answers = zip(self.thetas, self.problems, strict=True)
+        self.u[...] = self.cell_sum(everywhere, (theta * local.u for theta, local in answers))
+
+    def derivatives(self, p: np.ndarray, direction: np.ndarray) -> tuple[float, float]:
+        """Return the first and second derivative of D at `p` along `direction`."""
+        domain = self.domain
+        change = domain.space.div(direction)
+        return domain.dot(self.whole.g + domain.space.div(p), change), domain.dot(change, change)

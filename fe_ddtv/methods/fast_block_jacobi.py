@@ -1,0 +1,61 @@
+"""The fast pre-relaxed block Jacobi method."""
+
+from __future__ import annotations
+
+from ..local.fista import nesterov_momentum
+from ..model import Model
+from ..options import Options
+from .constraint_decomposition import ConstraintDecomposition
+
+
+class FastBlockJacobi(ConstraintDecomposition):
+    """Relax inside the local problems of block Jacobi, which makes it a step that FISTA can take.
+
+    With D(p) = ½ |f + div p|², and q_k the part of q on subdomain k::
+
+        p_k = argmin of D(q + (p_k - q_k) / omega) over |p_k| <= weight
+        p' = sum of p_k
+        q = p' + beta (p' - p)
+
+    and u = f + div p'. For omega up to 1 / colours, D converges at the rate O(1/n²).
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithm 4.3.
+    """
+
+    default_sweep = "additive"
+    # A local energy is omega times its part of the whole, and momentum carries errors forward.
+    local_accuracy = 0.03
+
+    @classmethod
+    def objection(cls, model: Model, options: Options) -> str | None:
+        """Refuse an overlap and a multiplicative sweep."""
+        if cls.overlap(options) or not cls.additive(options):
+            return "it has only the additive sweep, without overlap"
+        return super().objection(model, options)
+
+    def setup(self) -> None:
+        """Start without momentum."""
+        super().setup()
+        self.q, self.betas = self.p.copy(), nesterov_momentum()
+
+    def step(self) -> None:
+        """Take one FISTA step."""
+        (everywhere,) = self.stages(self.subdomains)
+        self.primal(self.q, self.u)
+        self.domain.team.map(self.pose, everywhere)
+        self.solve_locally()
+        p = self.face_sum(everywhere, (problem.p for problem in self.problems))
+        self.q = p + next(self.betas) * (p - self.p)
+        self.p[...] = p
+        self.primal(self.p, self.u)
+
+    def pose(self, k: int) -> None:
+        """Write omega² times the energy of local problem `k` as ½ |g + div p_k|²."""
+        problem, u = self.problems[k], self.u[(..., *self.subdomains[k].cells)]
+        problem.p[...] = self.share(k, self.q)
+        problem.g[...] = self.omega * u - problem.space.div(problem.p)
+        problem.space.project(problem.p, problem.bound, problem.isotropic)
+        problem.primal(problem.p, problem.u)
