@@ -46,16 +46,18 @@ def levelled(model: Model, certificate: Certificate) -> Certificate:
 def tidied(model: Model, certificate: Certificate) -> Certificate:
     """Give u the range and the mean that the minimiser is known to have.
 
-    Neither step can raise the energy. The mean is off only by rounding in single precision.
+    Neither step can raise the energy. Rounding and inexact local solves move the mean.
     """
     low, high = model.extremes(certificate.u)
     inside = model.low <= low and high <= model.high
     u = certificate.u.astype(model.dtype, copy=False)
     if not inside:
         u = np.clip(u, model.low, model.high, dtype=model.dtype)
-    if u is certificate.u:
-        return certificate
     shift = model.domain.means(model.f) - model.domain.means(u)
+    if u is certificate.u:
+        if np.abs(shift).max() <= 8 * np.finfo(u.dtype).eps * (model.high - model.low):
+            return certificate
+        u = u.copy()
     u += shift.astype(u.dtype)
     if inside and model.low <= low + shift.min() and high + shift.max() <= model.high:
         gain = model.domain.volume * float(np.square(shift).sum()) / 2
