@@ -1,0 +1,56 @@
+"""Axes and spacing as the attributes of an HDF5 or Zarr array give them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .picture import METRES, Picture
+
+_LETTERS = {
+    **{letter: letter.upper() for letter in "tzyxc"},
+    **dict.fromkeys(["channel", "channels", "band", "rgb"], "C"),
+    "time": "T",
+}
+
+
+def axes_named(names: Sequence[Any] | None, ndim: int) -> str:
+    """Return our letters for the names of dimensions."""
+    if names is None or len(names) != ndim:
+        return "?" * ndim
+    return "".join(_LETTERS.get(str(name).lower(), "?") for name in names)
+
+
+def names_of(picture: Picture) -> list[str] | None:
+    """Return the names of a picture's dimensions, if all are known."""
+    return None if "?" in picture.axes else list(picture.axes.replace("S", "C").lower())
+
+
+def read_spacing(attributes: Mapping[str, Any], axes: str) -> dict[str, Any]:
+    """Return a picture's `spacing` and `unit`, from ``element_size_um`` or ``spacing``."""
+    for key, unit in (("element_size_um", "µm"), ("spacing", None)):
+        given = np.ravel(attributes.get(key, []))
+        if given.dtype.kind not in "iuf" or not given.size:
+            continue
+        space = [axis for axis, letter in enumerate(axes) if letter not in "CST"]
+        # Sizes belong to the last axes: Fiji gives z, y and x even for a plane.
+        steps = dict(zip(space[::-1], given[::-1].tolist(), strict=False))
+        if len(given) >= len(space):
+            spacing = tuple(steps.get(axis) for axis in range(len(axes)))
+            return {"spacing": spacing, "unit": unit}
+    return {}
+
+
+def spacing_attributes(picture: Picture) -> dict[str, Any]:
+    """Return the attributes that `read_spacing` reads."""
+    space = [axis for axis in picture.axes if axis in "ZYX"]
+    steps = [picture.step(axis) for axis in space]
+    known = [step for step in steps if step]
+    if not known:
+        return {}
+    filled = [step or min(known) for step in steps]
+    if picture.unit in METRES:
+        return {"element_size_um": [step * METRES[picture.unit] / 1e-6 for step in filled]}
+    return {"spacing": filled}

@@ -1,0 +1,99 @@
+"""Refuse, from its header, an image whose solve would not fit in memory."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from .field import Field
+from .formats import FORMATS
+from .picture import FileError, size
+
+
+def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
+    """Return the bytes that one rank needs. `factor` is the solve's need over plain denoising."""
+    picture = field.picture
+    solve = factor * (36 if field.dtype == np.float32 else 60)
+    stored = picture.encoding.dtype.itemsize
+    # The block handed to the solver and the block that waits to be written.
+    share = math.prod(field.shape) * (solve + field.dtype.itemsize + stored) / ranks
+    read_whole = not (FORMATS[picture.format].blockwise or picture.slices)
+    return share + read_whole * stored * math.prod(picture.shape)
+
+
+def check_memory(field: Field, ranks: int = 1, neighbours: int = 1, factor: float = 1) -> None:
+    """Raise if the solve does not fit, when `neighbours` of the `ranks` share this machine."""
+    needed = estimate(field, ranks, factor)
+    for need, free in ((needed * neighbours, machine_memory()), (needed, _address_space())):
+        if need > free:
+            raise FileError(
+                f"{field.picture.path} ({size(field.picture.shape)}) needs about {_bytes(need)} "
+                f"of memory here, and {_bytes(free)} is available; spread it over more machines "
+                "with mpiexec, as .npy, HDF5 or Zarr, or try anyway with --no-memory-check"
+            )
+
+
+def machine_memory(root: Path = Path("/")) -> float:
+    """Return the bytes that can still be had without swapping, within all control groups."""
+    free = _entry(root / "proc/meminfo", "MemAvailable:") * 1024
+    if not free:  # not Linux
+        known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {})
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else math.inf
+    return min([free, *_control_groups(root)])
+
+
+def _control_groups(root: Path) -> Iterator[float]:
+    """Yield the room left in this process's memory cgroup and in each one above it."""
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, name = line.split(":", 2)
+        if not controllers:
+            mount, limit, used, cache = "", "max", "current", ""
+        elif "memory" in controllers.split(","):
+            mount, limit, used, cache = "memory", "limit_in_bytes", "usage_in_bytes", "total_"
+        else:
+            continue
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = root / "sys/fs/cgroup" / mount / level
+            if most := _entry(folder / f"memory.{limit}"):
+                # Cached files count as used, but give way.
+                stat = folder / "memory.stat"
+                cached = sum(_entry(stat, f"{cache}{age}_file") for age in ("active", "inactive"))
+                yield most - _entry(folder / f"memory.{used}") + cached
+
+
+def _address_space() -> float:
+    """Return what ``ulimit -v`` and ``ulimit -d`` leave to this process."""
+    if os.name != "posix":
+        return math.inf
+    import resource
+
+    room = math.inf
+    for kind, key in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            room = min(room, limit - 1024 * _entry(Path("/proc/self/status"), key))
+    return room
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _entry(path: Path, key: str = "") -> int:
+    """Return the number after `key` in one of the kernel's files, or 0."""
+    found = re.search(rf"^{key}\s*(\d+)", _text(path), re.MULTILINE)
+    return int(found[1]) if found else 0
+
+
+def _bytes(count: float) -> str:
+    power = min(max(int(math.log10(max(count, 1))) // 3, 2), 5)
+    return f"{max(count, 0) / 1000**power:.1f} {'MGTP'[power - 2]}B"

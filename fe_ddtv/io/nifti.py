@@ -1,0 +1,67 @@
+"""NIfTI through nibabel. The header, with both of its affines, passes through untouched."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import nibabel
+import numpy as np
+
+from .picture import METRES, Encoding, FileError, Picture, unit_name, whole
+
+
+def open_file(path: Path, dataset: str | None) -> Picture:
+    """Read the header."""
+    image = nibabel.load(path, mmap=False)
+    if not isinstance(image, nibabel.Nifti1Image):
+        raise FileError(f"{path} holds no voxel grid")
+    header, stored = image.header, image.dataobj
+    shape = tuple(int(n) for n in image.shape)
+    scaling = float(stored.slope), float(stored.inter)
+    encoding = Encoding.usual(stored.dtype)
+    if scaling != (1, 0):
+        encoding = Encoding(stored.dtype, 1 / scaling[0], scaling[1])
+    zooms = [float(zoom) for zoom in header.get_zooms()[:3]]
+    unit = header.get_xyzt_units()[0]
+    return Picture(
+        path,
+        "nifti",
+        shape,
+        encoding,
+        "XYZTC??"[: len(shape)],
+        whole(stored.get_unscaled),
+        spacing=(*zooms, *[None] * (len(shape) - 3)),
+        unit=None if unit == "unknown" else unit_name(unit),
+        native={"class": type(image), "header": header, "scaling": scaling},
+    )
+
+
+def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
+    """Write a whole picture."""
+    if picture.native:
+        image = picture.native["class"](samples, None, picture.native["header"])
+        image.set_data_dtype(samples.dtype)
+    else:
+        image = _new_image(picture, samples)
+    # With the scaling set, nibabel stores the samples as they are.
+    image.header.set_slope_inter(
+        *(1, 0) if picture.encoding.is_usual else picture.native.get("scaling", (1, 0))
+    )
+    image.to_filename(path)
+
+
+def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
+    """Keep the order of the axes, and let the affine say which is which."""
+    space = [axis for axis in picture.axes if axis in "ZYX"]
+    if len(space) < samples.ndim:  # channels belong on the fifth axis
+        samples = samples.reshape(*samples.shape[:-1], *[1] * (4 - len(space)), -1)
+    unit = picture.unit if picture.unit in ("µm", "mm", "m") else "mm"
+    affine = np.zeros((4, 4))
+    affine[3, 3] = 1
+    for column, axis in enumerate(space + [axis for axis in "YZ" if axis not in space]):
+        affine["XYZ".index(axis), column] = picture.step(axis, unit) or picture.step(axis) or 1
+    kind = nibabel.Nifti1Image if max(samples.shape) < 2**15 else nibabel.Nifti2Image
+    image = kind(samples, affine, dtype=samples.dtype)
+    if picture.unit in METRES:
+        image.header.set_xyzt_units({"µm": "micron", "m": "meter"}.get(str(unit), unit))
+    return image

@@ -1,0 +1,252 @@
+"""What every format is read into and written from."""
+
+from __future__ import annotations
+
+import importlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+Index = tuple[slice, ...]
+
+METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "inch": 0.0254, "m": 1.0}
+_UNIT_NAMES = {
+    "nanometer": "nm",
+    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "microns", "micrometer"], "µm"),
+    "millimeter": "mm",
+    "centimeter": "cm",
+    "meter": "m",
+}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How stored samples stand for the solver's values: ``value = sample / white + offset``."""
+
+    dtype: np.dtype
+    white: float
+    offset: float = 0.0
+    ceiling: int | None = None  # the greatest sample, where the file does not use the whole type
+
+    @classmethod
+    def usual(cls, dtype: Any) -> Encoding:
+        """Return the library's own convention: 8- and 16-bit integers span 0 to 1."""
+        dtype = np.dtype(dtype)
+        narrow = dtype.kind in "iu" and dtype.itemsize <= 2
+        return cls(dtype, np.iinfo(dtype).max if narrow else 1)
+
+    @classmethod
+    def up_to(cls, dtype: Any, white: int) -> Encoding:
+        """Return the encoding whose samples run from 0 to `white`, as 12-bit ones do to 4095."""
+        usual = cls.usual(dtype)
+        return usual if white == usual.white else cls(usual.dtype, white, ceiling=white)
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether the library would read the samples this way by itself."""
+        return self == self.usual(self.dtype)
+
+    def decode(self, samples: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+        """Return the values that samples stand for."""
+        values = np.divide(samples, self.white, dtype=dtype)
+        if self.offset:
+            values += self.offset
+        return values
+
+    def encode(self, values: np.ndarray) -> tuple[np.ndarray, int]:
+        """Return the nearest samples, and how many of them had to be clipped."""
+        if self.dtype.kind == "f" and self.is_usual:
+            return values.astype(self.dtype, copy=False), 0
+        samples = np.empty(values.shape, self.dtype)
+        clipped = 0
+        # In slabs, so that the float64 intermediate stays small.
+        step = max(1, 2**20 * len(values) // max(1, values.size))
+        for start in range(0, len(values), step):
+            slab = (values[start : start + step].astype(np.float64) - self.offset) * self.white
+            if self.dtype.kind != "f":
+                low, high = self.limits
+                np.rint(slab, out=slab)
+                clipped += int(np.count_nonzero((slab < low) | (slab > high)))
+                np.clip(slab, low, high, out=slab)
+            samples[start : start + step] = slab
+        return samples, clipped
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest sample of an integer or boolean encoding."""
+        if self.dtype.kind == "b":
+            return 0, 1
+        info = np.iinfo(self.dtype)
+        # As a float the largest 64-bit integer rounds up, out of its type.
+        high = min(float(info.max), float(np.nextafter(info.max + 1.0, 0)))
+        return info.min, self.ceiling or high
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A file's header, and a function that reads its samples.
+
+    Attributes
+    ----------
+    path, format
+        Where it is, and its key in `formats.FORMATS`.
+    shape, encoding
+        Of the samples, upright and with any alpha channel.
+    axes
+        A letter for each axis: Z, Y, X for space, T for time, S for the samples of a pixel, C for
+        separately stored channels, and ? where the file does not say.
+    load
+        Returns the samples of a block. Only `read` calls it.
+    colour
+        "rgb" or "cmyk" if the file says that the channels are those.
+    alpha
+        What the last channel is if it is no part of the image: "straight" or "premultiplied"
+        alpha, or "unknown".
+    spacing, unit
+        The size of a cell along each axis (None where unknown), and its unit if there is one.
+    profile, exif
+        The ICC profile and the EXIF block.
+    native
+        Whatever else a file of the same format should inherit.
+    slices
+        The file names, if this is a folder with a file for each index of the first axis.
+    partial
+        Whether the file holds more than this picture.
+    """
+
+    path: Path
+    format: str
+    shape: tuple[int, ...]
+    encoding: Encoding
+    axes: str
+    load: Callable[[Index], Any]
+    colour: str | None = None
+    alpha: str | None = None
+    spacing: tuple[float | None, ...] | None = None
+    unit: str | None = None
+    profile: bytes | None = None
+    exif: bytes | None = None
+    native: dict[str, Any] = field(default_factory=dict)
+    slices: tuple[str, ...] = ()
+    partial: bool = False
+
+    def read(self, index: Index = ()) -> np.ndarray:
+        """Return a block of samples, or all of them."""
+        index += (slice(None),) * (len(self.shape) - len(index))
+        with reading(self.path):
+            block = np.asarray(self.load(index))
+            if block.shape != block_shape(index, self.shape):
+                raise OSError("its samples do not have the shape that its header declares")
+        return block
+
+    def step(self, axis: str, unit: str | None = None) -> float | None:
+        """Return the spacing along a named axis, if it is known and can be given in `unit`."""
+        if self.spacing is None or axis not in self.axes:
+            return None
+        step = self.spacing[self.axes.index(axis)]
+        if step is None or unit is None:
+            return step
+        return step * METRES[self.unit] / METRES[unit] if self.unit in METRES else None
+
+
+class FileError(ValueError):
+    """A file cannot be used, and the message says which and why."""
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever a library raises for a damaged file into an error that names the file."""
+    try:
+        yield
+    except (FileError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        cause = getattr(error, "strerror", None) or f"it is damaged or truncated ({error})"
+        raise FileError(f"cannot read {path}: {cause}") from error
+
+
+def note(message: str) -> None:
+    """Tell the user something that does not stop the work."""
+    warnings.warn(message, stacklevel=2)
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(f"this needs {module}: pip install 'fe_ddtv[{extra}]'") from error
+
+
+def choose(path: Path, names: Sequence[str], wanted: str | None, shapes: Sequence[Any]) -> int:
+    """Return the position of the image that the user means, among those in one file."""
+    if wanted is None and len(names) == 1:
+        return 0
+    if wanted is not None and wanted.strip("/") in names:
+        return names.index(wanted.strip("/"))
+    if not names:
+        raise FileError(f"{path} holds no array of numbers")
+    listed = [f"{name} ({size(shape)})" for name, shape in zip(names, shapes, strict=True)]
+    problem = "holds several images" if wanted is None else f"has no image {wanted!r}"
+    raise FileError(
+        f"{path} {problem}; choose with --dataset from {', '.join(listed[:8])}"
+        + (", ..." if len(listed) > 8 else "")
+    )
+
+
+def unit_name(unit: Any) -> str | None:
+    """Return our spelling of a unit of length."""
+    return _UNIT_NAMES.get(str(unit).lower(), str(unit)) if unit else None
+
+
+def size(shape: Sequence[int]) -> str:
+    """Return a shape as people write it."""
+    return "x".join(map(str, shape))
+
+
+def block_shape(index: Index, shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape of a block."""
+    return tuple(len(range(n)[part]) for part, n in zip(index, shape, strict=True))
+
+
+def full_index(key: Any, shape: Sequence[int]) -> Index:
+    """Return slices and ellipses as one slice with explicit limits for each axis."""
+    parts = list(key) if isinstance(key, tuple) else [key]
+    at = parts.index(...) if ... in parts else len(parts)
+    rest = parts[at + 1 :]
+    parts = parts[:at] + [slice(None)] * (len(shape) - at - len(rest)) + rest
+    return tuple(slice(*part.indices(n)) for part, n in zip(parts, shape, strict=True))
+
+
+def upright(samples: np.ndarray, orientation: int, y: int = 0) -> np.ndarray:
+    """Apply an EXIF or TIFF orientation to axes `y` and `y + 1`."""
+    if orientation in (5, 6, 7, 8):
+        samples = samples.swapaxes(y, y + 1)
+    flips = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}.get(orientation, ())
+    return np.flip(samples, tuple(y + axis for axis in flips))
+
+
+def turned(per_axis: Sequence[Any], orientation: int, y: int = 0) -> tuple[Any, ...]:
+    """Return a shape or a spacing as it is after `upright`."""
+    items = list(per_axis)
+    if orientation in (5, 6, 7, 8):
+        items[y], items[y + 1] = items[y + 1], items[y]
+    return tuple(items)
+
+
+def whole(decode: Callable[[], np.ndarray]) -> Callable[[Index], np.ndarray]:
+    """Return a `Picture.load` for a format that is decoded all at once, on first use."""
+    decoded: list[np.ndarray] = []
+
+    def load(index: Index) -> np.ndarray:
+        if not decoded:
+            decoded.append(decode())
+        return decoded[0][index]
+
+    return load

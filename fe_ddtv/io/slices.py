@@ -1,0 +1,82 @@
+"""A folder of numbered 2D files as one volume."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from .formats import FORMATS, format_named, open_picture
+from .picture import FileError, Index, Picture, block_shape, note, size
+
+
+def open_folder(path: Path, dataset: str | None) -> Picture:
+    """Read the headers of all slices, in natural order: 2 comes before 10."""
+    names = [entry.name for entry in path.iterdir() if entry.is_file()]
+    images = [name for name in names if format_named(Path(name)) and not name.startswith(".")]
+    if not images:
+        raise FileError(f"the folder {path} holds no images")
+    images = _in_order(path, images)
+
+    first = open_picture(path / images[0], dataset)
+    if (
+        len(first.shape) - ("S" in first.axes) != 2
+        or FORMATS[first.format].blockwise
+        and first.format != "npy"
+    ):
+        raise FileError(f"{first.path} is not a 2D picture, so {path} is not a folder of slices")
+    for name in images[1:]:
+        other = open_picture(path / name, dataset)
+        if (other.shape, other.encoding) != (first.shape, first.encoding):
+            raise FileError(
+                f"the slices in {path} differ: {images[0]} is {size(first.shape)} "
+                f"{first.encoding.dtype} and {name} is {size(other.shape)} {other.encoding.dtype}"
+            )
+    shape = (len(images), *first.shape)
+
+    def load(index: Index) -> np.ndarray:
+        block = np.empty(block_shape(index, shape), first.encoding.dtype)
+        for plane, name in zip(block, images[index[0]], strict=True):
+            plane[...] = open_picture(path / name, dataset).read(index[1:])
+        return block
+
+    return replace(
+        first,
+        path=path,
+        shape=shape,
+        axes="Z" + first.axes.replace("??", "YX"),
+        load=load,
+        spacing=first.spacing and (None, *first.spacing),
+        slices=tuple(images),
+        partial=first.partial or len(names) > len(images),
+    )
+
+
+def _in_order(path: Path, names: list[str]) -> list[str]:
+    patterns = {re.sub(r"\d+", "#", name.lower()): name for name in sorted(names)}
+    if len(patterns) > 1:
+        one, other = list(patterns.values())[:2]
+        raise FileError(
+            f"{path} is not one series of numbered slices: it holds {one} and {other}; "
+            "to restore its files one by one, name them as inputs"
+        )
+    numbers = {name: [int(n) for n in re.findall(r"\d+", name)] for name in names}
+    names = sorted(names, key=lambda name: (numbers[name], name))
+    columns = zip(*(numbers[name] for name in names), strict=True)
+    varying = [column for column in columns if len(set(column)) > 1]
+    if len(varying) > 1:
+        note(f"several numbers vary in the names in {path}; all files are taken as one stack")
+    elif varying and len(set(steps := np.diff(varying[0]).tolist())) > 1:
+        odd = steps.index(max(steps) if min(steps) else 0)
+        note(f"the slices in {path} are unevenly numbered: {names[odd + 1]} follows {names[odd]}")
+    return names
+
+
+def plane_of(picture: Picture) -> Picture:
+    """Return the header of one slice."""
+    spacing = picture.spacing and picture.spacing[1:]
+    return replace(
+        picture, shape=picture.shape[1:], axes=picture.axes[1:], spacing=spacing, slices=()
+    )
