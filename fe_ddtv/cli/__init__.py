@@ -1,0 +1,20 @@
+"""The ``fe-ddtv`` command."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+
+from .signals import stop_cleanly
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run ``fe-ddtv`` with these arguments, or the program's, and return its exit status."""
+    # Under mpiexec, numba's colours would end the output, JSON included, with an escape sequence.
+    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
+    with stop_cleanly():
+        # Imported here, so that Ctrl-C is quiet from the start.
+        from .batch import run
+
+        return run(sys.argv[1:] if argv is None else argv)

@@ -1,0 +1,153 @@
+"""From a command line to an exit status: pair inputs with outputs, and run each pair."""
+
+from __future__ import annotations
+
+import io
+import os
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from ..options import command_line
+from ..parallel import world
+from ..result import ConvergenceError, ConvergenceWarning
+from .arguments import parse
+from .console import Console
+
+FAILED, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+
+
+def run(argv: Sequence[str]) -> int:
+    """Do what the arguments say, and return the exit status."""
+    try:
+        comm = world()
+    except ImportError as error:
+        Console(True).error(str(error), BAD_INPUT)
+        return BAD_INPUT
+    console = Console(comm is None or comm.rank == 0, "--json" in argv)
+    # Failures meet on a communicator of their own, whatever the ranks were doing.
+    attempt = partial(_attempt, console, comm and comm.Dup())
+    with warnings.catch_warnings():
+        for category in (UserWarning, ConvergenceWarning):
+            warnings.simplefilter("always", category)
+        warnings.showwarning = console.show_warning
+        return attempt(partial(_run_all, argv, comm, console, attempt))
+
+
+def _run_all(argv: Sequence[str], comm: Any, console: Console, attempt: Callable[..., int]) -> int:
+    try:
+        with nullcontext() if console.speaks else redirect_stdout(io.StringIO()):
+            arguments = parse(argv)
+    except SystemExit:  # --help or --version
+        return 0
+
+    from ..io.output import on_root
+    from .job import Job
+
+    def restore(source: Path, destination: Path, plot: Path | None) -> int:
+        summary = Job(arguments, source, destination, plot, comm).run(console)
+        console.summary(summary)
+        return 0 if summary["converged"] else NOT_CONVERGED
+
+    with _solver_options(arguments.solver):
+        statuses = [
+            attempt(partial(restore, *paths), paths[0], named=len(arguments.inputs) > 1)
+            for paths in on_root(comm, partial(_paths, arguments))
+        ]
+    return min(filter(None, statuses), default=0)
+
+
+@contextmanager
+def _solver_options(words: list[str]) -> Iterator[None]:
+    """Show these options, and none of our flags, to the solver and to PETSc if that starts."""
+    program = sys.argv
+    # PETSc would list as unused the options that the solver has read without it.
+    sys.argv = [*program[:1], "-options_left", "0", *words]
+    try:
+        with command_line(words):
+            yield
+    finally:
+        sys.argv = program
+
+
+def _paths(arguments: Namespace) -> list[tuple[Path, Path, Path | None]]:
+    """Return the input, output and plot of each job. Create the folder that they go into."""
+    from ..io.formats import format_named, is_zarr
+    from ..io.staging import check_destination
+
+    inputs, output = [Path(name) for name in arguments.inputs], Path(arguments.output)
+    named_like_a_file = format_named(output) is not None
+    if len(inputs) == 1:
+        stack = inputs[0].is_dir() and not is_zarr(inputs[0])
+        folder = output.is_dir() or arguments.output.endswith(("/", os.sep))
+        if stack or named_like_a_file or not folder:
+            return [(inputs[0], output, arguments.plot)]
+    elif named_like_a_file or output.is_file():
+        # So that a forgotten OUT after *.png costs no picture, even with --overwrite.
+        raise ValueError(f"with several inputs the last name must be a folder, not {output}")
+
+    jobs: dict[str, tuple[Path, Path, Path | None]] = {}
+    for source in inputs:
+        name, plot = Path(os.path.abspath(source)).name, arguments.plot
+        if name in jobs:
+            raise ValueError(f"{jobs[name][0]} and {source} would both become {output / name}")
+        if plot and len(inputs) > 1:
+            plot = plot.with_stem(f"{plot.stem}-{name}")
+        jobs[name] = source, output / name, plot
+    if not output.is_dir():
+        check_destination(output, False, folder=())
+        output.mkdir()
+    return list(jobs.values())
+
+
+def _attempt(
+    console: Console,
+    comm: Any,
+    task: Callable[[], int],
+    source: Path | None = None,
+    named: bool = False,
+) -> int:
+    """Run a task, and turn its failure into one line and an exit status."""
+    try:
+        return task()
+    except Exception as error:
+        if os.environ.get("FE_DDTV_TRACEBACK"):
+            sys.excepthook(type(error), error, error.__traceback__)
+        status, message = _explained(error)
+    if named and str(source) not in message:
+        message = f"{source}: {message}"
+    if comm is not None and not _all_arrive(comm):
+        Console(True).error(f"on rank {comm.rank}: {message}", status)
+        comm.Abort(status)
+    console.error(message, status, source)
+    return status
+
+
+def _explained(error: Exception) -> tuple[int, str]:
+    if isinstance(error, ConvergenceError):
+        return NOT_CONVERGED, str(error)
+    if isinstance(error, FileNotFoundError) and error.filename:
+        return BAD_INPUT, f"cannot read {error.filename}: {error.strerror}"
+    if isinstance(error, ValueError | TypeError | ImportError):
+        return BAD_INPUT, str(error)
+    if isinstance(error, MemoryError):
+        return FAILED, f"out of memory. {error}"
+    if isinstance(error, OSError):
+        return FAILED, str(error)
+    return FAILED, f"{type(error).__name__}: {error} (FE_DDTV_TRACEBACK=1 shows where)"
+
+
+def _all_arrive(comm: Any, seconds: float = 10) -> bool:
+    """Tell whether every rank has failed too. If not, the others are waiting for this one."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + seconds
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
