@@ -83,6 +83,8 @@ class Console:
                 f"{facts['iterations']} iterations",
                 f"{facts['time']:.2f} s",
             ]
+            if len(facts["spacing"]) == 3:  # a folder of photographs would pass unnoticed
+                parts.append("as a volume")
             if set(facts["spacing"]) != {1}:
                 parts.append("spacing " + ":".join(f"{step:.4g}" for step in facts["spacing"]))
             if "means" in facts:

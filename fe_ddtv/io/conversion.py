@@ -82,7 +82,7 @@ def _arranged(
         if channel is None and target.alpha:
             channel = samples
     arrays = kind.blockwise and FORMATS[source.format].blockwise
-    same = target.format == source.format or arrays
+    same = arrays or (target.format == source.format and len(source.shape) > 1)
 
     order: list[int | None]
     if same and not (labels and channel is not None):

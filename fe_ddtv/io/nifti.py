@@ -56,10 +56,12 @@ def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
     if len(space) < samples.ndim:  # channels belong on the fifth axis
         samples = samples.reshape(*samples.shape[:-1], *[1] * (4 - len(space)), -1)
     unit = picture.unit if picture.unit in ("µm", "mm", "m") else "mm"
+    steps = {axis: picture.step(axis, unit) or picture.step(axis) for axis in "XYZ"}
+    finest = min(filter(None, steps.values()), default=1)
     affine = np.zeros((4, 4))
     affine[3, 3] = 1
     for column, axis in enumerate(space + [axis for axis in "YZ" if axis not in space]):
-        affine["XYZ".index(axis), column] = picture.step(axis, unit) or picture.step(axis) or 1
+        affine["XYZ".index(axis), column] = steps[axis] or finest
     kind = nibabel.Nifti1Image if max(samples.shape) < 2**15 else nibabel.Nifti2Image
     image = kind(samples, affine, dtype=samples.dtype)
     if picture.unit in METRES:
