@@ -46,20 +46,49 @@ def checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...]:
     return tuple(sizes.tolist())
 
 
-def read(domain: GridDomain, source: Any) -> np.ndarray:
+def checked_axis(channel_axis: Any, shape: tuple[int, ...]) -> int | None:
+    """Return the channel axis as a non-negative number, if the other axes make a grid."""
+    ndim = len(shape)
+    if channel_axis is not None:
+        if isinstance(channel_axis, bool) or not isinstance(channel_axis, int | np.integer):
+            raise TypeError(f"channel_axis must be a whole number or None, not {channel_axis!r}")
+        if not -ndim <= channel_axis < ndim:
+            raise ValueError(f"channel_axis is {channel_axis}, but the image has shape {shape}")
+    if not 1 <= ndim - (channel_axis is not None) <= 3:
+        raise ValueError(
+            f"the image must have 1, 2 or 3 axes, besides any channel_axis; its shape is {shape}"
+        )
+    return None if channel_axis is None else int(channel_axis) % ndim
+
+
+def with_channels(values: tuple[Any, ...], axis: int | None, entry: Any = slice(None)) -> Any:
+    """Return a box or a shape of the grid with `entry` put in at the channel `axis`, if any."""
+    return values if axis is None else (*values[:axis], entry, *values[axis:])
+
+
+def shaped(field: np.ndarray, axis: int | None) -> np.ndarray:
+    """Return a view of a field with its channels at `axis`, or without any."""
+    return field[0] if axis is None else np.moveaxis(field, 0, axis)
+
+
+def read(
+    domain: GridDomain, source: Any, axis: int | None = None, scaled: bool = True
+) -> np.ndarray:
     """Return the rank's cell field of `source`, which it may share memory with.
 
-    Each rank slices only its own box. 8- and 16-bit integers are divided by their maximum.
+    Each rank slices only its own box. `axis` is that of the channels. If `scaled`, 8- and 16-bit
+    integers are divided by their maximum.
     """
     dtype = precision(source.dtype)
     with collective(domain.layout.comm):
-        values = np.asarray(source[domain.box])
+        values = np.asarray(source[with_channels(domain.box, axis)])
+        values = values[np.newaxis] if axis is None else np.moveaxis(values, axis, 0)
         if domain.box == domain.block:
-            field = np.require(values, dtype, ["C", "W", "A"]).reshape(domain.space.cell_shape)
+            field = np.require(values, dtype, ["C", "W", "A"])
         else:
-            field = domain.space.cells(dtype)
-            field[(0, *domain.owned)] = values
-        if full_scale(source.dtype) != 1:
+            field = np.zeros((len(values), *domain.space.shape), dtype)
+            field[(..., *domain.owned)] = values
+        if scaled and full_scale(source.dtype) != 1:
             field /= full_scale(source.dtype)
     domain.exchange(field)
     return field
@@ -70,7 +99,7 @@ def check_output(out: Any, shape: tuple[int, ...]) -> None:
     if not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
         raise TypeError(f"out must be an array, not {type(out).__name__}")
     if tuple(out.shape) != shape:
-        raise ValueError(f"out has shape {tuple(out.shape)}, but the image has shape {shape}")
+        raise ValueError(f"out has shape {tuple(out.shape)}, but the answer has shape {shape}")
     if np.dtype(getattr(out, "dtype", float)).kind != "f":
         raise TypeError(f"out must hold floating-point numbers, not {out.dtype}")
     if isinstance(out, np.ndarray) and not out.flags.writeable:
@@ -90,24 +119,27 @@ def gather(domain: GridDomain, part: np.ndarray, box: Box, shape: tuple[int, ...
     return whole
 
 
-def fluxes(field: Callable[[], np.ndarray], owned: Box) -> tuple[np.ndarray, ...]:
+def fluxes(
+    field: Callable[[], np.ndarray], owned: Box, channel_axis: int | None
+) -> tuple[np.ndarray, ...]:
     """Return, per axis, the fluxes of a face field on all faces of the cells `owned`."""
     p, components = field(), []
     for axis, side in enumerate(owned):
         faces = (*owned[:axis], slice(max(side.start - 1, 0), side.stop), *owned[axis + 1 :])
         boundary = [(int(a == axis and side.start == 0), 0) for a in range(len(owned))]
-        components.append(np.pad(p[axis, 0][faces], boundary))
+        padded = np.pad(p[axis][(..., *faces)], [(0, 0), *boundary])
+        components.append(shaped(padded, channel_axis))
     return tuple(components)
 
 
-def gather_fluxes(domain: GridDomain, parts: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+def gather_fluxes(
+    domain: GridDomain, parts: tuple[np.ndarray, ...], channel_axis: int | None
+) -> tuple[np.ndarray, ...]:
     """Return on every rank the whole of each rank's `fluxes`."""
-    return tuple(
-        gather(
-            domain,
-            part,
-            tuple(slice(s.start, s.stop + (a == axis)) for a, s in enumerate(domain.box)),
-            tuple(n + (a == axis) for a, n in enumerate(domain.shape)),
-        )
-        for axis, part in enumerate(parts)
-    )
+    wholes = []
+    for axis, part in enumerate(parts):
+        box = tuple(slice(s.start, s.stop + (a == axis)) for a, s in enumerate(domain.box))
+        shape = tuple(n + (a == axis) for a, n in enumerate(domain.shape))
+        shape = with_channels(shape, channel_axis, domain.space.channels)
+        wholes.append(gather(domain, part, with_channels(box, channel_axis), shape))
+    return tuple(wholes)

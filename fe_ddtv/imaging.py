@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
+import numpy as np
+
 from . import arrays
-from .domain import GridDomain
-from .domain.layout import Layout
-from .model import Model
-from .parallel import collective
+from .array_call import ArrayCall
+from .model.fidelity import ChanVese, Fidelity
 from .result import Result
-from .solver import Solver
+from .segmentation import Segmentation
 
 
 def denoise(
     image: Any,
-    weight: float = 0.1,
+    weight: Any = None,
     *,
     tv: str = "anisotropic",
+    fidelity: str | type[Fidelity] = "l2",
+    bounds: tuple[float | None, float | None] | None = None,
+    data_weight: Any = None,
     spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
     rtol: float | None = None,
     initial: Any = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -28,7 +31,7 @@ def denoise(
     comm: Any = None,
     out: Any = None,
 ) -> Result:
-    """Minimise ½ ∫ (u - image)² + weight TV(u).
+    """Minimise a fidelity, by default ½ ∫ (u - image)², plus weight TV(u).
 
     Parameters
     ----------
@@ -36,11 +39,21 @@ def denoise(
         A signal, image or volume: an array, or anything with a shape, a dtype and slicing. 8- and
         16-bit integers are divided by their type's maximum. It is never modified.
     weight
-        More weight removes more noise, and more detail.
+        A number, or an array with one per pixel. More weight removes more noise, and more detail.
+        By default 0.1 for L2, 0.6 for L1 and 0.2 for Poisson.
     tv
         ``"anisotropic"``, the exact total variation of a pixel image, or ``"isotropic"``.
+    fidelity
+        ``"l2"`` for Gaussian noise, ``"l1"`` for impulse noise, ``"poisson"`` for counts, or a
+        subclass of `Fidelity`.
+    bounds
+        The least and the greatest value that u may take, in the units of u; either may be None.
+    data_weight
+        A number, or an array with one per pixel or per value, that multiplies the fidelity.
     spacing
-        A pixel's size, for all axes or for each.
+        A pixel's size, for all axes or for each; the channel axis has none.
+    channel_axis
+        The axis of colours or other channels. Isotropic TV couples them, anisotropic does not.
     rtol
         The gap to reach, by default 1e-4.
     initial
@@ -59,34 +72,108 @@ def denoise(
     Result
         Its `u` is float32 if `image` is, and otherwise float64.
     """
-    ranks = Layout(comm).comm
-    with collective(ranks):
-        image = arrays.sliceable(image)
-        shape = tuple(image.shape)
-        if not 1 <= len(shape) <= 3:
-            raise ValueError(f"the image must have 1, 2 or 3 axes, but its shape is {shape}")
-        spacing = arrays.checked_spacing(spacing, len(shape))
-        if out is not None:
-            arrays.check_output(out, shape)
-        if initial is not None:
-            initial = arrays.sliceable(initial, "initial")
-            if tuple(initial.shape) != shape:
-                raise ValueError(f"initial has shape {initial.shape}, but the image has {shape}")
-        solver = Solver(solver_parameters, options_prefix, rtol)
-    if ranks is not None and len(set(ranks.allgather((shape, image.dtype.str)))) > 1:
-        raise ValueError("every rank must pass an image of the same shape and type")
-    domain = GridDomain(shape, solver.options["subdomains"], spacing, 1, solver.halo, comm)
-    model = Model(domain, arrays.read(domain, image), weight, tv)
-    result = solver.solve(model, None if initial is None else arrays.read(domain, initial))
+    call = ArrayCall(
+        image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
+    )
+    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight))
 
-    u, result.box = result.u[(0, *domain.owned)], domain.box
-    result._p = partial(arrays.fluxes, result._p, domain.owned)
-    if out is not None:
-        with collective(ranks):
-            out[domain.box] = u
-        result.u = out
-    else:
-        result.u = arrays.gather(domain, u, domain.box, shape)
-        if ranks is not None:
-            result.p = arrays.gather_fluxes(domain, result.p)
-    return result
+
+def inpaint(
+    image: Any,
+    missing: Any = None,
+    weight: Any = None,
+    *,
+    tv: str = "anisotropic",
+    fidelity: str | type[Fidelity] = "l2",
+    bounds: tuple[float | None, float | None] | None = None,
+    data_weight: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    rtol: float | None = None,
+    initial: Any = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = "",
+    comm: Any = None,
+    out: Any = None,
+) -> Result:
+    """Fill in missing pixels: minimise a fidelity on the known ones, plus weight TV(u).
+
+    Parameters
+    ----------
+    image
+        As for `denoise`. Its missing values are ignored, and may be NaN.
+    missing
+        An array that is true, or not zero, for each missing pixel or each missing value. By default
+        the NaNs are missing. The masked values of a masked array always are.
+    weight
+        By default 0.01 for L2, which leaves the known pixels nearly as they are, and otherwise as
+        for `denoise`.
+    tv, fidelity, bounds, data_weight, spacing, channel_axis, rtol, initial
+        As for `denoise`.
+    solver_parameters, options_prefix, comm, out
+        As for `denoise`.
+
+    Returns
+    -------
+    Result
+    """
+    masked = np.ma.getmask(image) if np.ma.is_masked(image) else None
+    image = image if masked is None else image.data
+    call = ArrayCall(
+        image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
+    )
+    if missing is None:
+        unknown = np.isnan(call.f)
+    elif np.ndim(unknown := call.field(missing, "missing")) == 0:
+        raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
+    if masked is not None:
+        unknown = np.logical_or(unknown, call.field(masked, "the mask"))
+    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, unknown))
+
+
+def segment(
+    image: Any,
+    weight: Any = None,
+    *,
+    means: Any = None,
+    tv: str = "anisotropic",
+    data_weight: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    rtol: float | None = None,
+    initial: Any = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = "",
+    comm: Any = None,
+    out: Any = None,
+) -> Result:
+    """Split an image in two: minimise ∫ u (image - c₁)² + (1 - u) (image - c₀)² + weight TV(u).
+
+    Parameters
+    ----------
+    image
+        As for `denoise`. The squares are summed over its channels.
+    weight
+        The price of a unit of boundary, by default 0.05.
+    means
+        The values c₀ and c₁ of the two phases, as numbers or colours. By default they are estimated
+        by alternation, and phase 1 is the brighter.
+    tv, data_weight, spacing, channel_axis, rtol, initial
+        As for `denoise`.
+    solver_parameters, options_prefix, comm, out
+        As for `denoise`.
+
+    Returns
+    -------
+    Result
+        Its `u` lies between 0 and 1 and has no channel axis. It also has `mask` and `means`.
+    """
+    shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
+    call = ArrayCall(image, *shared, scalar=True)
+    weight = call.weight(ChanVese.default_weight if weight is None else weight)
+    data_weight = call.field(data_weight, "data_weight")
+    problem = Segmentation(call.domain, call.f, weight, tv, data_weight=data_weight)
+    result = problem.solve(call.solver, means, call.initial, channel_axis is not None)
+    mask, box = result.u[(0, *call.domain.owned)] > 0.5, call.domain.box
+    result.mask = mask if out is not None else arrays.gather(call.domain, mask, box, call.shape)
+    return call.finish(result)

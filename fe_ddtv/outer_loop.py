@@ -100,14 +100,14 @@ class OuterLoop:
 
     def _check(self, method: Method, change: float | None, repeated: bool) -> str | None:
         """Record and show the state, and return the reason to stop, if there is one."""
-        options, layout, scale = self.options, self.model.domain.layout, self.model.units.scale
+        options, layout, units = self.options, self.model.domain.layout, self.model.units
         record = Record(
             self.iterations,
-            self.best.energy * scale * scale,
+            self.best.energy * units.energy,
             self.best.gap,
             time.perf_counter() - self.began,
             change,
-            method.jump and method.jump * scale,
+            method.jump and method.jump * units.dual,
             method.local_iterations,
         )
         stop, wanted = options["stop"], False

@@ -68,6 +68,8 @@ class Result:
         A `Record` per check.
     box
         The slices of the image that this rank solved for, in a call on arrays.
+    mask, means
+        Of a segmentation: where u exceeds ½, and the values c₀ and c₁ that `energy` is about.
     """
 
     u: Any = field(repr=False)
@@ -79,6 +81,8 @@ class Result:
     reason: str
     history: list[Record] = field(repr=False)
     box: tuple[slice, ...] | None = field(default=None, repr=False)
+    mask: Any = field(default=None, repr=False)
+    means: Any = field(default=None, repr=False)
     _p: Callable[[], Any] = field(repr=False)
 
     @cached_property

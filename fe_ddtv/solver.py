@@ -57,19 +57,16 @@ class Solver:
         run = OuterLoop(self.kind, model, self.options)
         try:
             with event("Solve"):
-                reason = run.solve(
-                    model.f if u is None else units.inward(u),
-                    None if p is None else p / units.scale,
-                )
+                reason = run.solve(model.start(u), None if p is None else p / units.dual)
         finally:
             domain.team.close()
         best, rtol = run.best, self.options["rtol"]
         met = reason in ("gap", "change", "callback")
         result = Result(
             u=units.outward(best.u, model.dtype),
-            _p=partial(np.multiply, best.p, units.scale, dtype=model.dtype),
+            _p=partial(np.multiply, best.p, units.dual, dtype=model.dtype),
             weight=model.given_weight,
-            energy=best.energy * units.scale * units.scale,
+            energy=best.energy * units.energy,
             gap=best.gap,
             iterations=run.iterations,
             converged=met or (self.options["stop"] == "none" and best.gap <= rtol),

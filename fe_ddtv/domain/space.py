@@ -38,6 +38,9 @@ class Objective:
         Whether the bound is on each face, or on the norm over a cell's forward faces and channels.
     term, data_weight, parameters
         The fidelity F, by default ½ (u - g)².
+    convexity, softness
+        F's modulus of strong convexity; and about how far u moves per unit of div p, by which
+        iterations balance their steps if that modulus is small.
     mu, centre
         The proximal term; `centre` is None without one.
     free
@@ -50,6 +53,8 @@ class Objective:
     term: Term = QUADRATIC
     data_weight: np.ndarray | None = None
     parameters: np.ndarray | None = None
+    convexity: float = 1.0
+    softness: float = 1.0
     mu: float = 0.0
     centre: np.ndarray | None = None
     free: Index | None = None

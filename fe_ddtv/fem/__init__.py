@@ -9,6 +9,7 @@ if find_spec("firedrake") is None:
     )
 
 from .pixels import PixelMesh, to_array, to_function
-from .solver import TVProblem, TVSolver
+from .problem import TVProblem
+from .solver import TVSolver
 
 __all__ = ["PixelMesh", "TVProblem", "TVSolver", "to_array", "to_function"]

@@ -64,7 +64,7 @@ def _pixels(mesh: Any) -> Lattice:
     return lattice
 
 
-def to_function(image: Any, mesh: Any) -> Any:
+def to_function(image: Any, mesh: Any, channel_axis: int | None = None) -> Any:
     """Return an image as a DG0 Function.
 
     Parameters
@@ -74,18 +74,24 @@ def to_function(image: Any, mesh: Any) -> Any:
         reads the box around its cells. 8- and 16-bit integers are divided by their maximum.
     mesh
         A `PixelMesh`, or any other grid of equal cells.
+    channel_axis
+        An axis of the image whose values become the components of a vector Function.
     """
     lattice = _pixels(mesh)
-    function = fd.Function(dg0_space(mesh))
-    data = function.dat.data
     with collective(mesh.comm):
         image = arrays.sliceable(image)
-        if tuple(image.shape) != lattice.shape:
+        axis = arrays.checked_axis(channel_axis, tuple(image.shape))
+        if tuple(n for a, n in enumerate(image.shape) if a != axis) != lattice.shape:
             raise ValueError(f"the image has shape {image.shape}, but the mesh has {lattice.shape}")
+    function = fd.Function(dg0_space(mesh, () if axis is None else (image.shape[axis],)))
+    data = function.dat.data
+    with collective(mesh.comm):
         if len(data):
             box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in lattice.cells)
             within = tuple(i - side.start for i, side in zip(lattice.cells, box, strict=True))
-            data[...] = np.asarray(image[box])[within]
+            values = np.asarray(image[arrays.with_channels(box, axis)])
+            values = values if axis is None else np.moveaxis(values, axis, -1)
+            data[...] = values[within].reshape(data.shape)
             data /= arrays.full_scale(image.dtype)
     return function
 

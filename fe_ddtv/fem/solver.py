@@ -1,4 +1,4 @@
-"""Total-variation problems on Firedrake Functions."""
+"""Solve total-variation problems on Firedrake Functions."""
 
 from __future__ import annotations
 
@@ -6,56 +6,18 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ..domain import GridDomain, JumpOperator
-from ..model import Model
-from ..model.fidelity import L2
+from ..model.fidelity import ChanVese
 from ..parallel import petsc
 from ..result import Result
 from ..solver import Solver
 from .lattice import lattice_of
-from .spaces import mesh_of, require_dg0
+from .problem import TVProblem
+from .spaces import mesh_of
 from .transfer import GridTransfer, Transfer
-
-
-class TVProblem:
-    """Minimise a fidelity plus `weight` times the total variation of `u`.
-
-    Parameters
-    ----------
-    fidelity
-        The data term, such as ``L2(f)``.
-    u
-        The DG0 Function that takes the answer.
-    weight
-        A number or a Constant. It may be changed between solves, as may the values of f.
-    tv
-        ``"anisotropic"``, which is ``abs(jump(u))*dS``, or ``"isotropic"``.
-    """
-
-    def __init__(self, fidelity: L2, u: Any, weight: Any = 0.1, *, tv: str = "anisotropic") -> None:
-        self.fidelity, self.u, self.weight, self.tv = fidelity, u, weight, tv
-        self._check()
-
-    def _check(self) -> None:
-        if not isinstance(self.fidelity, L2):
-            raise TypeError(
-                f"expected a fidelity such as L2(f), not {type(self.fidelity).__name__}"
-            )
-        require_dg0(self.u, "u")
-        self._check_like_u(self.fidelity.f, "f")
-        if self.fidelity.f.dat is self.u.dat:
-            raise ValueError("u and f are the same Function, so the solve would overwrite the data")
-
-    def _check_like_u(self, function: Any, name: str) -> None:
-        require_dg0(function, name)
-        if mesh_of(function) is not mesh_of(self.u) or function.ufl_shape != self.u.ufl_shape:
-            raise ValueError(f"{name} and u must have the same mesh and the same shape")
-
-    def _model(self, transfer: Transfer) -> Model:
-        self._check()
-        return Model(transfer.domain, transfer.read(self.fidelity.f), self.weight, self.tv)
 
 
 class TVSolver:
@@ -121,21 +83,38 @@ class TVSolver:
         problem, transfer = self.problem, self._transfer
         if mesh_of(problem.u) is not self._mesh:
             raise ValueError("u is on another mesh than when this solver was made")
-        model = problem._model(transfer)
-        u = p = None
+        problem._check()
+        u = None
         if initial is not None:
             problem._check_like_u(initial, "initial")
             u = transfer.read(initial)
-        elif self._previous is not None and self._previous[2]:
-            # Faces at the old bound are likely to be at the new one.
-            u, p = self._previous[0], self._previous[1] * (model.given_weight / self._previous[2])
-        result = self._solver.solve(model, u, p)
+        if isinstance(problem.fidelity, ChanVese):
+            result = self._segment(problem.fidelity, u)
+        else:
+            result = self._restore(u)
         cells, faces, shape = result.u, result._p(), problem.u.ufl_shape
-        self._previous = (cells, faces, model.given_weight) if result.reason != "diverged" else None
+        self._previous = (cells, faces, result.weight) if result.reason != "diverged" else None
+        if problem._varies(problem.weight):
+            result.weight = problem.weight
         transfer.write(cells, problem.u)
         result.u, result._p = problem.u, lambda: transfer.flux(faces, shape)
         if self._mesh.comm.size > 1:
             # Left for later, this collective step would hang a script that reads p on one rank.
             result.p = result._p()
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
+        return result
+
+    def _restore(self, u: np.ndarray | None) -> Result:
+        model, p = self.problem._model(self._transfer), None
+        if u is None and self._previous is not None and self._previous[2]:
+            # Faces at the old bound are likely to be at the new one.
+            u, p = self._previous[0], self._previous[1] * (model.given_weight / self._previous[2])
+            u = u if model.admits(u) else None
+        return self._solver.solve(model, u, p)
+
+    def _segment(self, fidelity: ChanVese, u: np.ndarray | None) -> Result:
+        segmentation = self.problem._segmentation(self._transfer)
+        result = segmentation.solve(self._solver, fidelity.means, u, bool(fidelity.f.ufl_shape))
+        result.mask = fd.Function(self.problem.u.function_space(), name="mask")
+        self._transfer.write((result.u > 0.5).astype(float), result.mask)
         return result

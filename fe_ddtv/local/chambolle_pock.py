@@ -28,6 +28,7 @@ class ChambollePock(Iteration):
     minimization, Algorithms A.4 and A.5.
     """
 
+    handles = Iteration.handles | {"fidelity"}
     first_tau = 1.0
 
     def setup(self) -> None:
@@ -49,6 +50,9 @@ class ChambollePock(Iteration):
     def schedule(self, steps: int) -> np.ndarray:
         """Return (sigma, tau, theta, mu) for each of the next `steps` steps."""
         mu, norm2 = self.problem.mu, self.problem.space.norm2
+        if self.problem.parameters is not None:
+            tau = 0.1 * self.problem.softness
+            return np.tile([1 / (tau * norm2), tau, 1.0, mu], (steps, 1))
         if mu:
             gamma = mu / (2 * norm2) * (sqrt(1 + 4 * norm2 / mu) - 1)
             tau = gamma / (1 - gamma)

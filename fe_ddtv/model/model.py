@@ -1,4 +1,4 @@
-"""The ROF model on a rank's share of a domain."""
+"""The model on a rank's share of a domain."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ from numpy.typing import DTypeLike
 from ..domain import Domain, Grid, Objective
 from ..parallel import event
 from ..parsing import choice
-from .units import Units
+from .checks import checked_weights, extremes
+from .data import DataTerm
+from .fidelity import L2, Fidelity
+from .units import rounded
 
 
 class Certificate(NamedTuple):
@@ -33,49 +36,76 @@ class Certificate(NamedTuple):
 
 
 class Model:
-    """Minimise ½ ∫ (u - f)² + weight TV(u).
+    """Minimise a separable fidelity, by default ½ ∫ (u - f)², plus weight TV(u).
 
     Parameters
     ----------
     domain
-        This rank's cells.
+        This rank's cells. Every field below has its halo filled, and is never modified.
     f
-        The data: a cell field of float32 or float64 whose halo is filled. It is never modified.
+        The data: a cell field of float32 or float64.
     weight
-        The weight of the total variation.
+        The weight of the total variation: a number, or a cell field of one channel.
     tv
         ``"anisotropic"`` or ``"isotropic"``.
+    fidelity
+        The class of the data term.
+    missing, data_weight, bounds
+        As for `Fidelity`, with cell fields, of one channel or of all, in place of Functions.
+    constant
+        A part of the energy that does not depend on u.
 
     Attributes
     ----------
+    data
+        The fidelity.
     f, weight, low, high
-        The data, the weight and the data's range, in `units`. Methods work in these units.
+        The data, the weight (a number, or an array as `Objective.bound` is) and an interval that
+        holds a minimiser, in `units`. Methods work in these units.
+    given_weight
+        The weight, or its mean, in the caller's units.
     dtype
         The precision of the answer.
     """
 
-    def __init__(self, domain: Domain, f: np.ndarray, weight: Any, tv: str = "anisotropic") -> None:
+    def __init__(
+        self,
+        domain: Domain,
+        f: np.ndarray,
+        weight: Any,
+        tv: str = "anisotropic",
+        *,
+        fidelity: type[Fidelity] = L2,
+        missing: np.ndarray | None = None,
+        data_weight: Any = None,
+        bounds: Any = None,
+        constant: float = 0.0,
+    ) -> None:
         self.domain, self.dtype = domain, f.dtype
         try:
             self.isotropic = choice("anisotropic", "isotropic")(tv) == "isotropic"
         except ValueError as error:
             raise ValueError(f"bad value {tv!r} for tv: {error}") from None
-        self.given_weight = checked_weight(weight)
-        low, high = self.extremes(f)
-        if not math.isfinite(low) or not math.isfinite(high):
-            raise ValueError(
-                "the data holds NaN or infinity; to fill in missing values use fe_ddtv.inpaint"
-            )
-        self.units = Units.of(low, high)
-        self.f, self.weight = self.units.inward(f), self.given_weight / self.units.scale
-        self.low, self.high = self.units.inward(np.array([low, high])).tolist()
-        self._exact = Objective(g=self.f, bound=self.weight, isotropic=self.isotropic)
+        self.given_weight = weight = checked_weights(domain, weight, "weight")
+        self.data = data = DataTerm(domain, f, fidelity, missing, data_weight, bounds)
+        self.units, self.f, self.low, self.high = data.units, data.f, data.low, data.high
+        if np.ndim(weight):
+            self.given_weight = domain.means(weight).item()
+            weight = weight[0].astype(np.float64)
+            weight = weight if self.isotropic else domain.space.face_means(weight)
+        self.weight, self._constant = weight / self.units.dual, constant / self.units.energy
+        self._bounds: dict[np.dtype, Any] = {}
+        self._exact = Objective(**data.fields(), bound=self.weight, isotropic=self.isotropic)
+        if not data.plain:
+            self._exact.convexity = data.convexity()
+            self._exact.softness = data.spread() / (rounded(self.reach) or 1.0)
 
     @property
     def features(self) -> frozenset[str]:
         """What goes beyond plain ROF, out of `features.FEATURES`."""
         space = self.domain.space
         present = {
+            "fidelity": not self.data.plain,
             "varying weight": np.ndim(self.weight) > 0,
             "channels": space.cell_shape[0] > 1,
             "general mesh": not isinstance(space, Grid),
@@ -85,24 +115,38 @@ class Model:
 
     def extremes(self, u: np.ndarray) -> tuple[float, float]:
         """Return the least and the greatest value of a cell field; NaN counts as infinite."""
-        own = u[(..., *self.domain.owned)]
-        ends = np.array([-own.min(), own.max()])
-        low, high = self.domain.layout.max(np.where(np.isnan(ends), np.inf, ends))
-        return -float(low), float(high)
+        return extremes(self.domain, u)
 
     @property
     def reach(self) -> float:
-        """About how far the total variation can move one cell's value."""
-        return self.weight * math.sqrt(self.domain.space.norm2)
+        """About how large div p gets: for ROF, how far the total variation can move a value."""
+        return self.given_weight / self.units.dual * math.sqrt(self.domain.space.norm2)
 
     def suits_single_precision(self) -> bool:
         """Tell whether float32 iterates resolve what the total variation does to the data."""
-        magnitude = max(-self.low, self.high)
-        return self.low < self.high and self.reach > 1e-3 * magnitude and 1e-12 < self.weight < 1e12
+        magnitude, move = max(-self.low, self.high), self.reach * self._exact.softness
+        weight = self.given_weight / self.units.dual
+        return self.low < self.high and move > 1e-3 * magnitude and 1e-12 < weight < 1e12
 
     def objective(self, dtype: DTypeLike) -> Objective:
         """Return the problem for iterates of `dtype`."""
-        return replace(self._exact, g=self.f.astype(dtype, copy=False), bound=self.bound(dtype))
+        return replace(self._exact, **self.data.fields(dtype), bound=self.bound(dtype))
+
+    def admits(self, u: np.ndarray) -> bool:
+        """Tell whether a finite first guess, in the caller's units, has a finite energy."""
+        return self.data.form.shifts or self._finite_at(self.units.inward(u))
+
+    def _finite_at(self, u: np.ndarray) -> bool:
+        return math.isfinite(self.certify(u, self.domain.space.faces(u.dtype)).energy)
+
+    def start(self, u: np.ndarray | None) -> np.ndarray:
+        """Return the first iterate for a caller's first guess, by default the data."""
+        if u is not None and not np.isfinite(self.extremes(u)).all():
+            raise ValueError("initial holds NaN or infinity")
+        u = self.f if u is None else self.units.inward(u)
+        if not self.data.form.shifts and not self._finite_at(u):
+            raise ValueError("the fidelity is not finite at the first guess; pass another initial")
+        return u if self.data.plain else np.clip(u, self.low, self.high)
 
     def bound(self, dtype: DTypeLike) -> Any:
         """Return the bound on p for iterates of `dtype`.
@@ -110,6 +154,8 @@ class Model:
         It is the weight, rounded down so far that a field projected in that precision, and then
         returned in the answer's, is still feasible.
         """
+        if np.dtype(dtype) in self._bounds:
+            return self._bounds[np.dtype(dtype)]
         coarse = min(np.dtype(dtype), self.dtype, key=lambda kind: kind.itemsize)
         limits = np.finfo(coarse)
         # Projecting on a ball rounds a square, a sum per channel, a root, a quotient and a product.
@@ -117,7 +163,7 @@ class Model:
         wanted = np.minimum(self.weight * (1 - margin), math.sqrt(limits.max) / 4)
         bound = wanted.astype(coarse)
         bound = np.where(bound > wanted, np.nextafter(bound, coarse.type(0)), bound)
-        return bound.astype(dtype)[()]
+        return self._bounds.setdefault(np.dtype(dtype), bound.astype(dtype)[()])
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
         """Return the certificate of two fields, whose halos it fills.
@@ -128,26 +174,15 @@ class Model:
         with event("Gap"):
             domain.exchange(u)
             domain.exchange_faces(p)
-            u = self.units.representable(u, self.dtype)
+            u = self.data.admissible(u)
             energy, error, excess = self._measure(u, p)
             if excess > 0:
                 p = p.copy()
                 domain.space.project(p, self.bound(p.dtype), self.isotropic)
                 domain.exchange_faces(p)
                 energy, error, _ = self._measure(u, p)
-        return Certificate(u, p, float(energy), float(np.maximum(error, 0.0)))
+        return Certificate(u, p, float(energy) + self._constant, float(np.maximum(error, 0.0)))
 
     def _measure(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         domain = self.domain
         return domain.layout.sum(domain.space.measure(self._exact, u, p, domain.owned, domain.team))
-
-
-def checked_weight(weight: Any) -> float:
-    """Return a weight as a float, or say what is wrong with it."""
-    try:
-        value = float(weight)
-    except (TypeError, ValueError):
-        raise TypeError(f"weight must be a number, not {weight!r}") from None
-    if not math.isfinite(value) or value < 0:
-        raise ValueError(f"weight must be finite and not negative, but is {value}")
-    return value

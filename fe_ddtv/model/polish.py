@@ -37,9 +37,10 @@ def flattened(model: Model, certificate: Certificate) -> Certificate:
 
 def levelled(model: Model, certificate: Certificate) -> Certificate:
     """Try the constant image if the weight is huge: it would magnify even rounding ripples."""
-    if model.reach < 4 * (model.high - model.low) or not certificate.error:
+    if model.reach < 4 * model.data.pull() or not certificate.error:
         return certificate
-    constant = model.domain.space.cells(certificate.u.dtype, model.domain.means(model.f))
+    level = model.domain.means(model.f if model.data.plain else certificate.u)
+    constant = model.domain.space.cells(certificate.u.dtype, level)
     return _better(model, certificate, constant)
 
 
@@ -48,6 +49,8 @@ def tidied(model: Model, certificate: Certificate) -> Certificate:
 
     Neither step can raise the energy. Rounding and inexact local solves move the mean.
     """
+    if not model.data.plain:  # the mean is unknown, and the certificate has seen to the range
+        return certificate
     low, high = model.extremes(certificate.u)
     inside = model.low <= low and high <= model.high
     u = certificate.u.astype(model.dtype, copy=False)

@@ -1,0 +1,154 @@
+"""The way from a caller's arrays to a `Model`, and from its `Result` back to arrays."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from . import arrays
+from .domain import GridDomain
+from .domain.layout import Layout
+from .model import Model
+from .model.fidelity import Fidelity, default_weight, fidelity_class
+from .parallel import collective
+from .result import Result
+from .solver import Solver, _callers_level
+
+
+class ArrayCall:
+    """One call on arrays: its arguments checked, and the image laid out on the ranks.
+
+    Parameters
+    ----------
+    image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
+        As for `denoise`.
+    scalar
+        Whether u has one value per cell, however many channels the image has.
+    halo
+        The least width of the halo.
+
+    Attributes
+    ----------
+    solver, domain
+        The solver, and this rank's cells.
+    f, initial
+        The image and the first guess (or None), as cell fields.
+    """
+
+    def __init__(
+        self,
+        image: Any,
+        spacing: Any,
+        channel_axis: int | None,
+        rtol: float | None,
+        initial: Any,
+        solver_parameters: Mapping[str, Any] | None,
+        options_prefix: str | None,
+        comm: Any,
+        out: Any,
+        *,
+        scalar: bool = False,
+        halo: int = 1,
+    ) -> None:
+        self.ranks, self.out = Layout(comm).comm, out
+        with collective(self.ranks):
+            image = arrays.sliceable(image)
+            self.image_shape = tuple(image.shape)
+            self.image_axis = arrays.checked_axis(channel_axis, self.image_shape)
+            shape = tuple(n for a, n in enumerate(image.shape) if a != self.image_axis)
+            self.axis = None if scalar else self.image_axis
+            self.shape = shape if scalar else self.image_shape
+            if image.ndim == len(shape) == 3 and shape[-1] in (3, 4) and np.ndim(spacing) == 0:
+                warnings.warn(
+                    f"an array of shape {shape} is treated as a volume; pass channel_axis=-1 if it "
+                    "is a colour image, or a spacing per axis to confirm that it is a volume",
+                    stacklevel=_callers_level(),
+                )
+            spacing = arrays.checked_spacing(spacing, len(shape))
+            if out is not None:
+                arrays.check_output(out, self.shape)
+            if initial is not None:
+                initial = arrays.sliceable(initial, "initial")
+                if tuple(initial.shape) != self.shape:
+                    raise ValueError(f"initial has shape {initial.shape}, but u has {self.shape}")
+            self.solver = Solver(solver_parameters, options_prefix, rtol)
+        mine = (self.image_shape, self.image_axis, image.dtype.str)
+        if self.ranks is not None and len(set(self.ranks.allgather(mine))) > 1:
+            raise ValueError("every rank must pass an image of the same shape and type")
+        channels = 1 if self.axis is None else self.shape[self.axis]
+        subdomains, halo = self.solver.options["subdomains"], max(halo, self.solver.halo)
+        self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm)
+        self.f = arrays.read(self.domain, image, self.image_axis)
+        self.initial = None if initial is None else arrays.read(self.domain, initial, self.axis)
+        self._varying_weight = None
+
+    def field(self, values: Any, name: str, per_channel: bool = True) -> Any:
+        """Return an array of a value per cell as a cell field, unscaled; a number or None as it is.
+
+        If `per_channel`, it may also have the image's channel axis.
+        """
+        if values is None or (not isinstance(values, list | tuple) and np.ndim(values) == 0):
+            return values
+        shapes = {self.image_shape: self.image_axis} if per_channel else {}
+        shapes[self.domain.shape] = None
+        with collective(self.ranks):
+            values = arrays.sliceable(values, name)
+            if tuple(values.shape) not in shapes:
+                wanted = " or ".join(map(str, shapes))
+                raise ValueError(f"{name} has shape {tuple(values.shape)}, but must have {wanted}")
+        return arrays.read(self.domain, values, shapes[tuple(values.shape)], scaled=False)
+
+    def weight(self, weight: Any) -> Any:
+        """Return the weight of the total variation as a number or a cell field."""
+        field = self.field(weight, "weight", per_channel=False)
+        self._varying_weight = None if field is weight else weight
+        return field
+
+    def model(
+        self,
+        weight: Any,
+        tv: str,
+        fidelity: str | type[Fidelity] = "l2",
+        bounds: Any = None,
+        data_weight: Any = None,
+        missing: np.ndarray | None = None,
+    ) -> Model:
+        """Return the model of the image for the arguments of `denoise`; `missing` is a field."""
+        kind = fidelity_class(fidelity)
+        return Model(
+            self.domain,
+            self.f,
+            self.weight(default_weight(kind, missing is not None) if weight is None else weight),
+            tv,
+            fidelity=kind,
+            missing=missing,
+            data_weight=self.field(data_weight, "data_weight"),
+            bounds=bounds,
+        )
+
+    def solve(self, model: Model) -> Result:
+        """Minimise `model` from the first guess, and return the caller's result."""
+        return self.finish(self.solver.solve(model, self.initial))
+
+    def finish(self, result: Result) -> Result:
+        """Turn the fields of a `Solver`'s result into the caller's arrays."""
+        domain, axis = self.domain, self.axis
+        u = arrays.shaped(result.u[(..., *domain.owned)], axis)
+        result.box = box = arrays.with_channels(domain.box, axis)
+        result._p = partial(arrays.fluxes, result._p, domain.owned, axis)
+        if self._varying_weight is not None:
+            result.weight = self._varying_weight
+        if self.out is not None:
+            with collective(self.ranks):
+                self.out[box] = u
+            result.u = self.out
+        else:
+            u = u if axis is None else np.ascontiguousarray(u)
+            result.u = arrays.gather(domain, u, box, self.shape)
+            if self.ranks is not None:
+                result.p = arrays.gather_fluxes(domain, result.p, axis)
+        return result

@@ -1,0 +1,92 @@
+"""Total-variation problems on Firedrake Functions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+
+from ..model import Model
+from ..model.fidelity import ChanVese, Fidelity, default_weight
+from ..segmentation import Segmentation
+from .spaces import mesh_of, require_dg0
+from .transfer import Transfer
+
+
+class TVProblem:
+    """Minimise a fidelity plus `weight` times the total variation of `u`.
+
+    Parameters
+    ----------
+    fidelity
+        The data term, such as ``L2(f)``, ``L1(f, bounds=(0, 1))`` or ``ChanVese(f)``.
+    u
+        The DG0 Function, scalar or vector, that takes the answer.
+    weight
+        A number, a Constant or a scalar DG0 Function; by default as on arrays. It may be changed
+        between solves, as may the values of f.
+    tv
+        ``"anisotropic"``, which is ``abs(jump(u))*dS``, or ``"isotropic"``.
+    """
+
+    def __init__(
+        self, fidelity: Fidelity, u: Any, weight: Any = None, *, tv: str = "anisotropic"
+    ) -> None:
+        self.fidelity, self.u, self.weight, self.tv = fidelity, u, weight, tv
+        self._check()
+        if weight is None:
+            self.weight = default_weight(type(fidelity), fidelity.missing is not None)
+
+    def _check(self) -> None:
+        fidelity = self.fidelity
+        if not isinstance(fidelity, Fidelity):
+            raise TypeError(f"expected a fidelity such as L2(f), not {type(fidelity).__name__}")
+        require_dg0(self.u, "u")
+        if not isinstance(fidelity, ChanVese):
+            self._check_like_u(fidelity.f, "f")
+        elif self.u.ufl_shape:
+            raise ValueError("u must be a scalar Function in a segmentation")
+        else:
+            self._check_coefficient(fidelity.f, "f", getattr(fidelity.f, "ufl_shape", ()))
+        if fidelity.f.dat is self.u.dat:
+            raise ValueError("u and f are the same Function, so the solve would overwrite the data")
+        if fidelity.missing is not None:
+            self._check_coefficient(fidelity.missing, "missing", fidelity.f.ufl_shape)
+        if self._varies(fidelity.data_weight):
+            self._check_coefficient(fidelity.data_weight, "data_weight", fidelity.f.ufl_shape)
+        if self._varies(self.weight):
+            self._check_coefficient(self.weight, "weight", ())
+
+    def _check_like_u(self, function: Any, name: str) -> None:
+        require_dg0(function, name)
+        if mesh_of(function) is not mesh_of(self.u) or function.ufl_shape != self.u.ufl_shape:
+            raise ValueError(f"{name} and u must have the same mesh and the same shape")
+
+    def _check_coefficient(self, function: Any, name: str, shape: tuple[int, ...]) -> None:
+        require_dg0(function, name)
+        if mesh_of(function) is not mesh_of(self.u) or function.ufl_shape not in ((), shape):
+            shapes = f"a scalar or of shape {shape}" if shape else "a scalar"
+            raise ValueError(f"{name} must be on the mesh of u, and {shapes}")
+        if function.dat is self.u.dat:
+            raise ValueError(f"u and {name} are the same Function, which the solve would overwrite")
+
+    @staticmethod
+    def _varies(value: Any) -> bool:
+        """Tell what is meant to have a value per cell from a number."""
+        if isinstance(value, fd.Function):
+            return value.ufl_element().family() != "Real"
+        return bool(getattr(value, "shape", ()))
+
+    def _fields(self, transfer: Transfer) -> dict[str, Any]:
+        """Return the arguments that a `Model` and a `Segmentation` have in common."""
+        given = {name: getattr(self.fidelity, name) for name in ("f", "missing", "data_weight")}
+        given["weight"] = self.weight
+        fields = {k: transfer.read(v) if self._varies(v) else v for k, v in given.items()}
+        return {"domain": transfer.domain, "tv": self.tv, **fields}
+
+    def _model(self, transfer: Transfer) -> Model:
+        kind, bounds = type(self.fidelity), self.fidelity.bounds
+        return Model(**self._fields(transfer), fidelity=kind, bounds=bounds)
+
+    def _segmentation(self, transfer: Transfer) -> Segmentation:
+        return Segmentation(**self._fields(transfer))

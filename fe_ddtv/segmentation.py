@@ -1,0 +1,136 @@
+"""Convex Chan-Vese segmentation, with the means given or estimated by alternation."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from .domain import Domain
+from .model import Model
+from .model.checks import finite_range
+from .model.data import cell_weights, filled
+from .model.fidelity import L1
+from .result import ConvergenceError, ConvergenceWarning, Result
+from .solver import Solver, _callers_level
+
+_ROUNDS = 50
+# The means have settled when they move by less than this share of the distance between them.
+_SETTLED = 1e-3
+
+
+class Segmentation:
+    """Minimise ∫ c (u |f - c₁|² + (1 - u) |f - c₀|²) + weight TV(u) over 0 ≤ u ≤ 1.
+
+    Parameters
+    ----------
+    domain
+        This rank's cells, with one channel.
+    f
+        The image, a cell field with any number of channels.
+    weight, tv, missing, data_weight
+        As for `Model`.
+
+    References
+    ----------
+    Chan, Esedoglu and Nikolova (2006), Algorithms for finding global minimizers of image
+    segmentation and denoising models.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        f: np.ndarray,
+        weight: Any,
+        tv: str,
+        missing: np.ndarray | None = None,
+        data_weight: Any = None,
+    ) -> None:
+        self.domain, self.weight, self.tv, self.dtype = domain, weight, tv, f.dtype
+        c = cell_weights(domain, f, missing, data_weight)
+        self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
+        self.c = np.ones((1,) * f.ndim) if c is None else c
+        finite_range(domain, self.f, masked=c is not None)
+
+    def costs(self, means: np.ndarray) -> list[np.ndarray]:
+        """Return what each cell pays for belonging to phase 0, and to phase 1."""
+        return [(self.c * (self.f - mean) ** 2).sum(0, keepdims=True) for mean in means]
+
+    def model(self, means: np.ndarray) -> Model:
+        """Return the model for fixed means.
+
+        A cell pays its lesser cost, and the difference of its costs times the distance of u from
+        the cheaper phase. So this is TV-L1 with binary data and a data weight.
+        """
+        zero, one = self.costs(means)
+        least = self.domain.volume * self.domain.means(np.minimum(zero, one)).item()
+        preference = np.abs(zero - one)
+        return Model(
+            self.domain,
+            (one < zero).astype(self.dtype),
+            self.weight,
+            self.tv,
+            fidelity=L1,
+            # If no cell has a preference, any constant is a minimiser.
+            data_weight=preference if self.domain.layout.max(preference.any()) else None,
+            constant=least,
+        )
+
+    def phase_means(self, mask: np.ndarray, previous: np.ndarray) -> np.ndarray:
+        """Return the means of f outside and inside `mask`; an empty phase keeps its `previous`."""
+        means = previous.copy()
+        for mean, phase in zip(means, (~mask, mask), strict=True):
+            c = self.c * phase
+            mass = self.domain.means(c)
+            np.divide(self.domain.means(c * self.f), mass, out=mean, where=mass > 0)
+        return means
+
+    def first_means(self) -> np.ndarray:
+        """Split the channel that varies most at its mean, and improve on that as k-means does."""
+        everywhere = np.ones(self.domain.space.cell_shape, bool)
+        mean = self.phase_means(everywhere, np.zeros((2, *self.domain.means(self.f).shape)))[1]
+        channel = self.domain.means(self.c * (self.f - mean) ** 2).argmax()
+        means = self.phase_means((self.f > mean)[[channel]], np.array([mean, mean]))
+        for _ in range(5):
+            means = self.phase_means(np.greater(*self.costs(means)), means)
+        return means
+
+    def solve(self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool) -> Result:
+        """Return a `Solver`'s result with `means`, which are numbers unless f is a `vector`."""
+        if means is None:
+            result, means = self._alternate(solver, u)
+        else:
+            means = self._checked(means)
+            result = solver.solve(self.model(means), u)
+        result.means = tuple(mean.ravel() if vector else mean.item() for mean in means)
+        return result
+
+    def _checked(self, given: Any) -> np.ndarray:
+        channels = len(self.f)
+        try:
+            zero, one = (np.broadcast_to(np.array(mean, float), channels) for mean in given)
+        except (TypeError, ValueError):
+            each = "numbers" if channels == 1 else f"numbers, or two colours of {channels} channels"
+            raise ValueError(f"means must be two {each}, not {given!r}") from None
+        if not np.isfinite([zero, one]).all() or np.array_equal(zero, one):
+            raise ValueError(f"means must be finite and different, but are {given!r}")
+        return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
+
+    def _alternate(self, solver: Solver, u: np.ndarray | None) -> tuple[Result, np.ndarray]:
+        following, p, iterations = self.first_means(), None, 0
+        for _ in range(_ROUNDS):
+            means = following
+            result = solver.solve(self.model(means), u, p)
+            result.iterations = iterations = iterations + result.iterations
+            u, p = result.u, result._p()
+            following = self.phase_means(u > 0.5, means)
+            moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
+            if moved <= _SETTLED * apart or not apart or not result.converged:
+                return result, means
+        message = f"the means of the two phases still move after {_ROUNDS} solves"
+        if solver.options["error_if_not_converged"]:
+            raise ConvergenceError(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+        result.converged, result.reason = False, "max_it"
+        return result, means
