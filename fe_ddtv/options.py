@@ -47,7 +47,7 @@ OPTIONS = {
             "relaxation", number(above=0), None, "the share omega of a correction that is taken"
         ),
         Option("accelerate", flag, None, "add momentum with restarts to additive dual_schwarz"),
-        Option("coarse", flag, None, "whether two_level has its coarse correction"),
+        Option("coarse", flag, None, "whether two_level and auto use coarser grids"),
         Option("step", number(above=0), None, "the step size tau of a substructuring method"),
         Option(
             "stop",

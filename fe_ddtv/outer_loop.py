@@ -45,11 +45,13 @@ class OuterLoop:
     def solve(self, u: np.ndarray, p: np.ndarray | None) -> str:
         """Leave the answer in `best`, and return the reason for stopping."""
         model, space, precisions = self.model, self.model.domain.space, self._precisions()
+        team = model.domain.team
         for dtype in precisions:
             with event("SetUp"):
                 method = self.kind(
-                    model, self.options, space.cells(dtype, u), space.faces(dtype, p)
+                    model, self.options, space.cells(dtype, u, team), space.faces(dtype, p, team)
                 )
+                method.cold = u is model.f and p is None
                 if p is not None:
                     space.project(method.p, method.whole.bound, model.isotropic)
             try:
@@ -86,7 +88,8 @@ class OuterLoop:
                 with event("SetUp"):
                     method.setup()
             before = method.u.copy() if by_change else None
-            steps = min(every or progress.steps_to_next_check(), self.max_it - self.iterations)
+            steps = every or progress.steps_to_next_check(method.expected_steps)
+            steps = min(steps, self.max_it - self.iterations)
             method.advance(steps)
             self.iterations += steps
             if before is not None:

@@ -26,13 +26,14 @@ class Progress:
         self.model, self.target = model, target
         self.flatten = flatten
         # What flattening is expected to divide the gap by. The first guess fits photographs.
-        self.gain = 0.5 * max(target, 1e-8) ** -0.25 if flatten and not model.isotropic else 1.0
-        self.gap = math.inf
+        self.gain = 0.9 * max(target, 1e-8) ** -0.19 if flatten and not model.isotropic else 1.0
+        self.gap, self._previous = math.inf, (0, math.inf)
         self._iterations: list[int] = []
         self._least: list[float] = []
 
     def best(self, iteration: int, certificate: Certificate) -> Certificate:
         """Note the certificate of an iterate, and return the best one that it leads to."""
+        self._previous = (self._iterations[-1] if self._iterations else 0, self.gap)
         self.gap = certificate.gap
         if self.flatten and self.gap > self.target:
             certificate = levelled(self.model, certificate)
@@ -43,13 +44,19 @@ class Progress:
         self._least.append(min([certificate.error, *self._least[-1:]]))
         return certificate
 
-    def steps_to_next_check(self) -> int:
-        """Predict, from a gap that falls like 1/n³, how many more cheap steps are needed."""
+    def steps_to_next_check(self, first: int) -> int:
+        """Predict how many more cheap steps are needed, if `first` of them make a start."""
         done = self._iterations[-1]
-        factor = (1.1 * self.gap / (self.gain * self.target)) ** (1 / 3) if self.target else 2.0
+        if not self.target:
+            return max(done, 8)
+        excess = 1.1 * self.gap / (self.gain * self.target)
         if not done:
-            return 8 * math.ceil(min(2 * factor, 8)) if self.target else 8
-        return 4 * math.ceil(done * (min(max(factor, 1.1), 2.5) - 1) / 4)
+            return 4 * math.ceil(first * min(excess / 64, 1) ** (1 / 3) / 4)
+        # The gap falls like a power of the iteration count, which the last two checks reveal.
+        power, (earlier, gap) = 2.7, self._previous
+        if earlier and 0 < self.gap < gap < math.inf:
+            power = max(math.log(gap / self.gap) / math.log(done / earlier), 2.0)
+        return 4 * math.ceil(done * (min(max(excess ** (1 / power), 1.1), 3.0) - 1) / 4)
 
     def stalled(self, patience: int, factor: float = 0.98) -> bool:
         """Tell whether the later half of the run has failed to cut the error by `factor`."""

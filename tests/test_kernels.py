@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from reference import differences, picture
 
-from fe_ddtv.domain import Grid, Objective
+from fe_ddtv.domain import Grid, GridDomain, Objective
+from fe_ddtv.domain.coarsening import Coarsening
 from fe_ddtv.parallel import Team
 
 
 # Wide enough for column tiles, deep enough for line tiles, and large enough for threads.
-@pytest.mark.parametrize("shape", [(2500,), (70, 1100), (50, 37, 21)])
+@pytest.mark.parametrize("shape", [(9000,), (25, 8200), (50, 37, 21)])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_wavefront_gives_the_plain_iterates(shape, threads):
     spacing, (sigma, tau, theta), steps = (1.0, 0.7, 1.3)[: len(shape)], (0.1, 0.5, 0.9), 21
@@ -55,3 +56,17 @@ def test_flatten_averages_over_connected_components(shape):
     grid.flatten(0.55, u, p, 0.6, grid.whole, flat)
     means = np.bincount(labels, u.ravel()) / np.bincount(labels)
     np.testing.assert_allclose(flat.ravel(), means[labels], atol=1e-13)
+
+
+@pytest.mark.parametrize("shape", [(32,), (16, 20), (16, 5), (16, 18, 20)])
+def test_prolongation_commutes_with_the_divergence_and_keeps_the_bound(shape):
+    fine = GridDomain(shape, (1,) * len(shape), channels=2)
+    levels, rng = Coarsening.of(fine), np.random.default_rng(0)
+    coarse = levels.coarse.space
+    flux = coarse.faces(values=rng.uniform(-1, 1, coarse.face_shape))
+    coarse.close(flux)
+    u, p = fine.space.cells(), fine.space.faces()
+    levels.prolong((coarse.div(flux), flux), u, p)
+    np.testing.assert_allclose(fine.space.div(p), u, atol=1e-14)
+    np.testing.assert_allclose(levels.restrict(u), coarse.div(flux), atol=1e-14)
+    assert np.abs(p).max() == np.abs(flux).max()

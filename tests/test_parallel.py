@@ -141,3 +141,10 @@ def test_jump_operator(comm):
 def test_the_dmda_of_the_pixels_owns_the_same_box(comm):
     domain = fe_ddtv.GridDomain((13, 21), (3, 4), comm=comm)
     assert domain.create_dm().getRanges()[::-1] == tuple((s.start, s.stop) for s in domain.box)
+
+
+@pytest.mark.parallel([2, 3])
+@pytest.mark.parametrize(("shape", "subdomains"), [((150, 203), (3, 2)), ((35, 33, 51), (2, 1, 3))])
+def test_the_coarse_start_is_the_same_on_any_ranks(comm, shape, subdomains):
+    f, options = picture(shape), {"ddtv_subdomains": subdomains}
+    assert_same(*(fe_ddtv.denoise(f, 0.1, solver_parameters=options, comm=c) for c in (comm, None)))

@@ -112,3 +112,10 @@ def test_input_is_not_modified(method):
     f = picture((23, 17))
     result = fe_ddtv.denoise(f, 0.1, rtol=1e-7, solver_parameters={"ddtv_type": method})
     assert np.array_equal(f, picture((23, 17))) and not np.shares_memory(f, result.u)
+
+
+def test_the_coarse_start_saves_iterations_at_a_large_weight():
+    f = picture((150, 203))
+    coarse, plain = (fe_ddtv.denoise(f, 0.4, solver_parameters={"ddtv_coarse": c}) for c in (1, 0))
+    assert coarse.iterations < 0.75 * plain.iterations
+    assert_certified(coarse, f, 0.4)

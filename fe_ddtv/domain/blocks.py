@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import partial
 from itertools import pairwise, product
 from math import prod
@@ -52,23 +53,31 @@ class GridDomain(Domain):
         halo: int = 1,
         comm: Any = None,
     ) -> None:
-        self.shape, self.size, self.halo = tuple(shape), prod(shape), halo
-        self.layout, self.team = Layout(comm), Team()
-        self.decomposition = Decomposition.of(self.shape, subdomains, self.layout.size)
-        self.subdomain_count = prod(self.decomposition.counts)
-        self._starts = ownership(self.decomposition, self.layout)
-        self._cuts = [
-            [self.decomposition.cut(axis, k) for k in starts]
-            for axis, starts in enumerate(self._starts)
-        ]
+        self.halo, self.layout, self.team = halo, Layout(comm), Team()
+        decomposition = Decomposition.of(tuple(shape), subdomains, self.layout.size)
+        self.subdomain_count = prod(decomposition.counts)
+        self._starts = ownership(decomposition, self.layout)
         self.process_grid = tuple(len(starts) - 1 for starts in self._starts)
         self._place = tuple(map(int, np.unravel_index(self.layout.rank, self.process_grid)))
+        self._lay_out(decomposition, spacing or (1.0,) * len(shape), channels)
+
+    def _lay_out(self, cut: Decomposition, spacing: tuple[float, ...], channels: int) -> None:
+        self.decomposition, self.shape, self.size = cut, cut.shape, prod(cut.shape)
+        self._cuts = [
+            [cut.cut(axis, k) for k in starts] for axis, starts in enumerate(self._starts)
+        ]
         self.box = self.box_of(self.layout.rank)
-        self.block = self.decomposition.grown(self.box, halo)
+        self.block = cut.grown(self.box, self.halo)
         self.owned = relative(self.box, self.block)
-        self.space = Grid(extent(self.block), spacing or (1.0,) * len(shape), channels)
-        self.volume = self.size * prod(self.space.spacing)
+        self.space = Grid(extent(self.block), spacing, channels)
+        self.volume = self.size * prod(spacing)
         self._cell_links = self._face_links = self._halo_links()
+
+    def resized(self, decomposition: Decomposition, spacing: tuple[float, ...]) -> GridDomain:
+        """Return the same subdomains, ranks and threads on the cells of another `decomposition`."""
+        other = copy(self)
+        other._lay_out(decomposition, spacing, self.space.channels)
+        return other
 
     def box_of(self, rank: int) -> Box:
         """Return the cells that `rank` owns."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from math import ceil, prod
 
 import numpy as np
@@ -55,12 +55,20 @@ class Decomposition:
 
     Attributes
     ----------
-    shape, counts
+    finest, counts
         Cells and subdomains per axis.
+    halvings
+        How often each axis has been coarsened since, with the cuts rounded up.
     """
 
-    shape: tuple[int, ...]
+    finest: tuple[int, ...]
     counts: tuple[int, ...]
+    halvings: tuple[int, ...] = (0, 0, 0)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """Cells per axis."""
+        return tuple(self.cut(axis, count) for axis, count in enumerate(self.counts))
 
     @classmethod
     def of(
@@ -91,7 +99,7 @@ class Decomposition:
 
     def cut(self, axis: int, k: int) -> int:
         """Return the first cell of the `k`-th subdomain along `axis`."""
-        return self.shape[axis] * k // self.counts[axis]
+        return -(-(self.finest[axis] * k // self.counts[axis]) >> self.halvings[axis])
 
     def box(self, position: tuple[int, ...]) -> Box:
         """Return the cells of the subdomain at `position`."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from itertools import pairwise
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -59,6 +58,15 @@ class Grid(Space):
             return self._geometry
         ndim = self.kernel_ndim
         return wavefront.geometry(self.shape[:ndim], self.channels, box[:ndim])
+
+    def strips(self, box: Index | None, team: Team) -> list[np.ndarray]:
+        """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
+        whole = self.geometry(box)
+        count = max(1, min(team.size, prod(self.cell_shape) // _WORK_PER_THREAD))
+        strips = [whole.copy() for _ in range(count)]
+        for k, strip in enumerate(strips):
+            strip[[4, 7]] = whole[4] + (whole[7] - whole[4]) * np.array([k, k + 1]) // count
+        return strips
 
     def constraint(self, isotropic: bool) -> str:
         """Return the kernels' name for the feasible set."""
@@ -140,28 +148,22 @@ class Grid(Space):
         kernel = certificate.certificate(
             self.kernel_ndim, self.constraint(o.isotropic), o.term, o.centre is not None
         )
-        faces, free = self.geometry(part), self.geometry(o.free or part)
+        free = self.geometry(o.free or part)
         bound = o.bound if np.ndim(o.bound) else float(o.bound)
         fields = (u, p, o.g, bound, o.centre, o.data_weight, o.parameters, self.scales, float(o.mu))
         # One sum per slab makes the total independent of the number of threads.
-        sums = np.zeros((faces[0], 3))
+        sums = np.zeros((free[0], 3))
 
-        def run(slabs: tuple[int, int]) -> None:
-            strip = faces.copy()
-            strip[4], strip[7] = slabs
-            kernel(strip, free, *fields, sums)
-
-        strips = max(1, min(team.size, u.size // _WORK_PER_THREAD))
-        first, count = faces[4], faces[7] - faces[4]
-        team.map(run, pairwise(first + count * k // strips for k in range(strips + 1)))
+        team.map(lambda strip: kernel(strip, free, *fields, sums), self.strips(part, team))
         return sums.sum(axis=0) * prod(self.spacing)
 
     def flatten(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
     ) -> None:
         size = prod(side.stop - side.start for side in part)
-        parents = np.empty(size, np.int32 if size < 2**31 else np.int64)
-        scratch = (parents, np.empty(size, np.uint8), np.empty(2 * size))
+        width = max(side.stop - side.start for side in part)
+        integers = np.empty(2 * (size + width), np.int32 if size < 2**31 else np.int64)
+        scratch = (integers, np.empty(2 * size))
         bound = bound if np.ndim(bound) else p.dtype.type(bound)
         kernel = regions.flatten(self.kernel_ndim)
         kernel(self.geometry(part), u, p, bound, u.dtype.type(ripple), out, *scratch)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from ..kernels.fidelity import QUADRATIC, Term
 from ..parallel import Team
+from .storage import filled
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -60,14 +60,6 @@ class Objective:
     free: Index | None = None
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Return zeros that start on a cache line and may be read one element past their end."""
-    size, itemsize = prod(shape), np.dtype(dtype).itemsize
-    buffer = np.zeros(size + 128 // itemsize, dtype)
-    start = -buffer.ctypes.data % 64 // itemsize
-    return buffer[start : start + size].reshape(shape)
-
-
 class Space(ABC):
     """Cell and face fields on a set of cells, with no flux through its boundary.
 
@@ -85,13 +77,17 @@ class Space(ABC):
     face_shape: tuple[int, ...]
     norm2: float
 
-    def cells(self, dtype: DTypeLike = np.float64, values: Any = None) -> np.ndarray:
-        """Return a new cell field: zero, or a copy of `values`."""
-        return _filled(aligned_zeros(self.cell_shape, dtype), values)
+    def cells(
+        self, dtype: DTypeLike = np.float64, values: Any = None, team: Team | None = None
+    ) -> np.ndarray:
+        """Return a new cell field: zero, or a copy of `values`, written by `team`."""
+        return filled(self.cell_shape, dtype, values, team)
 
-    def faces(self, dtype: DTypeLike = np.float64, values: Any = None) -> np.ndarray:
-        """Return a new face field: zero, or a copy of `values`."""
-        return _filled(aligned_zeros(self.face_shape, dtype), values)
+    def faces(
+        self, dtype: DTypeLike = np.float64, values: Any = None, team: Team | None = None
+    ) -> np.ndarray:
+        """Return a new face field: zero, or a copy of `values`, written by `team`."""
+        return filled(self.face_shape, dtype, values, team)
 
     @abstractmethod
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -158,9 +154,3 @@ class Space(ABC):
 
         A region is joined by faces on which p is below `bound` and u jumps by less than `ripple`.
         """
-
-
-def _filled(field: np.ndarray, values: Any) -> np.ndarray:
-    if values is not None:
-        field[...] = values
-    return field

@@ -21,7 +21,7 @@ from .jit import inline
 
 _DEPTH = 8
 _LEAN = 16  # columns per iteration: whole cache lines
-_TILE_BYTES = 4096
+_TILE_BYTES = 32768
 _TILE_ROWS = 16
 
 

@@ -36,7 +36,7 @@ class ChambollePock(Iteration):
         self.ubar = self.problem.space.cells(self.problem.u.dtype)
         # The fidelity's modulus is 1, and any less is valid. Less keeps the primal steps longer,
         # which pays where u has large flat regions.
-        self.convexity = 0.8 if self.problem.isotropic else 0.6
+        self.convexity = 0.9 if self.problem.isotropic else 0.6
 
     def restart(self) -> None:
         """Forget the extrapolation and the step sizes."""

@@ -9,7 +9,7 @@ __all__ = ["METHODS", "DecompositionMethod", "Method", "method_class"]
 METHODS = {
     name: f"fe_ddtv.methods.{path}"
     for name, path in {
-        "auto": "whole_domain.Auto",
+        "auto": "auto.Auto",
         "chambolle_pock": "whole_domain.WholeChambollePock",
         "fista": "whole_domain.WholeFista",
         "dual_schwarz": "dual_schwarz.DualSchwarz",

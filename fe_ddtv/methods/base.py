@@ -37,6 +37,10 @@ class Method(ABC):
         Those of the latest check.
     jump, local_iterations
         What the monitor shows of the interface and the local solves, if they apply.
+    cold
+        Whether the starting point is the default one, u = f and p = 0.
+    expected_steps
+        The fewest cheap steps after which a check is worth its cost.
     cheap
         Whether a step costs less than a check, so that checks should be rare.
     flatten
@@ -56,6 +60,7 @@ class Method(ABC):
             **vars(model.objective(u.dtype)), space=self.domain.space, u=u, p=p
         )
         self.energy = self.gap = float("inf")
+        self.cold, self.expected_steps = False, 64
         self.jump: float | None = None
         self.local_iterations: int | None = None
 

@@ -11,14 +11,11 @@ from ..model import Model
 from ..model.features import FEATURES
 from ..options import Options
 from .base import Method
+from .stepping import advance_together
 
 
 class WholeDomain(Method):
-    """An `Iteration` on all cells at once.
-
-    A rank treats its halo as cells of its own. The error of that creeps in by one cell per step, so
-    one exchange serves as many steps as the halo is wide, and the iterates are those of one rank.
-    """
+    """An `Iteration` on all cells at once."""
 
     cheap = True
     handles = frozenset(FEATURES) - {"operator"}  # as far as the iteration does
@@ -45,14 +42,8 @@ class WholeDomain(Method):
         self.advance(1)
 
     def advance(self, steps: int) -> None:
-        """Take `steps` steps, as many at a time as the halo allows."""
-        domain = self.domain
-        batch = steps if domain.layout.size == 1 else domain.halo
-        for done in range(0, steps, batch):
-            cells, faces = self.iteration.state()
-            domain.exchange(*cells)
-            domain.exchange_faces(*faces)
-            self.iteration.advance(min(batch, steps - done), domain.team)
+        """Take `steps` steps."""
+        advance_together(self.domain, self.iteration, steps)
         self.iteration.publish()
 
 
@@ -66,14 +57,3 @@ class WholeFista(WholeDomain):
     """``ddtv_type fista``."""
 
     kind = Fista
-
-
-class Auto(WholeChambollePock):
-    """The fastest way we have: Chambolle and Pock's iteration in float32, with u flattened."""
-
-    flatten = True
-
-    @classmethod
-    def single_precision(cls, model: Model, options: Options) -> bool:
-        """Choose float32 also for float64 data: the gap, in float64, vouches for the answer."""
-        return True

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..domain.storage import aligned_empty
 from .model import Certificate, Model
 
 
@@ -28,7 +29,7 @@ def flattened(model: Model, certificate: Certificate) -> Certificate:
     volume = domain.volume * len(u)
     ripple = 2 ** (round(2 * math.log2(20 * certificate.error / (volume * model.reach))) / 2)
     bound = model.bound(p.dtype)
-    flat = np.empty_like(u)
+    flat = aligned_empty(u.shape, u.dtype)
     domain.team.map(
         lambda part: domain.space.flatten(bound, u, p, ripple, part, flat), domain.parts()
     )
