@@ -6,13 +6,26 @@ import os
 import re
 import shlex
 import sys
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 from .parallel import running_petsc
-from .parsing import choice, counts, flag, integer, name_or_class, number, or_callable, suggestion
+from .parsing import (
+    choice,
+    counts,
+    flag,
+    integer,
+    is_key,
+    name_or_class,
+    number,
+    or_callable,
+    parse_arguments,
+    suggestion,
+)
+from .petsc_options import COMMON_KEYS, PetscOptions, goes_to_petsc
 
 
 class Option(NamedTuple):
@@ -25,6 +38,12 @@ class Option(NamedTuple):
 
 
 _flag_or_callable = or_callable(flag)
+# The types that take bounds.
+_tao_type = choice(
+    *("bqnls", "blmvm", "bncg", "tron", "gpcg", "bntr", "bqpip"),
+    *("bnls", "bntl", "bqnkls", "bqnktr", "bqnktl"),
+)
+_snes_type = choice("vinewtonrsls", "vinewtonssls")
 
 OPTIONS = {
     option.name: option
@@ -76,6 +95,10 @@ OPTIONS = {
             "a fixed gap for local solves; by default it follows the outer gap",
         ),
         Option("sub_max_it", integer(1), None, "the most iterations of one local solve"),
+        Option("sub_tao_type", _tao_type, "bqnls", "the TAO type of ddtv_sub_type tao"),
+        Option("sub_snes_type", _snes_type, "vinewtonrsls", "the SNES type of ddtv_sub_type snes"),
+        Option("tao_type", _tao_type, "bqnls", "the TAO type of ddtv_type tao"),
+        Option("snes_type", _snes_type, "vinewtonrsls", "the SNES type of ddtv_type snes"),
         Option(
             "flatten",
             flag,
@@ -91,6 +114,7 @@ OPTIONS = {
         Option("threads", integer(1), None, "by default all usable cores, or 1 per rank under MPI"),
         Option("monitor", _flag_or_callable, False, "print a line at each check"),
         Option("converged_reason", flag, False, "print why the solve ended"),
+        Option("view", flag, False, "print the hierarchy of solvers after the solve"),
         Option("error_if_not_converged", flag, False, "raise an error in place of the warning"),
     ]
 }
@@ -108,17 +132,13 @@ def command_line(arguments: Sequence[str]) -> Iterator[None]:
         _arguments.reset(token)
 
 
-def _is_key(word: str) -> bool:
-    return re.match(r"-[A-Za-z]\w", word) is not None and word.lower() not in ("-inf", "-nan")
-
-
 def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     """Return the PETSc-style options of a command line, with their values, and all the rest."""
     ours: list[str] = []
     rest: list[str] = []
     key = None
     for word in arguments:
-        if _is_key(word):
+        if is_key(word):
             key = word
             ours.append(word)
             continue
@@ -129,7 +149,7 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 
 def _takes(key: str, word: str) -> bool:
     """Tell whether `word` is the value of `key`, and not a file name after a flag."""
-    option = OPTIONS.get(key.removeprefix("-ddtv_"))
+    option = OPTIONS.get(key.rpartition("ddtv_")[2]) if "ddtv_" in key else None
     if option is not None:
         is_flag = option.parse in (flag, _flag_or_callable)
     else:
@@ -142,37 +162,13 @@ def _takes(key: str, word: str) -> bool:
     )
 
 
-def parse_arguments(words: Sequence[str]) -> dict[str, str | None]:
-    """Read ``-key [value]`` pairs, and the files that ``-options_file`` names, as PETSc does."""
-    found: dict[str, str | None] = {}
-    for k, word in enumerate(words):
-        if not _is_key(word):
-            continue
-        following = words[k + 1] if k + 1 < len(words) else "--"
-        value = None if _is_key(following) or following.startswith("--") else following
-        if word == "-options_file":
-            if value is None:
-                raise ValueError("-options_file needs a file name")
-            with open(value, encoding="utf-8-sig") as file:
-                found |= parse_arguments(shlex.split(file.read(), comments=True))
-        else:
-            found[word[1:]] = value
-    return found
-
-
-def _from_command_line(prefix: str) -> dict[str, Any]:
-    start, arguments, PETSc = f"{prefix}ddtv_", _arguments.get(), running_petsc()
+def _from_command_line() -> tuple[dict[str, str | None], list[str]]:
+    """Return the options of the command line and the environment, and the words for PETSc."""
+    arguments, PETSc = _arguments.get(), running_petsc()
+    words = split_arguments(sys.argv[1:])[0] if arguments is None else list(arguments)
     if arguments is None and PETSc is not None:
-        database = PETSc.Options()
-        found = {key: value or None for key, value in database.getAll().items()}
-        for name in OPTIONS:
-            database.hasName(start + name)  # marks it as used, for -options_left
-    else:
-        words = split_arguments(sys.argv[1:])[0] if arguments is None else arguments
-        found = parse_arguments([*shlex.split(os.environ.get("PETSC_OPTIONS", "")), "--", *words])
-    return {
-        key.removeprefix(prefix): value for key, value in found.items() if key.startswith(start)
-    }
+        return {key: value or None for key, value in PETSc.Options().getAll().items()}, words
+    return parse_arguments([*shlex.split(os.environ.get("PETSC_OPTIONS", "")), "--", *words]), words
 
 
 def _flattened(parameters: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -192,7 +188,8 @@ class Options:
     parameters
         ``solver_parameters``, flat or nested.
     prefix
-        What precedes ``ddtv_`` on the command line, which wins over `parameters`.
+        What precedes ``ddtv_`` on the command line, which wins over `parameters`. With None the
+        command line is not read.
     keywords
         Options that came as keyword arguments, and replace those in `parameters`.
 
@@ -200,6 +197,12 @@ class Options:
     ----------
     callbacks
         The functions given for ``ddtv_monitor``, which a flag on the command line leaves in force.
+    flags
+        The options of the whole program, such as ``-help``.
+    consulted
+        The options that have been looked up, with the values last used.
+    petsc
+        The options that go to PETSc's own solvers.
     """
 
     def __init__(
@@ -213,21 +216,48 @@ class Options:
         self.prefix = f"{prefix.removesuffix('_')}_" if prefix else ""
         given = _flattened(parameters or {}) | dict(keywords or {})
         self.callbacks = [given.pop("ddtv_monitor")] if callable(given.get("ddtv_monitor")) else []
-        given |= _from_command_line(self.prefix)
-        self._values = {name: option.default for name, option in OPTIONS.items()}
+        found, words = _from_command_line()
+        self.flags = {key: value for key, value in found.items() if "ddtv_" not in key}
+        start = f"{self.prefix}ddtv_"
+        self._typed = {key for key in found if prefix is not None and key.startswith(start)}
+        given |= {key.removeprefix(self.prefix): found[key] for key in self._typed}
+        self._given: dict[str, Any] = {}
+        self.consulted: dict[str, Any] = {}
+        self.petsc = PetscOptions(None if prefix is None else self.prefix, words)
+        weakref.finalize(self, self.petsc.release, True)
         for key, value in given.items():
-            option = OPTIONS.get(key.removeprefix("ddtv_")) if key.startswith("ddtv_") else None
-            if option is None:
-                known = (f"ddtv_{name}" for name in OPTIONS)
-                raise ValueError(f"unknown option {key!r}{suggestion(key, known)}")
-            try:
-                self._values[option.name] = option.parse(value)
-            except ValueError as error:
-                raise ValueError(f"bad value {value!r} for {key}: {error}") from None
+            self._take(key, value)
+
+    def _take(self, key: str, value: Any) -> None:
+        option = OPTIONS.get(key.removeprefix("ddtv_")) if key.startswith("ddtv_") else None
+        try:
+            if option is not None:
+                self._given[option.name] = option.parse(value)
+                return
+            if goes_to_petsc(key):
+                self.petsc.add(key, value)
+                return
+        except ValueError as error:
+            raise ValueError(f"bad value {value!r} for {key}: {error}") from None
+        known = [*(f"ddtv_{name}" for name in OPTIONS), *COMMON_KEYS]
+        raise ValueError(f"unknown option {key!r}{suggestion(key, known)}")
 
     def __getitem__(self, name: str) -> Any:
-        return self._values[name]
+        return self.get(name, None)
 
     def get(self, name: str, default: Any) -> Any:
         """Return an option's value, or `default` if it is left to the method."""
-        return default if self._values[name] is None else self._values[name]
+        value = self._given.get(name, OPTIONS[name].default)
+        self.consulted[name] = value = default if value is None else value
+        return value
+
+    def unused(self) -> list[str]:
+        """Return the keys that were given and never looked up, by us or by PETSc."""
+        ours = [f"ddtv_{name}" for name in self._given if name not in self.consulted]
+        return [*ours, *self.petsc.unused()]
+
+    def mark_used(self) -> None:
+        """Tell PETSc which options have been looked up, for ``-options_left``."""
+        if (PETSc := running_petsc()) is not None:
+            for key in self._typed & {f"{self.prefix}ddtv_{name}" for name in self.consulted}:
+                PETSc.Options().hasName(key)

@@ -16,14 +16,16 @@ _Value = TypeVar("_Value")
 _HOW_TO_GET_PETSC = "install fe_ddtv into a Firedrake environment (the README shows how)"
 
 
-def petsc(purpose: str) -> Any:
+def petsc(purpose: str, arguments: Iterable[str] | None = None) -> Any:
     """Return ``petsc4py.PETSc``, started with the command line, or say what `purpose` needs."""
     if "petsc4py.PETSc" not in sys.modules:
         try:
             import petsc4py
         except ImportError as error:
             raise ImportError(f"{purpose} needs PETSc: {_HOW_TO_GET_PETSC}") from error
-        petsc4py.init(sys.argv)
+        words = sys.argv[1:] if arguments is None else arguments
+        # The program did not ask for PETSc, so its signals stay its own.
+        petsc4py.init([*sys.argv[:1], *words, "-no_signal_handler"])
     from petsc4py import PETSc
 
     return PETSc
@@ -54,6 +56,12 @@ def world() -> Any:
     except ImportError as error:
         raise ImportError(f"running under MPI needs mpi4py: {_HOW_TO_GET_PETSC}") from error
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
+
+
+def is_first_rank() -> bool:
+    """Tell whether this is the only process, or the first that a launcher started."""
+    names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK")
+    return all(os.environ.get(name, "0") == "0" for name in names)
 
 
 @contextmanager

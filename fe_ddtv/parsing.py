@@ -9,15 +9,17 @@ import difflib
 import importlib
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+import shlex
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
 from typing import Any
 
 Parser = Callable[[Any], Any]
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
     """Return "; did you mean ...?" with the nearest of `known`, or nothing if none is near."""
-    nearest = difflib.get_close_matches(word, list(known), n=1)
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=cutoff)
     return f"; did you mean {nearest[0]!r}?" if nearest else ""
 
 
@@ -78,12 +80,13 @@ def choice(*names: str) -> Parser:
             raise ValueError(f"expected one of {', '.join(names)}{suggestion(str(value), names)}")
         return value
 
+    parse.names = names  # type: ignore[attr-defined]
     return parse
 
 
 def or_callable(parse: Parser) -> Parser:
     """Return a parser that lets functions through."""
-    return lambda value: value if callable(value) else parse(value)
+    return wraps(parse)(lambda value: value if callable(value) else parse(value))
 
 
 def name_or_class(value: Any) -> str | type:
@@ -114,4 +117,27 @@ def load_class(name: str | type, registry: Mapping[str, str], base: type, key: s
             raise ValueError(f"cannot load {key} {name!r}: {error}") from error
     if not (isinstance(found, type) and issubclass(found, base)):
         raise TypeError(f"{key} {name!r} is not a subclass of fe_ddtv.{base.__name__}")
+    return found
+
+
+def is_key(word: str) -> bool:
+    """Tell whether a word of the command line is the name of a PETSc-style option."""
+    return re.match(r"-[A-Za-z]\w", word) is not None and word.lower() not in ("-inf", "-nan")
+
+
+def parse_arguments(words: Sequence[str]) -> dict[str, str | None]:
+    """Read ``-key [value]`` pairs, and the files that ``-options_file`` names, as PETSc does."""
+    found: dict[str, str | None] = {}
+    for k, word in enumerate(words):
+        if not is_key(word):
+            continue
+        following = words[k + 1] if k + 1 < len(words) else "--"
+        value = None if is_key(following) or following.startswith("--") else following
+        if word == "-options_file":
+            if value is None:
+                raise ValueError("-options_file needs a file name")
+            with open(value, encoding="utf-8-sig") as file:
+                found |= parse_arguments(shlex.split(file.read(), comments=True))
+        else:
+            found[word[1:]] = value
     return found

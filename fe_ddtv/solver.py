@@ -5,17 +5,19 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Mapping
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .methods import METHODS, method_class
+from .citations import cite
+from .listing import help_text, view
+from .methods import METHODS, DecompositionMethod, method_class
 from .model import Model
 from .options import Options
 from .outer_loop import OuterLoop
-from .parallel import available_cores, event
+from .parallel import available_cores, event, is_first_rank
 from .result import ConvergenceError, ConvergenceWarning, Result
 
 
@@ -39,8 +41,18 @@ class Solver:
         self, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
     ) -> None:
         self.options = Options(parameters, prefix, {} if rtol is None else {"ddtv_rtol": rtol})
+        if prefix is not None:
+            self._obey_flags()
         self.kind = method_class(self.options["type"])
         self.halo = self.kind.halo(self.options)
+
+    def _obey_flags(self) -> None:
+        flags = self.options.flags
+        if "help" in flags:
+            _print_help(self.options.prefix)
+        for name in ("log_view", "options_left", "citations"):
+            if str(flags.get(name, "no")).lower() not in ("no", "false", "off", "0"):
+                self.options.petsc.start(f"-{name}")
 
     def solve(
         self, model: Model, u: np.ndarray | None = None, p: np.ndarray | None = None
@@ -58,8 +70,11 @@ class Solver:
         try:
             with event("Solve"):
                 reason = run.solve(model.start(u), None if p is None else p / units.dual)
+            if self.options["view"]:
+                view(self.options, domain)
         finally:
             domain.team.close()
+            self.options.petsc.release()
         best, rtol = run.best, self.options["rtol"]
         met = reason in ("gap", "change", "callback")
         result = Result(
@@ -73,6 +88,7 @@ class Solver:
             reason=reason,
             history=run.history,
         )
+        self._account(result)
         self._report(result, model)
         return result
 
@@ -84,6 +100,22 @@ class Solver:
                 f"ddtv_type {self.options['type']} cannot solve this problem: {reason}. "
                 f"Methods that can: {', '.join(able) or 'none'}"
             )
+
+    def _account(self, result: Result) -> None:
+        """Cite what ran, and tell which options it had no use for."""
+        options, kind = self.options, self.kind
+        cite(kind.citation)
+        if issubclass(kind, DecompositionMethod):
+            cite(kind.local_solver(options).citation)
+        for name in ("converged_reason", "error_if_not_converged"):
+            options.get(name, None)
+        options.mark_used()
+        # A warning and no error, so that the command line can replace a script's method.
+        if result.iterations and (unused := options.unused()):
+            names = (options.consulted.get(name) for name in ("type", "sub_type"))
+            what = " with ".join(getattr(name, "__name__", name) for name in names if name)
+            message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
+            warnings.warn(message, stacklevel=_callers_level())
 
     def _report(self, result: Result, model: Model) -> None:
         options = self.options
@@ -103,6 +135,12 @@ class Solver:
         if options["error_if_not_converged"]:
             raise ConvergenceError(message)
         warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+
+
+@cache
+def _print_help(prefix: str) -> None:
+    if is_first_rank():
+        print(help_text(prefix), flush=True)
 
 
 def _callers_level() -> int:

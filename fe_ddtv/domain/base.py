@@ -147,6 +147,13 @@ class Domain(ABC):
         self.layout.trade(field, _reversed(self._face_links), add=True)
         self.exchange_faces(field)
 
+    def owned_faces(self) -> np.ndarray:
+        """Return a face field that is true on the inner faces that this rank owns."""
+        owners = self.space.faces(values=self.layout.rank + 1)
+        self.exchange_faces(owners)
+        self.space.close(owners)
+        return owners == self.layout.rank + 1
+
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return the sum over all owned cells of `a` times `b`, unweighted and in float64."""
         x, y = a[(..., *self.owned)], b[(..., *self.owned)]

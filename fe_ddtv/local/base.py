@@ -39,12 +39,15 @@ class LocalSolver(ABC):
         The default of ``ddtv_sub_max_it``.
     handles
         Those of a model's `features` that the solver can take.
+    citation
+        What ``-citations`` prints: a BibTeX entry, or a key of `fe_ddtv.citations.PAPERS`.
     """
 
     threadsafe: ClassVar[bool] = True
     single_precision: ClassVar[bool] = False
     max_it: ClassVar[int] = 2000
     handles: ClassVar[frozenset[str]] = USUAL
+    citation: ClassVar[str | None] = None
 
     def __init__(self, problem: LocalProblem, options: Options) -> None:
         self.problem, self.options = problem, options

@@ -16,6 +16,8 @@ from .problem import LocalProblem
 LOCAL_SOLVERS = {
     "chambolle_pock": "fe_ddtv.local.chambolle_pock.ChambollePock",
     "fista": "fe_ddtv.local.fista.Fista",
+    "tao": "fe_ddtv.local.tao.Tao",
+    "snes": "fe_ddtv.local.snes.Snes",
 }
 
 

@@ -15,6 +15,8 @@ METHODS = {
         "dual_schwarz": "dual_schwarz.DualSchwarz",
         "fast_block_jacobi": "fast_block_jacobi.FastBlockJacobi",
         "dual_decomposition": "dual_decomposition.DualDecomposition",
+        "tao": "undecomposed.WholeTao",
+        "snes": "undecomposed.WholeSnes",
         "primal_substructuring": "primal_substructuring.PrimalSubstructuring",
         "primal_dual_substructuring": "primal_dual_substructuring.PrimalDualSubstructuring",
     }.items()

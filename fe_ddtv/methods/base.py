@@ -47,11 +47,14 @@ class Method(ABC):
         The default of ``ddtv_flatten``.
     handles
         Those of a model's `features` that the method can take.
+    citation
+        What ``-citations`` prints: a BibTeX entry, or a key of `fe_ddtv.citations.PAPERS`.
     """
 
     cheap: ClassVar[bool] = False
     flatten: ClassVar[bool] = False
     handles: ClassVar[frozenset[str]] = USUAL
+    citation: ClassVar[str | None] = None
 
     def __init__(self, model: Model, options: Options, u: np.ndarray, p: np.ndarray) -> None:
         self.model, self.options, self.domain = model, options, model.domain

@@ -15,6 +15,7 @@ class Substructuring(DecompositionMethod):
     """A method on subdomains that do not overlap, and that meet in the faces of an interface."""
 
     flatten = True
+    citation = "LeePark2020"
     subdomains: Sequence[Subdomain]
     problems: Sequence[LocalProblem]
 

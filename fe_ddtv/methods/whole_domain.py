@@ -18,6 +18,7 @@ class WholeDomain(Method):
     """An `Iteration` on all cells at once."""
 
     cheap = True
+    citation = "LeePark2020"
     handles = frozenset(FEATURES) - {"operator"}  # as far as the iteration does
     kind: ClassVar[type[Iteration]]
 

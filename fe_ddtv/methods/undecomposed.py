@@ -1,0 +1,50 @@
+"""Newton-type local solvers, run on the dual problem of all ranks together."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from ..local.dual import DualSolver
+from ..local.snes import Snes
+from ..local.tao import Tao
+from ..model import Model
+from ..options import Options
+from .base import Method
+
+
+class Undecomposed(Method):
+    """A `DualSolver` on the whole domain.
+
+    These solvers own their loop, so one iteration is one solve, which cuts the gap a hundredfold.
+    The monitor shows the solver's own iterations as local ones.
+    """
+
+    kind: ClassVar[type[DualSolver]]
+
+    @classmethod
+    def single_precision(cls, model: Model, options: Options) -> bool:
+        """Refuse float32."""
+        return False
+
+    def setup(self) -> None:
+        """Make the solver."""
+        self.solver = self.kind(self.whole, self.options, self.domain)
+
+    def step(self) -> None:
+        """Solve, but not much beyond the gap that was asked for."""
+        gap = min(self.gap, 1.0)
+        target = self.options["rtol"] * (1 - gap) if self.options["stop"] == "gap" else 0.0
+        aim = max(gap / 100, min(0.9 * target, gap / 2))
+        self.local_iterations = self.solver.solve(aim * self.energy, self.kind.max_it)
+
+
+class WholeTao(Undecomposed):
+    """``ddtv_type tao``, tuned by ``ddtv_tao_*``."""
+
+    kind, handles = Tao, Tao.handles
+
+
+class WholeSnes(Undecomposed):
+    """``ddtv_type snes``, tuned by ``ddtv_snes_*``, ``ddtv_ksp_*`` and ``ddtv_pc_*``."""
+
+    kind, handles = Snes, Snes.handles
