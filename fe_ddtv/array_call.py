@@ -62,7 +62,8 @@ class ArrayCall:
             shape = tuple(n for a, n in enumerate(image.shape) if a != self.image_axis)
             self.axis = None if scalar else self.image_axis
             self.shape = shape if scalar else self.image_shape
-            if image.ndim == len(shape) == 3 and shape[-1] in (3, 4) and np.ndim(spacing) == 0:
+            volume = channel_axis is None and len(shape) == 3
+            if volume and shape[-1] in (3, 4) and np.ndim(spacing) == 0:
                 warnings.warn(
                     f"an array of shape {shape} is treated as a volume; pass channel_axis=-1 if it "
                     "is a colour image, or a spacing per axis to confirm that it is a volume",

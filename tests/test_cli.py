@@ -86,6 +86,53 @@ def test_a_solution_as_first_guess_is_read_on_the_right_scale(shell):
     assert cold["energy"] > 1.1 * warm["energy"]
 
 
+def test_colour_is_solved_as_channels_and_alpha_is_copied(shell):
+    data = samples((12, 17, 4))
+    Image.fromarray(data).save("in.png")
+    shell("denoise in.png out.png --weight 0.1 --plot figure.png")
+    data[..., :3] = np.rint(255 * fe_ddtv.denoise(data[..., :3], 0.1, channel_axis=2).u)
+    assert np.array_equal(Image.open("out.png"), data)
+
+
+def test_a_thin_volume_gets_no_warning_once_the_flag_has_said_so(shell):
+    np.save("in.npy", samples((5, 6, 3), np.float32))
+    printed = shell("denoise in.npy out.npy --weight 0.1 --channel-axis none")
+    assert ("as a volume" in printed.out, printed.err) == (True, "")
+
+
+def test_fidelity_bounds_and_weights_from_files(shell):
+    weight = 0.2 + samples(IMAGE.shape, float)
+    np.save("weight.npy", weight)
+    Image.fromarray(IMAGE[::-1]).convert("RGB").save("trust.png")
+    flags = "--fidelity l1 --bounds -inf 0.5 --weight weight.npy --data-weight trust.png"
+    assert "weight weight.npy" in shell(f"denoise in.png out.npy --dtype float64 {flags}").out
+    keywords = {"fidelity": "l1", "bounds": (-np.inf, 0.5), "data_weight": IMAGE[::-1] / 255}
+    assert np.array_equal(np.load("out.npy"), fe_ddtv.denoise(IMAGE, weight, **keywords).u)
+
+
+def test_inpaint_by_mask_or_by_nan(shell):
+    missing = IMAGE[::-1] > 180
+    Image.fromarray(missing).save("mask.png")
+    np.save("holes.npy", np.where(missing, np.nan, IMAGE / 255))
+    shell("inpaint in.png masked.npy --mask mask.png --dtype float64")
+    shell("inpaint holes.npy filled.npy")
+    for name in ("masked.npy", "filled.npy"):
+        assert np.array_equal(np.load(name), fe_ddtv.inpaint(IMAGE, missing).u)
+    Image.fromarray(missing.T).save("mask.png")
+    printed = shell("inpaint in.png out.png --mask mask.png", 2)
+    assert "--mask mask.png is 17x12, but in.png is 12x17" in printed.err
+
+
+@pytest.mark.parametrize("mode", ["L", "RGBA"])
+def test_segment_writes_the_mask(shell, mode):
+    inside = np.pad(np.ones((6, 9), bool), [(3, 3), (4, 4)])
+    Image.fromarray(IMAGE // 4 + np.uint8(150) * inside).convert(mode).save("in.png")
+    assert "means " in shell("segment in.png out.png --plot figure.png").out
+    assert np.array_equal(Image.open("out.png"), 255 * inside)
+    shell("segment in.png other.png --means 0.7,0.1")
+    assert np.array_equal(Image.open("other.png"), 255 * ~inside)
+
+
 def test_a_flag_option_does_not_swallow_a_file(shell):
     assert shell("denoise -ddtv_monitor in.png out.png --weight 0.1").out.count("\n") > 2
 

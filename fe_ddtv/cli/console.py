@@ -88,7 +88,9 @@ class Console:
             if set(facts["spacing"]) != {1}:
                 parts.append("spacing " + ":".join(f"{step:.4g}" for step in facts["spacing"]))
             if "means" in facts:
-                parts.append("means " + " and ".join(f"{c:.4g}" for c in facts["means"]))
+                colours = [c if isinstance(c, list) else [c] for c in facts["means"]]
+                means = ("/".join(f"{value:.4g}" for value in colour) for colour in colours)
+                parts.append("means " + " and ".join(means))
             if not facts["converged"]:
                 parts.append(f"not converged ({facts['reason']})")
             self._print(f"{facts['output']}: {', '.join(parts)}", sys.stdout)

@@ -13,7 +13,7 @@ import numpy as np
 
 import fe_ddtv
 
-from ..io.field import Companion, Field, NotFinite
+from ..io.field import Companion, Field
 from ..io.formats import open_picture
 from ..io.kernel import load_kernel
 from ..io.memory import check_memory
@@ -61,9 +61,7 @@ class Job:
         given: dict[str, Any] = {
             name: getattr(arguments, name, None) for name in _KEYWORDS + _SHARED
         }
-        given["channel_axis"] = field.channel_axis
-        if set(field.spacing) != {1}:
-            given["spacing"] = field.spacing
+        given |= {"channel_axis": field.channel_axis, "spacing": field.spacing}
         for name in ("weight", "data_weight"):
             if isinstance(given[name], Path):
                 flag = f"--{name.replace('_', '-')}"
@@ -82,8 +80,8 @@ class Job:
             given["kernel"] = load_kernel(arguments.kernel, field.spacing)
         if arguments.command == "inpaint" and arguments.mask:
             given["missing"] = Companion(open_picture(arguments.mask), field, "--mask", mask=True)
-        elif arguments.command == "inpaint":
-            given["missing"] = NotFinite(field)
+        elif arguments.command == "inpaint" and field.picture.encoding.dtype.kind != "f":
+            raise ValueError(f"{field.picture.path} cannot mark missing cells by NaN: give --mask")
         return {name: value for name, value in given.items() if value is not None}
 
     def _check_destinations(self) -> None:

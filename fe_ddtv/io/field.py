@@ -176,19 +176,6 @@ class Companion:
         return np.asarray(marked.any(axis=-1))
 
 
-class NotFinite:
-    """The mask of the cells in which an image has NaN or infinity."""
-
-    def __init__(self, image: Field) -> None:
-        if image.picture.encoding.dtype.kind != "f":
-            raise FileError(f"{image.picture.path} cannot mark missing cells by NaN: give --mask")
-        self._image = image
-        self.shape, self.ndim, self.dtype = image.grid, len(image.grid), np.dtype(bool)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return ~np.isfinite(self._image.cells(key)).all(axis=-1)
-
-
 def plain_field(picture: Picture) -> Field:
     """Return the field of a mask, weight or kernel: all but a pixel's samples is space."""
     return Field(
