@@ -18,6 +18,8 @@ LOCAL_SOLVERS = {
     "fista": "fe_ddtv.local.fista.Fista",
     "tao": "fe_ddtv.local.tao.Tao",
     "snes": "fe_ddtv.local.snes.Snes",
+    "forward_backward": "fe_ddtv.local.forward_backward.ForwardBackward",
+    "chambolle": "fe_ddtv.local.chambolle.Chambolle",
 }
 
 

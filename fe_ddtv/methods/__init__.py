@@ -12,6 +12,8 @@ METHODS = {
         "auto": "auto.Auto",
         "chambolle_pock": "whole_domain.WholeChambollePock",
         "fista": "whole_domain.WholeFista",
+        "forward_backward": "whole_domain.WholeForwardBackward",
+        "chambolle": "whole_domain.WholeChambolle",
         "dual_schwarz": "dual_schwarz.DualSchwarz",
         "fast_block_jacobi": "fast_block_jacobi.FastBlockJacobi",
         "dual_decomposition": "dual_decomposition.DualDecomposition",

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import ClassVar
 
 from ..local import Iteration
+from ..local.chambolle import Chambolle
 from ..local.chambolle_pock import ChambollePock
 from ..local.fista import Fista
+from ..local.forward_backward import ForwardBackward
 from ..model import Model
 from ..model.features import FEATURES
 from ..options import Options
@@ -58,3 +60,15 @@ class WholeFista(WholeDomain):
     """``ddtv_type fista``."""
 
     kind = Fista
+
+
+class WholeForwardBackward(WholeDomain):
+    """``ddtv_type forward_backward``."""
+
+    kind = ForwardBackward
+
+
+class WholeChambolle(WholeDomain):
+    """``ddtv_type chambolle``."""
+
+    kind = Chambolle

@@ -1,0 +1,50 @@
+"""Chambolle's semi-implicit iteration on the dual problem."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from ..domain import Grid
+from ..kernels import semi_implicit
+from ..parallel import Team
+from .base import Iteration
+
+
+class Chambolle(Iteration):
+    """A fixed-point iteration on the optimality condition ``bound d = |d| p``.
+
+    One step, with d = grad u - mu (p - centre) and sigma = 1 / (|grad|² + mu), is::
+
+        p = bound (p + sigma d) / (bound + sigma |d|)
+        u = g + div p
+
+    On unit squares sigma is 1/8, which the proof covers. The paper's 1/4 is empirical.
+
+    References
+    ----------
+    Chang, Tai, Wang and Yang (2015), Convergence rate of overlapping domain decomposition methods
+    for the Rudin-Osher-Fatemi model based on a dual formulation, equation (4.3).
+    """
+
+    def restart(self) -> None:
+        """Set u = g + div p."""
+        self.problem.primal(self.problem.p, self.problem.u)
+
+    def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return u and p."""
+        return [self.problem.u], [self.problem.p]
+
+    def advance(self, steps: int, team: Team) -> None:
+        """Take `steps` steps."""
+        problem, grid, mu = self.problem, cast(Grid, self.problem.space), float(self.problem.mu)
+        kernel = semi_implicit.sweep(grid.kernel_ndim, grid.constraint(problem.isotropic))
+        bound = problem.bound if np.ndim(problem.bound) else float(problem.bound)
+        fields = (problem.u, problem.p, problem.g, bound, problem.centre, grid.scales)
+        box, sigma = grid.geometry(problem.free), 1 / (grid.norm2 + mu)
+
+        def run(iterations: slice, region: np.ndarray) -> None:
+            kernel(box, region, iterations.stop - iterations.start, *fields, sigma, mu)
+
+        grid.wavefront(run, steps, team)

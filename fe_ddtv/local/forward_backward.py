@@ -1,0 +1,28 @@
+"""Projected gradient descent on the dual problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import repeat
+
+from .fista import Fista
+
+
+class ForwardBackward(Fista):
+    """Forward-backward splitting on the dual problem: `Fista` without momentum.
+
+    One step, with sigma = 1 / |grad|², is::
+
+        p = prox of the bound and the proximal term, at p + sigma grad(g + div p)
+
+    The dual energy never rises, and converges at the rate O(1/n).
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithm A.1.
+    """
+
+    def momentum(self) -> Iterator[float]:
+        """Return zeros."""
+        return repeat(0.0)
