@@ -67,7 +67,7 @@ OPTIONS = {
         ),
         Option("accelerate", flag, None, "add momentum with restarts to additive dual_schwarz"),
         Option("coarse", flag, None, "whether two_level and auto use coarser grids"),
-        Option("step", number(above=0), None, "the step size tau of a substructuring method"),
+        Option("step", number(above=0), None, "the step size tau of substructuring or of PLAD"),
         Option(
             "stop",
             or_callable(choice("gap", "change", "none")),

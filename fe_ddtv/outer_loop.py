@@ -71,7 +71,7 @@ class OuterLoop:
         progress = Progress(self.model, self.target, options.get("flatten", method.flatten))
         by_change = options["stop"] == "change"
         every = 1 if by_change else options.get("check_every", None if method.cheap else 1)
-        patience, change = 2000 if method.cheap else 100, None
+        patience, change = method.patience or (2000 if method.cheap else 100), None
         while True:
             done = self.iterations - first
             self.best = progress.best(done, self.model.certify(method.u, method.p))
@@ -81,7 +81,8 @@ class OuterLoop:
                 return reason
             # Slow progress near the floor is enough to leave float32.
             noisy = provisional and progress.gap < 1e-4 and progress.stalled(patience // 4, 0.7)
-            if self.target and (noisy or progress.stalled(patience)):
+            watched = self.target or (by_change and method.may_stall)
+            if watched and (noisy or progress.stalled(patience)):
                 return "stalled"
             del self.best
             if not done:
@@ -129,8 +130,15 @@ class OuterLoop:
         if stop != "none" and record.gap <= self.target:
             return "gap"
         if change is not None and change < options["rtol"]:
-            return "change"
+            return "stalled" if method.may_stall and self._resting() else "change"
         return "max_it" if self.iterations >= self.max_it else None
+
+    def _resting(self) -> bool:
+        """Tell whether the energy has lately moved by little against a gap that is too large."""
+        last = self.history[-1]
+        energies = [record.energy for record in self.history[-1 - max(last.iteration // 4, 1) :]]
+        moved = max(energies) - min(energies)
+        return last.gap > self.options["rtol"] and moved < 0.1 * last.gap * last.energy
 
 
 def _monitor_line(record: Record, prefix: str) -> str:

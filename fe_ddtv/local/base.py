@@ -78,9 +78,15 @@ class Iteration(LocalSolver):
     """A local solver whose step reads only neighbouring cells.
 
     With halo exchanges between steps, the same class solves a problem on the whole domain.
+
+    Attributes
+    ----------
+    reach
+        How many cells far a step carries a change.
     """
 
     single_precision = True
+    reach: ClassVar[int] = 1
     _batch = 8
 
     @abstractmethod

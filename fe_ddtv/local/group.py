@@ -20,6 +20,8 @@ LOCAL_SOLVERS = {
     "snes": "fe_ddtv.local.snes.Snes",
     "forward_backward": "fe_ddtv.local.forward_backward.ForwardBackward",
     "chambolle": "fe_ddtv.local.chambolle.Chambolle",
+    "plad": "fe_ddtv.local.plad.Plad",
+    "split_bregman": "fe_ddtv.local.split_bregman.SplitBregman",
 }
 
 

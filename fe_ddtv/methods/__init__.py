@@ -21,6 +21,11 @@ METHODS = {
         "snes": "undecomposed.WholeSnes",
         "primal_substructuring": "primal_substructuring.PrimalSubstructuring",
         "primal_dual_substructuring": "primal_dual_substructuring.PrimalDualSubstructuring",
+        "plad": "alternating_directions.WholePlad",
+        "split_bregman": "alternating_directions.WholeSplitBregman",
+        "primal_schwarz": "primal_schwarz.PrimalSchwarz",
+        "stitching": "stitching.Stitching",
+        "bregman": "bregman.Bregman",
     }.items()
 }
 

@@ -45,6 +45,10 @@ class Method(ABC):
         Whether a step costs less than a check, so that checks should be rare.
     flatten
         The default of ``ddtv_flatten``.
+    may_stall
+        Whether it can come to rest away from the minimiser, so that a small change proves nothing.
+    patience
+        The iterations before a gap that has stopped falling counts as a stall, if not the usual.
     handles
         Those of a model's `features` that the method can take.
     citation
@@ -53,6 +57,8 @@ class Method(ABC):
 
     cheap: ClassVar[bool] = False
     flatten: ClassVar[bool] = False
+    may_stall: ClassVar[bool] = False
+    patience: ClassVar[int | None] = None
     handles: ClassVar[frozenset[str]] = USUAL
     citation: ClassVar[str | None] = None
 

@@ -1,0 +1,82 @@
+"""The proximal linearised alternating direction method."""
+
+from __future__ import annotations
+
+from typing import cast
+
+import numpy as np
+
+from ..domain import Grid
+from ..kernels import splitting
+from ..parallel import Team
+from .base import Iteration
+
+
+class AlternatingDirections(Iteration):
+    """An iteration on the augmented Lagrangian of z = grad u.
+
+    It begins each step with::
+
+        z = shrink(grad u + p / sigma, weight / sigma)
+        p += sigma (grad u - z)
+        q = p + sigma (grad u - z)
+
+    and the Lagrangian's slope in u is then minus the residual g - u + div q.
+    """
+
+    sigma: float
+
+    def setup(self) -> None:
+        """Allocate q."""
+        self.grid = cast(Grid, self.problem.space)
+        self.q = self.grid.faces(self.problem.p.dtype)
+
+    def restart(self) -> None:
+        """Do nothing: u and p are the whole state."""
+
+    def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Return u and p."""
+        return [self.problem.u], [self.problem.p]
+
+    def solve(self, tolerance: float, max_it: int) -> int:
+        """Take at least 64 steps: the first ones cut the gap by improving u, and leave p worse."""
+        self._batch = max(self._batch, 64)
+        return super().solve(tolerance, max_it)
+
+    def alternate(self, out: np.ndarray, keep: float, gain: float, steps: int, team: Team) -> None:
+        """Update z, p and q and set ``out = keep u + gain residual``, `steps` times."""
+        problem, grid, dtype = self.problem, self.grid, self.problem.p.dtype
+        kernel = splitting.alternate(grid.kernel_ndim, grid.constraint(problem.isotropic))
+        box, pull = grid.geometry(problem.free), 1 - 1 / (1 + self.sigma * problem.mu)
+        bound = problem.bound if np.ndim(problem.bound) else dtype.type(problem.bound)
+        fields = (problem.u, out, problem.p, self.q, problem.g, bound, problem.centre)
+        constants = np.array([self.sigma, pull, keep, gain], dtype)
+
+        def run(iterations: slice, region: np.ndarray) -> None:
+            count, scratch = iterations.stop - iterations.start, np.empty(box[2], dtype)
+            kernel(box, region, count, *fields, constants, grid.scales, scratch)
+
+        grid.wavefront(run, steps, team)
+
+
+class Plad(AlternatingDirections):
+    """The alternating direction method with the penalty linearised in u, so no system is solved.
+
+    After the steps on z and p, and with tau sigma |grad|² = 1::
+
+        u += tau / (1 + tau) (g - u + div q)
+
+    In the paper's terms tau is 2 delta and sigma is alpha / 2.
+
+    References
+    ----------
+    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
+    stitching, equation (40).
+    """
+
+    tau = 0.05
+
+    def advance(self, steps: int, team: Team) -> None:
+        """Take `steps` steps."""
+        self.sigma = 1 / (self.tau * self.grid.norm2)
+        self.alternate(self.problem.u, 1.0, self.tau / (1 + self.tau), steps, team)

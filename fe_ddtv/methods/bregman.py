@@ -1,0 +1,76 @@
+"""Bregmanised domain decomposition."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ..domain import Subdomain
+from ..local import LocalProblem, LocalSolver, LocalSolves
+from .primal_schwarz import PrimalSchwarz
+
+
+class OperatorSplitting(LocalSolver):
+    """Meet a problem's Dirichlet data U by Bregman iteration on problems that have none.
+
+    With delta = 1/2, and R the restriction to the ring::
+
+        v = u - delta R*(R u - U - multiplier)
+        u = argmin of E(u) + |u - v|² / 2, on the whole patch
+        multiplier += U - R u
+
+    The second line is an ROF problem with the data (g + v) / 2 and half the weight, which goes to
+    the solver of ``ddtv_sub_type``.
+    """
+
+    max_it = 10
+    iterations = 15
+
+    def setup(self) -> None:
+        """Pose the problem without Dirichlet data."""
+        problem, space = self.problem, self.problem.space
+        self.f = problem.g.copy()
+        g, u, p = (space.cells(problem.u.dtype), space.cells(problem.u.dtype), problem.p.copy())
+        self.rof = replace(problem, g=g, u=u, p=p, bound=problem.bound / 2, free=None)
+        self.inner = Bregman.local_solver(self.options)(self.rof, self.options)
+
+    def solve(self, tolerance: float, max_it: int) -> int:
+        """Take Bregman iterations of at most `max_it` inner ones each; return their number."""
+        problem, rof, inside = self.problem, self.rof, (..., *(self.problem.free or ()))
+        U, done = problem.g, 0
+        rof.u[...], rof.p[...] = problem.u, problem.p / 2
+        # The multiplier that holds the ring at U against the flux p: exact, if p is.
+        multiplier = 2 * (U - self.f - problem.space.div(problem.p))
+        while done < self.iterations:
+            pull = (rof.u - U - multiplier) / 2
+            pull[inside] = 0
+            rof.g[...] = (self.f + rof.u - pull) / 2
+            self.inner.solve(0.0, max_it)
+            multiplier += U - rof.u
+            problem.u[inside], problem.p[...] = rof.u[inside], 2 * rof.p
+            done += 1
+            if problem.error() <= tolerance:
+                break
+        return done
+
+    def close(self) -> None:
+        """Release the inner solver."""
+        self.inner.close()
+
+
+class Bregman(PrimalSchwarz):
+    """Primal Schwarz whose Dirichlet data is met by Bregman iteration: sBDD and pBDD.
+
+    References
+    ----------
+    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
+    stitching, equations (44) and (45).
+    """
+
+    sub_type = "split_bregman"
+
+    def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:
+        """Put the operator splitting between each local problem and its solver."""
+        solves = LocalSolves(self.domain, subdomains, problems, OperatorSplitting, self.options)
+        solves.kind = self.local_solver(self.options)  # which says whether threads may be used
+        self.local_solves = solves

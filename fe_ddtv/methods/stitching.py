@@ -1,0 +1,103 @@
+"""Block decomposition by primal-dual stitching."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from ..domain import GridDomain, Subdomain
+from ..local.plad import Plad
+from ..model import Model
+from ..options import Options
+from ..parallel import Team, event
+from .schwarz import Schwarz
+
+
+class Stitching(Schwarz):
+    """Run PLAD block by block, with the neighbours' u and flux stitched to each block's border.
+
+    A block owns its cells and their forward faces. It takes u from the blocks after it, and the
+    flux q from those before it::
+
+        for each block, in order (sPDS) or all at once (pPDS):
+            u', p, q = ddtv_sub_max_it steps of PLAD on the block
+            u += omega (u' - u)
+
+    In order, with one step and omega = 1, this is PLAD on the whole domain. Nothing else is proven.
+
+    References
+    ----------
+    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
+    stitching, equations (41) to (43) and Theorem 3.
+    """
+
+    sub_type = "plad"
+    may_stall = True
+
+    @classmethod
+    def objection(cls, model: Model, options: Options) -> str | None:
+        """Refuse an overlap, and any local solver but PLAD."""
+        if cls.overlap(options):
+            return "its blocks do not overlap, so ddtv_overlap must be 0"
+        if cls.local_solver(options) is not Plad:
+            return "it stitches the steps of PLAD, so ddtv_sub_type must be plad"
+        return super().objection(model, options)
+
+    def setup(self) -> None:
+        """Set up PLAD on each block."""
+        self.omega, self.sweeps = self.relaxation(1.0), self.options.get("sub_max_it", 1)
+        self.q = self.domain.space.faces(self.p.dtype, self.p)
+        self.subdomains = self.domain.subdomains()
+        self.blocks = self.domain.team.map(self.block, self.subdomains)
+        self.order = self.stages(self.subdomains)
+
+    def block(self, subdomain: Subdomain) -> Plad:
+        """Return PLAD on a block whose ring holds u and carries no flux of its own."""
+        problem, own = self.whole.restricted(subdomain), subdomain.space.cells(self.p.dtype)[0]
+        own[subdomain.inside] = 1
+        problem.free, problem.p = subdomain.inside, problem.p * own
+        bounds = own if problem.isotropic else np.stack([own] * len(problem.p))
+        problem.bound = bounds * problem.bound
+        plad = Plad(problem, self.options)
+        # The longer the border is frozen, the shorter must be the steps on p, or they oscillate.
+        plad.tau = self.options.get("step", Plad.tau * self.sweeps**1.5)
+        return plad
+
+    def stages(self, subdomains: Sequence[Subdomain]) -> list[list[int]]:
+        """Go by diagonals: that has the result of lexicographic order, which colours have not."""
+        if self.additive(self.options):
+            return super().stages(subdomains)
+        counts = cast(GridDomain, self.domain).decomposition.counts
+        stages: list[list[int]] = [[] for _ in range(sum(counts) - len(counts) + 1)]
+        for k, subdomain in enumerate(subdomains):
+            stages[sum(np.unravel_index(subdomain.number, counts))].append(k)
+        return stages
+
+    def step(self) -> None:
+        """Visit every block once."""
+        for stage in self.order:
+            self.domain.exchange(self.u)
+            self.domain.exchange_faces(self.q)
+            with event("LocalSolves"):
+                self.domain.team.map(self.solve, stage)
+            self.domain.team.map(self.collect, stage)
+        self.local_iterations = self.sweeps
+
+    def solve(self, k: int) -> None:
+        """Stitch the neighbours to block `k`, and take its steps."""
+        subdomain, problem = self.subdomains[k], self.blocks[k].problem
+        inflow = subdomain.restrict_faces(self.q)
+        inflow[(..., *subdomain.inside)] = 0
+        np.add(self.whole.g[(..., *subdomain.cells)], subdomain.space.div(inflow), out=problem.g)
+        problem.u[...] = self.u[(..., *subdomain.cells)]
+        self.blocks[k].advance(self.sweeps, Team())
+
+    def collect(self, k: int) -> None:
+        """Take the share omega of block `k`'s change of u, and all of its fluxes."""
+        subdomain, plad = self.subdomains[k], self.blocks[k]
+        own = self.u[(..., *subdomain.own_cells[1])]
+        own += self.omega * (plad.problem.u[(..., *subdomain.inside)] - own)
+        subdomain.place_faces(plad.problem.p, self.p)
+        subdomain.place_faces(plad.q, self.q)
