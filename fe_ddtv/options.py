@@ -51,9 +51,10 @@ OPTIONS = {
         Option("type", name_or_class, "auto", "the method, or package.Class"),
         Option(
             "subdomains",
-            counts,
+            lambda value: value if hasattr(value, "function_space") else counts(value),
             None,
-            "subdomains per axis (4,4) or in total (16); by default each is about 256 pixels wide",
+            "subdomains per axis (4,4), in total (16), or as a DG0 Function of labels; "
+            "by default each is about 256 pixels wide",
         ),
         Option("overlap", integer(0), None, "pixels by which each subdomain grows on every side"),
         Option(

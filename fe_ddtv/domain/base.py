@@ -155,7 +155,7 @@ class Domain(ABC):
         return owners == self.layout.rank + 1
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        """Return the sum over all owned cells of `a` times `b`, unweighted and in float64."""
+        """Return the sum of `a` times `b` times the cell's volume over the mean one, in float64."""
         x, y = a[(..., *self.owned)], b[(..., *self.owned)]
         axes = list(range(x.ndim))
         return self.layout.sum(np.einsum(x, axes, y, axes, [], dtype=np.float64))

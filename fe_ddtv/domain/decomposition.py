@@ -77,6 +77,8 @@ class Decomposition:
         """Cut `shape` into a number per axis, into a total number, or (None) by default."""
         if subdomains is None:
             return cls(shape, _default_counts(shape, ranks))
+        if not isinstance(subdomains, int | tuple | list):
+            raise TypeError("ddtv_subdomains can be a Function of labels only in a TVSolver")
         if isinstance(subdomains, int):
             if subdomains > prod(shape):
                 raise ValueError(f"more subdomains ({subdomains}) than pixels ({prod(shape)})")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cache
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,6 +68,10 @@ class Layout:
         """Return the maximum over ranks of a number or a small array, in float64."""
         return self._reduce(values, "MAX")
 
+    def gather(self, value: Any) -> list[Any]:
+        """Return every rank's `value`, a small Python object."""
+        return self.comm.allgather(value) if self.comm else [value]
+
     def _reduce(self, values: Any, operation: str) -> Any:
         total = np.array(values, dtype=np.float64, order="C")
         if self.comm is not None:
@@ -90,6 +95,50 @@ class Layout:
             for link, received in zip(links, incoming, strict=True):
                 index = (..., *link.receive)
                 field[index] = field[index] + received if add else received
+
+
+class Route:
+    """Pairs each of a rank's items with a place in some rank's storage.
+
+    Parameters
+    ----------
+    owners, places
+        Per item, the rank and the index on that rank.
+
+    Attributes
+    ----------
+    places
+        The places on this rank that have an item, in the order of `send` and `fetch`.
+    """
+
+    def __init__(self, layout: Layout, owners: np.ndarray, places: np.ndarray) -> None:
+        self._comm, self._order = layout.comm, None
+        if layout.comm is not None and layout.max(np.any(owners != layout.rank)):
+            self._order = np.argsort(owners, kind="stable")
+            self._mine = np.bincount(owners, minlength=layout.size)
+            self._theirs = np.array(layout.comm.alltoall(self._mine.tolist()))
+        self.places = self.send(places)
+
+    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = prod(rows.shape[1:])
+        out = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [out, received * width])
+        return out
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Take a row per item, and return a row per place."""
+        if self._order is None:
+            return rows
+        return self._swap(rows[self._order], self._mine, self._theirs)
+
+    def fetch(self, rows: np.ndarray) -> np.ndarray:
+        """Take a row per place, and return a row per item."""
+        if self._order is None:
+            return rows
+        arrived = self._swap(rows, self._theirs, self._mine)
+        items = np.empty_like(arrived)
+        items[self._order] = arrived
+        return items
 
 
 def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any, comm: Any) -> Any:

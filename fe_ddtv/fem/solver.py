@@ -10,10 +10,12 @@ import firedrake as fd
 import numpy as np
 
 from ..domain import GridDomain, JumpOperator
+from ..methods import DecompositionMethod
 from ..model.fidelity import ChanVese
 from ..parallel import petsc
 from ..result import Result
 from ..solver import Solver
+from .general import MeshTransfer
 from .lattice import lattice_of
 from .problem import TVProblem
 from .spaces import mesh_of
@@ -53,9 +55,11 @@ class TVSolver:
 
     def _lay_out(self) -> Transfer:
         mesh, solver, lattice = self._mesh, self._solver, lattice_of(self._mesh)
-        if lattice is None:
-            raise ValueError("the mesh must be a grid of equal, axis-parallel quadrilaterals")
         channels, subdomains = self.problem.u.dat.cdim, solver.options["subdomains"]
+        if lattice is None or not isinstance(subdomains, int | tuple | None):
+            if subdomains is None and not issubclass(solver.kind, DecompositionMethod):
+                subdomains = mesh.comm.size  # a graph partition would take as long as the solve
+            return MeshTransfer(mesh, subdomains, channels, solver.halo)
         domain = GridDomain(
             lattice.shape, subdomains, lattice.spacing, channels, solver.halo, mesh.comm
         )

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 
 from ..domain import Domain, GridDomain
-from ..domain.layout import Layout
+from ..domain.layout import Route
 from .lattice import Lattice
 from .spaces import rt0_space
 
@@ -31,50 +31,6 @@ class Transfer(ABC):
     @abstractmethod
     def flux(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:
         """Return a face field as a new RT0 Function, for a u of that UFL `shape`."""
-
-
-class Route:
-    """Pairs each of a rank's items with a place in some rank's storage.
-
-    Parameters
-    ----------
-    owners, places
-        Per item, the rank and the index on that rank.
-
-    Attributes
-    ----------
-    places
-        The places on this rank that have an item, in the order of `send` and `fetch`.
-    """
-
-    def __init__(self, layout: Layout, owners: np.ndarray, places: np.ndarray) -> None:
-        self._comm, self._order = layout.comm, None
-        if layout.comm is not None and layout.max(np.any(owners != layout.rank)):
-            self._order = np.argsort(owners, kind="stable")
-            self._mine = np.bincount(owners, minlength=layout.size)
-            self._theirs = np.array(layout.comm.alltoall(self._mine.tolist()))
-        self.places = self.send(places[:, np.newaxis])[:, 0]
-
-    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        width = rows.shape[1]
-        out = np.empty((received.sum(), width), rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [out, received * width])
-        return out
-
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        """Take a row per item, and return a row per place."""
-        if self._order is None:
-            return rows
-        return self._swap(rows[self._order], self._mine, self._theirs)
-
-    def fetch(self, rows: np.ndarray) -> np.ndarray:
-        """Take a row per place, and return a row per item."""
-        if self._order is None:
-            return rows
-        arrived = self._swap(rows, self._theirs, self._mine)
-        items = np.empty_like(arrived)
-        items[self._order] = arrived
-        return items
 
 
 class GridTransfer(Transfer):

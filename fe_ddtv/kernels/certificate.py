@@ -18,13 +18,8 @@ from .stencil import divergence_at, faces_at, gradient_at
 from .wavefront import Row, row_at
 
 
-def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]:
-    """Build the row sums of the TV term, of its share of the gap, and of p's excess over its bound.
-
-    With a proximal term the TV term is the maximum of q.grad(u) - (mu / 2) |q - centre|² over the
-    feasible q, and its gap is that maximum less the value at p.
-    """
-    grad, faces = gradient_at(ndim), faces_at(ndim)
+def box_terms_of(proximal: bool) -> Callable[..., Any]:
+    """Build the TV term of one face, its share of the gap, and p's excess over its bound."""
 
     @inline
     def box_terms(d: float, p: float, centre: float, radius: float, mu: float) -> Any:
@@ -33,6 +28,17 @@ def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]
             value = q * d - 0.5 * mu * (q - centre) * (q - centre)
             return value, (q - p) * (d - mu * (0.5 * (q + p) - centre)), 0.0
         return radius * abs(d), radius * abs(d) - p * d, larger(abs(p) - radius, 0.0)
+
+    return box_terms
+
+
+def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]:
+    """Build the row sums of the TV term, of its share of the gap, and of p's excess over its bound.
+
+    With a proximal term the TV term is the maximum of q.grad(u) - (mu / 2) |q - centre|² over the
+    feasible q, and its gap is that maximum less the value at p.
+    """
+    grad, faces, box_terms = gradient_at(ndim), faces_at(ndim), box_terms_of(proximal)
 
     @inline
     def products(d: Any, p: Any, centre: Any, mu: float) -> Any:

@@ -36,6 +36,8 @@ class Fista(Iteration):
     minimization, Algorithm A.2.
     """
 
+    handles = Iteration.handles | {"general mesh"}
+
     def setup(self) -> None:
         """Allocate the extrapolated iterate q and its primal point."""
         space, dtype = self.problem.space, self.problem.p.dtype

@@ -16,6 +16,7 @@ class Substructuring(DecompositionMethod):
 
     flatten = True
     citation = "LeePark2020"
+    handles = DecompositionMethod.handles | {"general mesh"}
     subdomains: Sequence[Subdomain]
     problems: Sequence[LocalProblem]
 

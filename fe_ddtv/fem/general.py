@@ -1,0 +1,119 @@
+"""Any mesh as a `MeshDomain`. Its geometry is read from assembled forms, never from dof layouts."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..domain.layout import Layout, Route
+from ..domain.mesh import MeshDomain
+from ..domain.partition import Adjacency
+from .spaces import dg0_space, mesh_of, require_dg0, rt0_space
+from .transfer import Transfer
+
+
+def _interior_faces(mesh: Any) -> Any:
+    return fd.dS_h + fd.dS_v if mesh.extruded else fd.dS
+
+
+def _entries(form: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the local row, the global column and the value of this rank's entries of a matrix."""
+    starts, columns, values = fd.assemble(form, mat_type="aij").petscmat.getValuesCSR()
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns.astype(int), values
+
+
+def adjacency(mesh: Any) -> Adjacency:
+    """Return the volumes, the neighbours and the shared areas of the cells that this rank owns."""
+    space, layout = dg0_space(mesh), Layout(mesh.comm)
+    u, v = fd.TrialFunction(space), fd.TestFunction(space)
+    volumes = fd.assemble(v * fd.dx).dat.data_ro.copy()
+    # Off its diagonal, this matrix has minus the area between two cells.
+    rows, columns, values = _entries(fd.jump(u) * fd.jump(v) * _interior_faces(mesh))
+    if layout.max(not (np.all(volumes > 0) and np.isfinite(volumes.sum() + values.sum()))):
+        raise ValueError("the mesh has a cell without volume, or a coordinate that is not finite")
+    degrees = np.bincount(rows[values < 0], minlength=len(volumes))
+    used = np.arange(int(layout.max(degrees.max(initial=0)))) < degrees[:, np.newaxis]
+    neighbours, areas = np.full(used.shape, -1), np.zeros(used.shape)
+    neighbours[used], areas[used] = columns[values < 0], -values[values < 0]
+    return Adjacency(volumes, neighbours, areas)
+
+
+class MeshTransfer(Transfer):
+    """A mesh that is not a pixel grid, as a `MeshDomain`.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+    subdomains
+        The value of ``ddtv_subdomains``.
+    channels, halo
+        As for the domain.
+    """
+
+    domain: MeshDomain
+
+    def __init__(self, mesh: Any, subdomains: Any, channels: int, halo: int) -> None:
+        if isinstance(subdomains, tuple):
+            raise ValueError(
+                f"ddtv_subdomains {subdomains} is a count per axis, which needs a pixel grid: "
+                "on this mesh give a total, or a DG0 Function of labels"
+            )
+        if not isinstance(subdomains, int | None):
+            require_dg0(subdomains, "ddtv_subdomains")
+            if mesh_of(subdomains) is not mesh or subdomains.ufl_shape:
+                raise ValueError("ddtv_subdomains must be a scalar Function on the mesh of u")
+            subdomains = subdomains.dat.data_ro
+        self.mesh = mesh
+        self.domain = MeshDomain(adjacency(mesh), subdomains, channels, halo, mesh.comm)
+
+    def read(self, function: Any) -> np.ndarray:
+        """Return a DG0 Function as a cell field with its halo filled."""
+        domain, values = self.domain, function.dat.data_ro.reshape(-1, function.dat.cdim)
+        field = np.empty((values.shape[1], len(domain.numbers)))
+        field[(..., *domain.owned)] = domain.rows.fetch(values[domain.rows.places]).T
+        domain.exchange(field)
+        return field
+
+    def write(self, field: np.ndarray, function: Any) -> None:
+        """Store a cell field in a DG0 Function."""
+        route = self.domain.rows
+        rows = route.send(field[(..., *self.domain.owned)].T)
+        function.dat.data_wo.reshape(rows.shape)[route.places] = rows
+
+    @cached_property
+    def _dofs(self) -> tuple[np.ndarray, Route, np.ndarray, np.ndarray]:
+        """Return the interior RT0 dofs, the route to their faces, those, and each one's scale."""
+        mesh, domain, layout = self.mesh, self.domain, self.domain.layout
+        space = rt0_space(mesh)
+        q, u = fd.TestFunction(space), fd.TrialFunction(dg0_space(mesh))
+        # A row has what a unit dof carries out of each of its cells: its sign and its scale.
+        dofs, cells, outflows = _entries(fd.div(q) * u * fd.dx)
+        real = abs(outflows) > 1e-8 * layout.max(abs(outflows).max(initial=0))
+        real &= np.bincount(dofs, real)[dofs] == 2
+        dofs, pairs, outflows = dofs[real][::2], cells[real].reshape(-1, 2), outflows[real][::2]
+        homes = domain.rows.send(np.full(len(domain.numbers[domain.owned]), layout.rank))
+        homes[domain.rows.places] = homes.copy()
+        lookup = domain.route_to_rows(pairs[:, 0])
+        route = Route(layout, lookup.fetch(homes[lookup.places]), pairs)
+        faces = domain.find_faces(*route.places.T)
+        areas = domain.space.areas[faces]
+        if layout.max(np.bincount(faces).max(initial=0)) > 1:
+            # Two cells that meet in several faces have one flux density, shared out by area.
+            n = fd.FacetNormal(mesh)
+            form = fd.dot(q, n)("+") * fd.dot(fd.TrialFunction(space), n)("+")
+            squares = fd.assemble(form * _interior_faces(mesh), diagonal=True).dat.data_ro
+            shares = route.send(outflows**2 / squares.ravel()[dofs])
+            areas = areas * shares / np.bincount(faces, shares)[faces]
+        return dofs, route, faces, route.fetch(areas) / outflows
+
+    def flux(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:
+        """Return a face field as a new RT0 Function, for a u of that UFL `shape`."""
+        dofs, route, faces, unit = self._dofs
+        p = fd.Function(rt0_space(self.mesh, shape), name="p")
+        rows = route.fetch(field[0][:, faces].T)
+        p.dat.data.reshape(-1, rows.shape[1])[dofs] = rows * unit[:, np.newaxis]
+        return p
