@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from ..domain import GridDomain
 from ..local.chambolle_pock import ChambollePock
 from ..model import Model
 from ..options import Options
-from .coarse_start import region_width, start_from_coarse
+from .coarse_start import coarse_start, refining_tau
 from .whole_domain import WholeChambollePock
 
 
@@ -26,14 +25,9 @@ class Auto(WholeChambollePock):
 
     def setup(self) -> None:
         """Start the iteration, from coarser grids if nothing better is known."""
-        domain, plain = self.domain, self.model.features <= {"isotropic", "channels"}
-        wanted = self.cold and plain and self.options.get("coarse", True) and self.energy > 0
-        width = region_width(self.model, self.energy) if wanted else 0.0
-        # Regions of a cell or two do not show on a coarser grid.
-        if width < 0.35 or not isinstance(domain, GridDomain):
+        width = coarse_start(self) if self.options.get("coarse", True) else None
+        if width is None:
             return super().setup()
         self.iteration = iteration = ChambollePock(self.whole, self.options)
-        if start_from_coarse(domain, iteration, width):
-            self.expected_steps = round(70 * width**0.75)
-        else:
-            iteration.restart()
+        iteration.first_tau, self.expected_steps = refining_tau(width), round(70 * width**0.75)
+        iteration.restart()

@@ -9,40 +9,55 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 from ..domain import GridDomain
 from ..domain.coarsening import Coarsening
+from ..local import LocalProblem
 from ..local.chambolle_pock import ChambollePock
-from ..model import Model
+from ..options import Options
+from .base import Method
 from .stepping import advance_together
 
 _COARSEST = 4096  # cells, below which a level costs more in calls than it saves in steps
 
 
-def region_width(model: Model, energy: float) -> float:
-    """Estimate the width of the flat regions from the energy at u = f.
+def coarse_start(method: Method) -> float | None:
+    """Replace the default starting point of a method for plain ROF by one from coarser grids.
 
-    It is the weight over the mean jump of the data, about 1 at a good weight for noisy data. It is
-    rounded, so that the last bits of a sum over ranks cannot change the iterates.
+    Returns
+    -------
+    float or None
+        About how wide the flat regions are, or None if the starting point is left as it was.
     """
-    width = model.reach**2 * model.domain.volume * len(model.f) / (4 * energy)
-    return 2 ** (round(4 * math.log2(min(max(width, 0.1), 8.0))) / 4)
+    model, domain = method.model, method.domain
+    plain = model.features <= {"isotropic", "channels"} and isinstance(domain, GridDomain)
+    if not (plain and method.cold and method.energy > 0):
+        return None
+    # The weight over the mean jump of the data, which is about 1 at a good weight for noisy data.
+    # It is rounded, so that the last bits of a sum over ranks cannot change the iterates.
+    width = model.reach**2 * domain.volume * len(model.f) / (4 * method.energy)
+    if width < 0.35:
+        return None
+    width = 2 ** (round(4 * math.log2(min(width, 8.0))) / 4)
+    return width if _from_below(domain, method.whole, method.options, width) else None
 
 
-def start_from_coarse(domain: GridDomain, iteration: ChambollePock, width: float) -> bool:
-    """Restart an iteration for plain ROF from a coarse answer; False if the grid is too small."""
+def refining_tau(width: float) -> float:
+    """Return a first primal step that is short enough not to throw the coarse u away."""
+    return 0.12 / width
+
+
+def _from_below(domain: Any, problem: LocalProblem, options: Options, width: float) -> bool:
     levels = Coarsening.of(domain) if domain.size > _COARSEST else None
     if levels is None:
         return False
-    problem, space = iteration.problem, levels.coarse.space
-    g = levels.restrict(problem.g)
-    coarse = replace(problem, space=space, g=g, u=space.cells(g.dtype, g), p=space.faces(g.dtype))
-    below = ChambollePock(coarse, iteration.options)
-    if not start_from_coarse(levels.coarse, below, width):
-        below.restart()
-    advance_together(levels.coarse, below, round(50 * width))
-    levels.prolong((coarse.u, coarse.p), problem.u, problem.p)
-    # A long first step would throw the coarse u away.
-    iteration.first_tau = 0.12 / width
+    space, g = levels.coarse.space, levels.restrict(problem.g)
+    u, p = space.cells(g.dtype, g, domain.team), space.faces(g.dtype, None, domain.team)
+    iteration = ChambollePock(replace(problem, space=space, g=g, u=u, p=p), options)
+    if _from_below(levels.coarse, iteration.problem, options, width):
+        iteration.first_tau = refining_tau(width)
     iteration.restart()
+    advance_together(levels.coarse, iteration, round(50 * width))
+    levels.prolong((u, p), problem.u, problem.p)
     return True

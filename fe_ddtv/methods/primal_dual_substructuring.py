@@ -32,6 +32,7 @@ class PrimalDualSubstructuring(Substructuring):
 
     def setup(self) -> None:
         """Pose a problem on each subdomain, with its own copy of its interface fluxes."""
+        super().setup()
         self.B = JumpOperator(self.domain)
         self.subdomains, self.interface = self.B.subdomains, self.B.interface
         self.tau = self.step_size()

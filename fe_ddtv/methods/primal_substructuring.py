@@ -40,6 +40,7 @@ class PrimalSubstructuring(Substructuring):
 
     def setup(self) -> None:
         """Pose a problem on each subdomain's interior."""
+        super().setup()
         self.subdomains, self.interface = (
             self.domain.subdomains(ring=False),
             self.domain.interface(),

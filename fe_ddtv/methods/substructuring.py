@@ -9,6 +9,7 @@ from ..local import LocalProblem
 from ..model import Model
 from ..options import Options
 from .base import DecompositionMethod
+from .coarse_start import coarse_start
 
 
 class Substructuring(DecompositionMethod):
@@ -24,6 +25,11 @@ class Substructuring(DecompositionMethod):
     def single_precision(cls, model: Model, options: Options) -> bool:
         """Choose float32 whenever the local solver gains by it."""
         return cls.local_solver(options).single_precision
+
+    def setup(self) -> None:
+        """Start from coarser grids, unless the papers' stopping rule asks for their start too."""
+        if self.options.get("coarse", self.options["stop"] == "gap"):
+            coarse_start(self)
 
     def collect(self, k: int) -> None:
         """Copy the answer of local problem `k` into `u` and `p`."""
