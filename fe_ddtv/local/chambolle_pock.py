@@ -43,6 +43,11 @@ class ChambollePock(Iteration):
         self.ubar[...] = self.problem.u
         self.tau = self.first_tau
 
+    def solve(self, tolerance: float, max_it: int) -> int:
+        """Solve with a first step like the last one of the previous solve, which keeps its u."""
+        self.first_tau = min(1.5 / self._batch, 1.0) if tolerance else 1.0
+        return super().solve(tolerance, max_it)
+
     def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return u and its extrapolation, and p."""
         return [self.problem.u, self.ubar], [self.problem.p]

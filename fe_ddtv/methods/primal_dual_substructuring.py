@@ -41,6 +41,12 @@ class PrimalDualSubstructuring(Substructuring):
         self.centres = [p.copy() for p in self.torn]
         for k, problem in enumerate(self.problems):
             problem.fix_ring(self.subdomains[k], 0.0)
+            if problem.isotropic:
+                # A ball belongs to the subdomain of its cell. A bound on the neighbour's copy of the
+                # flux would be tangent to it, which makes the multipliers crawl.
+                radii, inside = problem.bound, self.subdomains[k].inside
+                problem.bound = np.full(problem.g.shape[1:], 1e15, problem.g.dtype)
+                problem.bound[inside] = radii[inside] if np.ndim(radii) else radii
             problem.p, problem.centre, problem.mu = self.torn[k], self.centres[k], 1 / self.tau
         self.attach(self.subdomains, self.problems)
         sides = zip(self.interface.sides, self.domain.parts(), strict=True)
@@ -51,14 +57,18 @@ class PrimalDualSubstructuring(Substructuring):
         self.mismatch = self.previous_mismatch = np.zeros_like(self.multipliers)
 
     def step_size(self) -> float:
-        """Return tau: ``ddtv_step``, or 5 on unit squares, doubled a few times as the gap falls.
+        """Return tau: ``ddtv_step``, or a rule that gives 5 to 23 on unit squares at first.
 
-        A short step closes the interface quickly. A long one helps the interior, which is what
-        remains when the gap is small.
+        A short step closes the interface quickly. A long one helps the interior, which matters
+        more in wide subdomains and is what remains when the gap is small. The step is doubled only
+        a few times, so the proof for a constant one still holds.
         """
+        domain = self.domain
+        width = (domain.size / domain.subdomain_count) ** (1 / max(len(self.p), 2))
+        first = 40 * min(max(width / 16, 1), 16) ** 0.55 / domain.space.norm2
         decades = math.log10(1e-4 / min(max(self.gap, 1e-16), 1e-4))
         doublings = math.floor(decades * (1.2 if self.model.isotropic else 0.8))
-        return self.options.get("step", 40 * 2**doublings / self.domain.space.norm2)
+        return self.options.get("step", first * 2**doublings)
 
     def step(self) -> None:
         """Take one step on the multipliers, and one on the torn fluxes."""
