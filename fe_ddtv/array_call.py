@@ -117,6 +117,7 @@ class ArrayCall:
         bounds: Any = None,
         data_weight: Any = None,
         missing: np.ndarray | None = None,
+        **more: Any,
     ) -> Model:
         """Return the model of the image for the arguments of `denoise`; `missing` is a field."""
         kind = fidelity_class(fidelity)
@@ -129,6 +130,7 @@ class ArrayCall:
             missing=missing,
             data_weight=self.field(data_weight, "data_weight"),
             bounds=bounds,
+            **more,
         )
 
     def solve(self, model: Model) -> Result:

@@ -22,6 +22,7 @@ def denoise(
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
     data_weight: Any = None,
+    smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     rtol: float | None = None,
@@ -50,6 +51,8 @@ def denoise(
         The least and the greatest value that u may take, in the units of u; either may be None.
     data_weight
         A number, or an array with one per pixel or per value, that multiplies the fidelity.
+    smoothing
+        β in sqrt(|∇u|² + β), which then replaces |∇u|, and turns staircases into slopes.
     spacing
         A pixel's size, for all axes or for each; the channel axis has none.
     channel_axis
@@ -75,7 +78,7 @@ def denoise(
     call = ArrayCall(
         image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
     )
-    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight))
+    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, smoothing=smoothing))
 
 
 def inpaint(
@@ -87,6 +90,7 @@ def inpaint(
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
     data_weight: Any = None,
+    smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     rtol: float | None = None,
@@ -108,7 +112,7 @@ def inpaint(
     weight
         By default 0.01 for L2, which leaves the known pixels nearly as they are, and otherwise as
         for `denoise`.
-    tv, fidelity, bounds, data_weight, spacing, channel_axis, rtol, initial
+    tv, fidelity, bounds, data_weight, smoothing, spacing, channel_axis, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
         As for `denoise`.
@@ -128,7 +132,9 @@ def inpaint(
         raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
     if masked is not None:
         unknown = np.logical_or(unknown, call.field(masked, "the mask"))
-    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, unknown))
+    return call.solve(
+        call.model(weight, tv, fidelity, bounds, data_weight, unknown, smoothing=smoothing)
+    )
 
 
 def segment(
@@ -138,6 +144,7 @@ def segment(
     means: Any = None,
     tv: str = "anisotropic",
     data_weight: Any = None,
+    smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     rtol: float | None = None,
@@ -158,7 +165,7 @@ def segment(
     means
         The values c₀ and c₁ of the two phases, as numbers or colours. By default they are estimated
         by alternation, and phase 1 is the brighter.
-    tv, data_weight, spacing, channel_axis, rtol, initial
+    tv, data_weight, smoothing, spacing, channel_axis, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
         As for `denoise`.
@@ -172,7 +179,9 @@ def segment(
     call = ArrayCall(image, *shared, scalar=True)
     weight = call.weight(ChanVese.default_weight if weight is None else weight)
     data_weight = call.field(data_weight, "data_weight")
-    problem = Segmentation(call.domain, call.f, weight, tv, data_weight=data_weight)
+    problem = Segmentation(
+        call.domain, call.f, weight, tv, data_weight=data_weight, smoothing=smoothing
+    )
     result = problem.solve(call.solver, means, call.initial, channel_axis is not None)
     mask, box = result.u[(0, *call.domain.owned)] > 0.5, call.domain.box
     result.mask = mask if out is not None else arrays.gather(call.domain, mask, box, call.shape)

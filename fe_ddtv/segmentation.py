@@ -29,7 +29,7 @@ class Segmentation:
         This rank's cells, with one channel.
     f
         The image, a cell field with any number of channels.
-    weight, tv, missing, data_weight
+    weight, tv, missing, data_weight, smoothing
         As for `Model`.
 
     References
@@ -46,7 +46,9 @@ class Segmentation:
         tv: str,
         missing: np.ndarray | None = None,
         data_weight: Any = None,
+        smoothing: Any = 0.0,
     ) -> None:
+        self.smoothing = smoothing
         self.domain, self.weight, self.tv, self.dtype = domain, weight, tv, f.dtype
         c = cell_weights(domain, f, missing, data_weight)
         self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
@@ -74,6 +76,7 @@ class Segmentation:
             fidelity=L1,
             # If no cell has a preference, any constant is a minimiser.
             data_weight=preference if self.domain.layout.max(preference.any()) else None,
+            smoothing=self.smoothing,
             constant=least,
         )
 

@@ -118,18 +118,19 @@ class Grid(Space):
         self, objective: Objective, state: tuple[np.ndarray, ...], schedule: np.ndarray, team: Team
     ) -> None:
         o, (u, ubar, p, q) = objective, state
-        kernel = first_order.sweep(
-            self.kernel_ndim, self.constraint(o.isotropic), o.term, q is not p, o.centre is not None
-        )
+        form = (o.term, q is not p, o.centre is not None, o.smoothing > 0)
+        kernel = first_order.sweep(self.kernel_ndim, self.constraint(o.isotropic), *form)
         grid = self.geometry(o.free)
         scales = np.full(3 + grid[2], self.scales[2], p.dtype)
         scales[:3], scales[-1] = self.scales, 0
         bound = o.bound if np.ndim(o.bound) else p.dtype.type(o.bound)
         fields = (u, ubar, p, q, o.g, bound, o.centre, o.data_weight, o.parameters)
-        schedule = schedule.astype(p.dtype)
+        schedule, floor = schedule.astype(p.dtype), p.dtype.type(o.smoothing**0.5)
 
         def run(iterations: slice, region: np.ndarray) -> None:
-            kernel(grid, region, *fields, schedule[iterations], scales, np.empty_like(scales))
+            kernel(
+                grid, region, *fields, schedule[iterations], scales, np.empty_like(scales), floor
+            )
 
         self.wavefront(run, len(schedule), team)
 
@@ -145,12 +146,21 @@ class Grid(Space):
         self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
     ) -> np.ndarray:
         o = objective
-        kernel = certificate.certificate(
-            self.kernel_ndim, self.constraint(o.isotropic), o.term, o.centre is not None
-        )
+        form = (o.term, o.centre is not None, o.smoothing > 0)
+        kernel = certificate.certificate(self.kernel_ndim, self.constraint(o.isotropic), *form)
         free = self.geometry(o.free or part)
         bound = o.bound if np.ndim(o.bound) else float(o.bound)
-        fields = (u, p, o.g, bound, o.centre, o.data_weight, o.parameters, self.scales, float(o.mu))
+        fields: tuple[Any, ...] = (
+            u,
+            p,
+            o.g,
+            bound,
+            o.centre,
+            o.data_weight,
+            o.parameters,
+            self.scales,
+        )
+        fields += (float(o.mu), float(o.smoothing))
         # One sum per slab makes the total independent of the number of threads.
         sums = np.zeros((free[0], 3))
 

@@ -43,6 +43,8 @@ class Objective:
         iterations balance their steps if that modulus is small.
     mu, centre
         The proximal term; `centre` is None without one.
+    smoothing
+        What is added to each square under a root of the total variation; not with a proximal term.
     free
         The cells on which u varies, by default all.
     """
@@ -57,6 +59,7 @@ class Objective:
     softness: float = 1.0
     mu: float = 0.0
     centre: np.ndarray | None = None
+    smoothing: float = 0.0
     free: Index | None = None
 
 

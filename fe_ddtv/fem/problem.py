@@ -27,12 +27,21 @@ class TVProblem:
         between solves, as may the values of f.
     tv
         ``"anisotropic"``, which is ``abs(jump(u))*dS``, or ``"isotropic"``.
+    smoothing
+        β in sqrt(|∇u|² + β), which then replaces |∇u|.
     """
 
     def __init__(
-        self, fidelity: Fidelity, u: Any, weight: Any = None, *, tv: str = "anisotropic"
+        self,
+        fidelity: Fidelity,
+        u: Any,
+        weight: Any = None,
+        *,
+        tv: str = "anisotropic",
+        smoothing: Any = 0.0,
     ) -> None:
         self.fidelity, self.u, self.weight, self.tv = fidelity, u, weight, tv
+        self.smoothing = smoothing
         self._check()
         if weight is None:
             self.weight = default_weight(type(fidelity), fidelity.missing is not None)
@@ -82,7 +91,7 @@ class TVProblem:
         given = {name: getattr(self.fidelity, name) for name in ("f", "missing", "data_weight")}
         given["weight"] = self.weight
         fields = {k: transfer.read(v) if self._varies(v) else v for k, v in given.items()}
-        return {"domain": transfer.domain, "tv": self.tv, **fields}
+        return {"domain": transfer.domain, "tv": self.tv, "smoothing": self.smoothing, **fields}
 
     def _model(self, transfer: Transfer) -> Model:
         kind, bounds = type(self.fidelity), self.fidelity.bounds

@@ -18,6 +18,13 @@ from .stencil import divergence_at, faces_at, gradient_at
 from .wavefront import Row, row_at
 
 
+@inline
+def _smooth_terms(dd: float, dp: float, pp: float, radius: float, beta: float) -> Any:
+    # With sqrt(|d|² + beta) for |d|, the dual value gains sqrt(beta (radius² - |p|²)).
+    value, room = radius * sqrt(dd + beta), radius * radius - pp
+    return value, value - dp - sqrt(beta * larger(room, 0.0)), larger(-room, 0.0)
+
+
 def box_terms_of(proximal: bool) -> Callable[..., Any]:
     """Build the TV term of one face, its share of the gap, and p's excess over its bound."""
 
@@ -32,13 +39,19 @@ def box_terms_of(proximal: bool) -> Callable[..., Any]:
     return box_terms
 
 
-def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]:
+def _face_sums(ndim: int, constraint: str, proximal: bool, smoothed: bool) -> Callable[..., Any]:
     """Build the row sums of the TV term, of its share of the gap, and of p's excess over its bound.
 
     With a proximal term the TV term is the maximum of q.grad(u) - (mu / 2) |q - centre|² over the
     feasible q, and its gap is that maximum less the value at p.
     """
     grad, faces, box_terms = gradient_at(ndim), faces_at(ndim), box_terms_of(proximal)
+
+    @inline
+    def face_terms(d: float, p: float, centre: float, radius: float, mu: float, beta: float) -> Any:
+        if smoothed:
+            return _smooth_terms(d * d, d * p, p * p, radius, beta)
+        return box_terms(d, p, centre, radius, mu)
 
     @inline
     def products(d: Any, p: Any, centre: Any, mu: float) -> Any:
@@ -65,17 +78,19 @@ def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]
 
     @inline
     def cell_terms(a: Any, row: Row, cell: int, first_channel: int, ahead: int) -> Any:
-        u, p, bound, centre, scales, mu = a
+        u, p, bound, centre, scales, mu, beta = a
         size, i = row.cells * row.channels, first_channel * row.cells + cell
         d, flux, c = grad(u, scales, row, i, ahead), faces(p, size, i), faces(centre, size, i)
         if constraint == BOX:
             radius = faces(bound, row.cells, cell)
-            value, gap, excess = box_terms(d[2], flux[2], c[2], radius[2], mu)
+            # A boundary face has no term, so it must not get the smoothing's.
+            betas = (beta * (row.next_slab > 0), beta * (row.next_line > 0), beta * ahead)
+            value, gap, excess = face_terms(d[2], flux[2], c[2], radius[2], mu, betas[2])
             if ndim > 1:
-                more = box_terms(d[0], flux[0], c[0], radius[0], mu)
+                more = face_terms(d[0], flux[0], c[0], radius[0], mu, betas[0])
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]
             if ndim > 2:
-                more = box_terms(d[1], flux[1], c[1], radius[1], mu)
+                more = face_terms(d[1], flux[1], c[1], radius[1], mu, betas[1])
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]
             return value, gap, excess
         dd, dp, pp, cc = products(d, flux, c, mu)
@@ -85,6 +100,8 @@ def _face_sums(ndim: int, constraint: str, proximal: bool) -> Callable[..., Any]
                 d = grad(u, scales, row, k, ahead)
                 more = products(d, faces(p, size, k), faces(centre, size, k), mu)
                 dd, dp, pp, cc = dd + more[0], dp + more[1], pp + more[2], cc + more[3]
+        if smoothed:
+            return _smooth_terms(dd, dp, pp, wide(at(bound, cell, 0.0)), beta)
         return ball_terms(dd, dp, pp, cc, wide(at(bound, cell, 0.0)), mu)
 
     @summing
@@ -122,18 +139,18 @@ def _cell_sums(ndim: int, term: Term) -> Callable[..., Any]:
 
 
 @cache
-def certificate(ndim: int, constraint: str, term: Term, proximal: bool) -> Kernel:
+def certificate(ndim: int, constraint: str, term: Term, proximal: bool, smoothed: bool) -> Kernel:
     """Return the kernel that adds each slab's energy, gap and excess of p into a row of `out`.
 
     It takes two geometries: the cells whose forward faces count, and those whose fidelity counts.
     """
-    face_sums, cell_sums = _face_sums(ndim, constraint, proximal), _cell_sums(ndim, term)
+    face_sums, cell_sums = _face_sums(ndim, constraint, proximal, smoothed), _cell_sums(ndim, term)
 
     @inline
     def body(face_box: Any, cell_box: Any, *a: Any) -> None:
-        u, p, g, bound, centre, data_weight, parameters, scales, mu, out = a
+        u, p, g, bound, centre, data_weight, parameters, scales, mu, beta, out = a
         grid, free, h = pointer(face_box), pointer(cell_box), (scales[0], scales[1], scales[2])
-        on_faces = (pointer(u), pointer(p), pointer(bound), pointer(centre), h, mu)
+        on_faces = (pointer(u), pointer(p), pointer(bound), pointer(centre), h, mu, beta)
         on_cells = (
             pointer(u),
             pointer(p),
@@ -153,5 +170,5 @@ def certificate(ndim: int, constraint: str, term: Term, proximal: bool) -> Kerne
                 out[3 * slab + 1] += gap
                 out[3 * slab + 2] += excess
 
-    name = f"certificate_{ndim}d_{constraint}_{term.name}_{proximal:d}"
+    name = f"certificate_{ndim}d_{constraint}_{term.name}_{proximal:d}{smoothed:d}"
     return Kernel(name, body, term.on_disk)

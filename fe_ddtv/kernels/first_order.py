@@ -20,7 +20,8 @@ class Fields(NamedTuple):
     The dual step goes from `q` along the gradient of `ubar` to `p`; without momentum `q` is `p`.
     `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line and
     column axes, and then 1/h per column with a zero for the boundary face, which spares the loop a
-    scalar tail; `ubar` is read one element past its end for that face.
+    scalar tail; `ubar` is read one element past its end for that face. `floor` is the root of the
+    smoothing.
     """
 
     u: Any
@@ -35,9 +36,12 @@ class Fields(NamedTuple):
     schedule: Any
     scales: Any
     scratch: Any
+    floor: Any
 
 
-def _dual_row(ndim: int, constraint: str, momentum: bool, proximal: bool) -> Callable[..., None]:
+def _dual_row(
+    ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool
+) -> Callable[..., None]:
     @inline
     def ascend(f: Fields, face: int, step: float, difference: float, pull: float) -> float:
         value = fma(step, difference, f.q[face] if momentum else f.p[face])
@@ -53,6 +57,29 @@ def _dual_row(ndim: int, constraint: str, momentum: bool, proximal: bool) -> Cal
     def shrinkage(square: float, radius: float) -> float:
         return radius / larger(larger(sqrt(square), radius), like(1e-30, radius))
 
+    # Smoothing gives the gradient one more component, `floor`. That of p is not stored: it is what
+    # p leaves of the radius. This is its square after the ascent.
+    @inline
+    def extra_square(f: Fields, square: float, radius: float, sigma: float) -> float:
+        value = fma(sigma, f.floor, sqrt(larger(radius * radius - square, like(0, sigma))))
+        return value * value
+
+    @inline
+    def confine(f: Fields, face: int, value: float, radius: float, sigma: float) -> float:
+        if not smoothed:
+            return clamp(value, -radius, radius)
+        square = fma(value, value, extra_square(f, f.p[face] * f.p[face], radius, sigma))
+        return value * shrinkage(square, radius)
+
+    @inline
+    def extra_squares(f: Fields, row: Row, sigma: float) -> None:
+        for component in range(ndim * row.channels):
+            for j in range(row.start, row.stop):
+                value = f.p[component * row.cells + row.first + j]
+                f.scratch[j] = fma(value, value, f.scratch[j]) if component else value * value
+        for j in range(row.start, row.stop):
+            f.scratch[j] = extra_square(f, f.scratch[j], at(f.bound, row.first + j, sigma), sigma)
+
     @inline
     def row_step(f: Fields, row: Row, t: int) -> None:
         sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
@@ -61,6 +88,8 @@ def _dual_row(ndim: int, constraint: str, momentum: bool, proximal: bool) -> Cal
         slab_step, line_step = sigma * f.scales[0], sigma * f.scales[1]
         size = row.cells * row.channels
         last = (ndim - 1) * size
+        if smoothed and constraint != BOX:
+            extra_squares(f, row, sigma)
         for channel in range(row.channels):
             for j in range(row.start, row.stop):
                 cell = row.first + j
@@ -74,24 +103,25 @@ def _dual_row(ndim: int, constraint: str, momentum: bool, proximal: bool) -> Cal
                     y = ascend(f, size + i, line_step, f.ubar[i + row.next_line] - here, pull)
                 if constraint == BOX:
                     radius = at(f.bound, (ndim - 1) * row.cells + cell, zero)
-                    x = clamp(x, -radius, radius)
+                    x = confine(f, last + i, x, radius, sigma)
                     if ndim > 1:
                         radius = at(f.bound, cell, zero)
-                        z = clamp(z, -radius, radius)
+                        z = confine(f, i, z, radius, sigma)
                     if ndim > 2:
                         radius = at(f.bound, row.cells + cell, zero)
-                        y = clamp(y, -radius, radius)
+                        y = confine(f, size + i, y, radius, sigma)
                 else:
                     square = fma(x, x, z * z if ndim < 3 else fma(y, y, z * z))
                     if constraint == COUPLED_BALL:
                         # The radius is known only after the last channel.
-                        f.scratch[j] = f.scratch[j] + square if channel else square
+                        f.scratch[j] = f.scratch[j] + square if channel or smoothed else square
                         f.q[last + i] = x
                         if ndim > 1:
                             f.q[i] = z
                         if ndim > 2:
                             f.q[size + i] = y
                         continue
+                    square = square + f.scratch[j] if smoothed else square
                     factor = shrinkage(square, at(f.bound, cell, zero))
                     x, y, z = x * factor, y * factor, z * factor
                 store(f, last + i, x, theta)
@@ -150,7 +180,9 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
 
 
 @cache
-def sweep(ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool) -> Kernel:
+def sweep(
+    ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool, smoothed: bool
+) -> Kernel:
     """Return the kernel that takes a geometry, a region and the `Fields`.
 
     With `momentum` it is projected gradient descent on the dual of a quadratic fidelity, with
@@ -158,7 +190,7 @@ def sweep(ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool
     extrapolation theta on u. `proximal` adds (mu / 2) |p - centre|² to the dual problem.
     """
     run = wavefront(
-        _dual_row(ndim, constraint, momentum, proximal), _primal_row(ndim, term, momentum)
+        _dual_row(ndim, constraint, momentum, proximal, smoothed), _primal_row(ndim, term, momentum)
     )
 
     @inline
@@ -166,9 +198,9 @@ def sweep(ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool
         fields = Fields(
             pointer(a[0]), pointer(a[1]), pointer(a[2]), pointer(a[3]), pointer(a[4]),
             pointer(a[5]), pointer(a[6]), pointer(a[7]), pointer(a[8]), pointer(a[9]),
-            pointer(a[10]), pointer(a[11]),
+            pointer(a[10]), pointer(a[11]), a[12],
         )  # fmt: skip
         run(fields, pointer(grid), pointer(region), a[9].size // 4, a[1].itemsize)
 
-    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}"
+    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}"
     return Kernel(name, body, term.on_disk)

@@ -28,7 +28,7 @@ class ChambollePock(Iteration):
     minimization, Algorithms A.4 and A.5.
     """
 
-    handles = Iteration.handles | {"fidelity", "general mesh"}
+    handles = Iteration.handles | {"fidelity", "general mesh", "smoothing"}
     first_tau = 1.0
 
     def setup(self) -> None:

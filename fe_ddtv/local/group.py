@@ -22,6 +22,7 @@ LOCAL_SOLVERS = {
     "chambolle": "fe_ddtv.local.chambolle.Chambolle",
     "plad": "fe_ddtv.local.plad.Plad",
     "split_bregman": "fe_ddtv.local.split_bregman.SplitBregman",
+    "lagged_diffusivity": "fe_ddtv.local.lagged_diffusivity.LaggedDiffusivity",
 }
 
 

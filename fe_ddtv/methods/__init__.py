@@ -26,6 +26,8 @@ METHODS = {
         "primal_schwarz": "primal_schwarz.PrimalSchwarz",
         "stitching": "stitching.Stitching",
         "bregman": "bregman.Bregman",
+        "two_level": "two_level.TwoLevel",
+        "lagged_diffusivity": "lagged_diffusivity.WholeLaggedDiffusivity",
     }.items()
 }
 

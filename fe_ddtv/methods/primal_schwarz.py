@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from ..domain import Subdomain
@@ -31,7 +33,7 @@ class PrimalSchwarz(Schwarz):
     """
 
     may_stall = True
-    patience = 10
+    patience: ClassVar[int | None] = 10
 
     def setup(self) -> None:
         """Pose a Dirichlet problem on each subdomain."""

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from ..domain import Domain, Grid, Objective
 from ..parallel import event
 from ..parsing import choice
-from .checks import checked_weights, extremes
+from .checks import checked_weight, checked_weights, extremes
 from .data import DataTerm
 from .fidelity import L2, Fidelity
 from .units import rounded
@@ -52,6 +52,8 @@ class Model:
         The class of the data term.
     missing, data_weight, bounds
         As for `Fidelity`, with cell fields, of one channel or of all, in place of Functions.
+    smoothing
+        What is added to each square under a root of the total variation.
     constant
         A part of the energy that does not depend on u.
 
@@ -59,9 +61,9 @@ class Model:
     ----------
     data
         The fidelity.
-    f, weight, low, high
-        The data, the weight (a number, or an array as `Objective.bound` is) and an interval that
-        holds a minimiser, in `units`. Methods work in these units.
+    f, weight, low, high, smoothing
+        The data, the weight (a number, or an array as `Objective.bound` is), an interval that
+        holds a minimiser, and the smoothing, in `units`. Methods work in these units.
     given_weight
         The weight, or its mean, in the caller's units.
     dtype
@@ -79,6 +81,7 @@ class Model:
         missing: np.ndarray | None = None,
         data_weight: Any = None,
         bounds: Any = None,
+        smoothing: Any = 0.0,
         constant: float = 0.0,
     ) -> None:
         self.domain, self.dtype = domain, f.dtype
@@ -96,6 +99,12 @@ class Model:
         self.weight, self._constant = weight / self.units.dual, constant / self.units.energy
         self._bounds: dict[np.dtype, Any] = {}
         self._exact = Objective(**data.fields(), bound=self.weight, isotropic=self.isotropic)
+        self.smoothing = (
+            checked_weight(smoothing, "smoothing") / self.units.scale / self.units.scale
+        )
+        self._exact.smoothing = self.smoothing
+        if self.smoothing and not isinstance(domain.space, Grid):
+            raise ValueError("smoothing needs a grid of pixels, as PixelMesh makes")
         if not data.plain:
             self._exact.convexity = data.convexity()
             self._exact.softness = data.spread() / (rounded(self.reach) or 1.0)
@@ -106,6 +115,7 @@ class Model:
         space = self.domain.space
         present = {
             "fidelity": not self.data.plain,
+            "smoothing": self.smoothing > 0,
             "varying weight": np.ndim(self.weight) > 0,
             "channels": space.cell_shape[0] > 1,
             "general mesh": not isinstance(space, Grid),

@@ -22,7 +22,12 @@ def flattened(model: Model, certificate: Certificate) -> Certificate:
     of ranks, and the few faces on those borders keep only a small part of the error.
     """
     domain, u, p = model.domain, certificate.u, certificate.p
-    if model.isotropic or not 0 < certificate.error < math.inf or not model.reach:
+    if (
+        model.isotropic
+        or model.smoothing
+        or not 0 < certificate.error < math.inf
+        or not model.reach
+    ):
         return certificate
     # The error is mostly the total variation of the ripples, which tells their size. Rounding it
     # keeps the last bits of a sum over ranks from changing the regions.

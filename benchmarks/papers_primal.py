@@ -1,0 +1,63 @@
+"""The trends that the papers on primal methods report, as Markdown tables.
+
+Each function takes a clean grey image with values in [0, 1], and adds the paper's noise.
+"""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import fe_ddtv
+
+
+def _iterations(f: np.ndarray, weight: float, smoothing: float, **options: Any) -> str:
+    """Return the iterations that the papers' stopping rule takes, and the gap that it leaves."""
+    parameters = {f"ddtv_{name}": value for name, value in options.items()}
+    parameters |= {"ddtv_stop": "change", "ddtv_max_it": 1000}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # of an unproven omega, and of a stall
+        result = fe_ddtv.denoise(
+            f, weight, tv="isotropic", smoothing=smoothing, solver_parameters=parameters
+        )
+    return f"{result.iterations} ({f'{result.gap:.0e}' if result.converged else result.reason})"
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def stitching_table(clean: np.ndarray) -> str:
+    """Iterations (and gap) against the relaxation: Lee, Lee, Woo and Yun (2016), Table 3."""
+    f = 255 * clean + np.random.default_rng(0).normal(0, 20, clean.shape)
+    options = {"type": "stitching", "sub_max_it": 10, "rtol": 1e-4}
+    omegas, rows = (0.5, 0.8, 1.0, 1.1, 1.2, 1.3, 1.5), []
+    for name, sweep in (("sPDS", "multiplicative"), ("pPDS", "additive")):
+        for n in (4, 8):
+            setting = options | {"sweep": sweep, "subdomains": (n, n)}
+            counts = [_iterations(f, 5, 0, relaxation=omega, **setting) for omega in omegas]
+            rows.append([name, f"{n}×{n}", *counts])
+    return _table(["method", "blocks", *(f"ω = {omega}" for omega in omegas)], rows)
+
+
+def two_level_table(clean: np.ndarray) -> str:
+    """Iterations (and gap) with and without the coarse space: Xu, Tai and Wang (2010), Tables 3, 4.
+
+    It uses the central 128×128 pixels, on the paper's scale of 0 to 255.
+    """
+    clean = clean[tuple(slice(max(n // 2 - 64, 0), n // 2 + 64) for n in clean.shape)]
+    f = 255 * np.clip(clean + np.random.default_rng(0).normal(0, 0.2, clean.shape), 0, 1)
+    rows = []
+    for beta, rtol, sizes in (
+        (1e-4, 1e-4, ((8, 2), (16, 4), (32, 4))),
+        (0.1, 1e-6, ((32, 4),)),
+    ):
+        whole = _iterations(f, 40, beta, type="lagged_diffusivity", rtol=rtol)
+        for size, overlap in sizes:
+            options = {"type": "two_level", "overlap": overlap, "rtol": rtol}
+            options["subdomains"] = tuple(max(n // size, 1) for n in f.shape)
+            counts = [_iterations(f, 40, beta, coarse=on, **options) for on in (False, True)]
+            rows.append([f"{beta:g}", f"{rtol:g}", str(size), str(overlap), whole, *counts])
+    return _table(["β", "tolerance", "subdomain", "overlap", "whole domain", "DD", "DDC"], rows)
