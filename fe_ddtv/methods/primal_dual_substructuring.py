@@ -42,7 +42,7 @@ class PrimalDualSubstructuring(Substructuring):
         for k, problem in enumerate(self.problems):
             problem.fix_ring(self.subdomains[k], 0.0)
             if problem.isotropic:
-                # A ball belongs to the subdomain of its cell. A bound on the neighbour's copy of the
+                # A ball belongs to the subdomain of its cell. A bound on the other copy of the
                 # flux would be tangent to it, which makes the multipliers crawl.
                 radii, inside = problem.bound, self.subdomains[k].inside
                 problem.bound = np.full(problem.g.shape[1:], 1e15, problem.g.dtype)

@@ -1,0 +1,64 @@
+"""What the benchmarks share: test pictures, a stopwatch, and the way into the manual."""
+
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+
+def photograph(name: str, shape: tuple[int, int]) -> np.ndarray:
+    """Return one of scikit-image's photographs in grey, resized bicubically."""
+    from skimage import color, data, transform, util
+
+    image = util.img_as_float(getattr(data, name)())
+    image = color.rgb2gray(image) if image.ndim == 3 else image
+    return image if image.shape == shape else transform.resize(image, shape, order=3)
+
+
+def phantom(shape: tuple[int, int, int]) -> np.ndarray:
+    """Return a float32 volume of overlapping ellipsoids."""
+    rng, volume = np.random.default_rng(1), np.full(shape, 0.1, np.float32)
+    axes = np.ix_(*(np.linspace(0, 1, n, dtype=np.float32) for n in shape))
+    for centre, radii, value in rng.uniform(0.15, 0.85, (12, 3, 3)).astype(np.float32):
+        distance = sum(
+            (2.5 * (x - c) / r) ** 2 for x, c, r in zip(axes, centre, radii, strict=True)
+        )
+        volume[distance < 1] = value[0]
+    return volume
+
+
+def noisy(clean: np.ndarray, sigma: float = 0.1) -> np.ndarray:
+    """Return `clean` plus seeded Gaussian noise, in its own precision."""
+    return clean + sigma * np.random.default_rng(0).standard_normal(clean.shape, clean.dtype)
+
+
+def timed(call: Callable[[], Any], seconds: float = 1.0, least: int = 1) -> tuple[float, Any]:
+    """Return the best time of `call` and its value, over `least` calls and about `seconds`."""
+    times: list[float] = []
+    while len(times) < least or sum(times) < seconds:
+        start = time.perf_counter()
+        value = call()
+        times.append(time.perf_counter() - start)
+    return min(times), value
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Return a Markdown table."""
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def publish(page: str, name: str, text: str) -> None:
+    """Print `text`, and put it between ``<!-- name -->`` and ``<!-- end -->`` in a docs page."""
+    print(f"\n{text}\n", flush=True)
+    path = DOCS / page
+    section = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    content, count = section.subn(lambda _: f"\n{text}\n\n", path.read_text())
+    if count != 1:
+        raise ValueError(f"{path} has no section {name!r}")
+    path.write_text(content)
