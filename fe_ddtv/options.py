@@ -100,6 +100,20 @@ OPTIONS = {
         Option("sub_snes_type", _snes_type, "vinewtonrsls", "the SNES type of ddtv_sub_type snes"),
         Option("tao_type", _tao_type, "bqnls", "the TAO type of ddtv_type tao"),
         Option("snes_type", _snes_type, "vinewtonrsls", "the SNES type of ddtv_type snes"),
+        Option("newton_beta", number(above=0), 7.0, "the least penalty beta of semismooth_newton"),
+        Option(
+            "newton_growth",
+            number(least=1),
+            10.0,
+            "the factor by which beta grows; with 1 only the regularised problem is solved",
+        ),
+        Option(
+            "newton_stripe",
+            number(above=0),
+            None,
+            "hold frozen fluxes by an augmented Lagrangian with this penalty, such as 500; "
+            "by default they are eliminated",
+        ),
         Option(
             "flatten",
             flag,

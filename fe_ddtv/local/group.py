@@ -23,6 +23,7 @@ LOCAL_SOLVERS = {
     "plad": "fe_ddtv.local.plad.Plad",
     "split_bregman": "fe_ddtv.local.split_bregman.SplitBregman",
     "lagged_diffusivity": "fe_ddtv.local.lagged_diffusivity.LaggedDiffusivity",
+    "semismooth_newton": "fe_ddtv.local.semismooth_newton.SemismoothNewton",
 }
 
 

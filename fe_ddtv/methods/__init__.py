@@ -19,6 +19,7 @@ METHODS = {
         "dual_decomposition": "dual_decomposition.DualDecomposition",
         "tao": "undecomposed.WholeTao",
         "snes": "undecomposed.WholeSnes",
+        "semismooth_newton": "undecomposed.WholeSemismoothNewton",
         "primal_substructuring": "primal_substructuring.PrimalSubstructuring",
         "primal_dual_substructuring": "primal_dual_substructuring.PrimalDualSubstructuring",
         "plad": "alternating_directions.WholePlad",

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import ClassVar
 
 from ..local.dual import DualSolver
+from ..local.semismooth_newton import SemismoothNewton
 from ..local.snes import Snes
 from ..local.tao import Tao
 from ..model import Model
@@ -48,3 +49,14 @@ class WholeSnes(Undecomposed):
     """``ddtv_type snes``, tuned by ``ddtv_snes_*``, ``ddtv_ksp_*`` and ``ddtv_pc_*``."""
 
     kind, handles = Snes, Snes.handles
+
+
+class WholeSemismoothNewton(Undecomposed):
+    """``ddtv_type semismooth_newton``."""
+
+    kind, handles, citation = SemismoothNewton, SemismoothNewton.handles, SemismoothNewton.citation
+
+    @classmethod
+    def halo(cls, options: Options) -> int:
+        """Return 2: the Hessian couples a face to the far faces of both its cells."""
+        return 2
