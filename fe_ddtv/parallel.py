@@ -24,8 +24,12 @@ def petsc(purpose: str, arguments: Iterable[str] | None = None) -> Any:
         except ImportError as error:
             raise ImportError(f"{purpose} needs PETSc: {_HOW_TO_GET_PETSC}") from error
         words = sys.argv[1:] if arguments is None else arguments
-        # The program did not ask for PETSc, so its signals stay its own.
-        petsc4py.init([*sys.argv[:1], *words, "-no_signal_handler"])
+        # The program did not ask for PETSc: its signals stay its own, and options that were read
+        # before now must not be called unused.
+        quiet = (
+            [] if "options_left" in os.environ.get("PETSC_OPTIONS", "") else ["-options_left", "0"]
+        )
+        petsc4py.init([*sys.argv[:1], *quiet, *words, "-no_signal_handler"])
     from petsc4py import PETSc
 
     return PETSc

@@ -78,7 +78,7 @@ class SemismoothNewton(DualSolver):
         return steps
 
     def _iterate(self, tolerance: float, max_it: int) -> int:
-        z = self._start()
+        z, least, best_step = self._start(), math.inf, 0
         for step in range(1, max_it + 1):
             r, distance = self._residual(z)
             if distance < 0.1:
@@ -92,7 +92,11 @@ class SemismoothNewton(DualSolver):
                 r, _ = self._residual(z)
             z = self._newton_step(z, r)
             np.copyto(self.problem.p, z, where=self.coupled)
-            if self.certify(z) <= tolerance:
+            error = self.certify(z)
+            if error < 0.9 * least:
+                least, best_step = error, step
+            # Near a gap of 1e-10 rounding hides the excess, and with it the active set.
+            if error <= tolerance or step > best_step + 15:
                 break
         return step
 
