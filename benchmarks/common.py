@@ -57,8 +57,9 @@ def publish(page: str, name: str, text: str) -> None:
     """Print `text`, and put it between ``<!-- name -->`` and ``<!-- end -->`` in a docs page."""
     print(f"\n{text}\n", flush=True)
     path = DOCS / page
-    section = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    content, count = section.subn(lambda _: f"\n{text}\n\n", path.read_text())
+    section = re.compile(f"<!-- {name} -->.*?<!-- end -->", re.DOTALL)
+    filled = f"<!-- {name} -->\n\n{text}\n\n<!-- end -->"
+    content, count = section.subn(lambda _: filled, path.read_text())
     if count != 1:
         raise ValueError(f"{path} has no section {name!r}")
     path.write_text(content)

@@ -36,7 +36,7 @@ def energy(u: np.ndarray, case: Case) -> float:
 
 
 class Peer:
-    """Finds the fewest iterations with which a peer reaches an error; the search costs it nothing."""
+    """Finds the fewest iterations with which a peer reaches an error, at no cost to it."""
 
     def __init__(self, solve: Callable[[int], np.ndarray], error: Callable[[np.ndarray], float]):
         self.solve, self.error = solve, error
