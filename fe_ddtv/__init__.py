@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 
 # Names are imported on first use: numba takes a while to load, and Firedrake may be absent.
 _HOMES = {
-    "imaging": ["denoise", "inpaint", "segment"],
+    "imaging": ["deblur", "denoise", "inpaint", "segment"],
     "model.fidelity": ["ChanVese", "Fidelity", "L1", "L2", "Poisson"],
     "result": ["ConvergenceError", "ConvergenceWarning", "Record", "Result"],
     "domain": ["Domain", "GridDomain", "JumpOperator", "Space", "Subdomain"],

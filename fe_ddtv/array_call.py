@@ -13,8 +13,9 @@ from . import arrays
 from .domain import GridDomain
 from .domain.layout import Layout
 from .model import Model
-from .model.fidelity import Fidelity, default_weight, fidelity_class
+from .model.fidelity import Fidelity, fidelity_class
 from .parallel import collective
+from .restoration import restoration_model
 from .result import Result
 from .solver import Solver, _callers_level
 
@@ -120,13 +121,12 @@ class ArrayCall:
         **more: Any,
     ) -> Model:
         """Return the model of the image for the arguments of `denoise`; `missing` is a field."""
-        kind = fidelity_class(fidelity)
-        return Model(
+        return restoration_model(
             self.domain,
             self.f,
-            self.weight(default_weight(kind, missing is not None) if weight is None else weight),
+            self.weight(weight),
             tv,
-            fidelity=kind,
+            fidelity=fidelity_class(fidelity),
             missing=missing,
             data_weight=self.field(data_weight, "data_weight"),
             bounds=bounds,

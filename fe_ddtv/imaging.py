@@ -9,7 +9,9 @@ import numpy as np
 
 from . import arrays
 from .array_call import ArrayCall
+from .domain.layout import Layout
 from .model.fidelity import ChanVese, Fidelity
+from .parallel import collective
 from .result import Result
 from .segmentation import Segmentation
 
@@ -18,6 +20,7 @@ def denoise(
     image: Any,
     weight: Any = None,
     *,
+    sigma: float | None = None,
     tv: str = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
@@ -41,7 +44,11 @@ def denoise(
         16-bit integers are divided by their type's maximum. It is never modified.
     weight
         A number, or an array with one per pixel. More weight removes more noise, and more detail.
-        By default 0.1 for L2, 0.6 for L1 and 0.2 for Poisson.
+        ``"auto"``, the default for L2, chooses it for white noise. Otherwise the default is 0.1 for
+        L2 with a `data_weight`, 0.6 for L1 and 0.2 for Poisson.
+    sigma
+        The standard deviation of the noise for ``weight="auto"``, in the units of u. By default it
+        is estimated.
     tv
         ``"anisotropic"``, the exact total variation of a pixel image, or ``"isotropic"``.
     fidelity
@@ -78,7 +85,62 @@ def denoise(
     call = ArrayCall(
         image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
     )
-    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, smoothing=smoothing))
+    more: dict[str, Any] = {"sigma": sigma, "smoothing": smoothing}
+    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, **more))
+
+
+def deblur(
+    image: Any,
+    kernel: Any,
+    weight: Any = None,
+    *,
+    boundary: str = "reflect",
+    tv: str = "anisotropic",
+    fidelity: str | type[Fidelity] = "l2",
+    bounds: tuple[float | None, float | None] | None = None,
+    data_weight: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    rtol: float | None = None,
+    initial: Any = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = "",
+    comm: Any = None,
+    out: Any = None,
+) -> Result:
+    """Undo a blur: minimise a fidelity of the blurred u against `image`, plus weight TV(u).
+
+    Parameters
+    ----------
+    image
+        As for `denoise`.
+    kernel
+        The point spread function, as ``scipy.ndimage.convolve`` takes it, without a channel axis.
+        It is not normalised. Or any square operator on one flattened channel: a sparse matrix, or
+        an object with ``shape``, ``matvec`` and ``rmatvec``.
+    weight
+        A positive number, or an array with one per pixel. By default 0.002 for L2 and 0.05 for L1.
+    boundary
+        What the kernel finds beyond the image: ``"reflect"``, its mirror image, or ``"zero"``.
+    fidelity
+        ``"l2"`` or ``"l1"``.
+    tv, bounds, data_weight, spacing, channel_axis, rtol, initial
+        As for `denoise`.
+    solver_parameters, options_prefix, comm, out
+        As for `denoise`.
+
+    Returns
+    -------
+    Result
+    """
+    from .model.operators import operator_of
+
+    layout = Layout(comm)
+    with collective(layout.comm):
+        operator = operator_of(kernel, boundary)
+    shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
+    call = ArrayCall(image, *shared, halo=int(layout.max(operator.halo)))
+    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, operator=operator))
 
 
 def inpaint(

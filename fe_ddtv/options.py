@@ -68,6 +68,12 @@ OPTIONS = {
         ),
         Option("accelerate", flag, None, "add momentum with restarts to additive dual_schwarz"),
         Option("coarse", flag, None, "whether two_level and auto use coarser grids"),
+        Option(
+            "outer",
+            choice("primal_dual", "fista", "forward_backward"),
+            None,
+            "in deblurring, the loop in which the method serves as the denoiser",
+        ),
         Option("step", number(above=0), None, "the step size tau of substructuring or of PLAD"),
         Option(
             "stop",

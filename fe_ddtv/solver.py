@@ -13,7 +13,7 @@ import numpy as np
 
 from .citations import cite
 from .listing import help_text, view
-from .methods import METHODS, DecompositionMethod, method_class
+from .methods import METHODS, DecompositionMethod, Method, method_class
 from .model import Model
 from .options import Options
 from .outer_loop import OuterLoop
@@ -61,12 +61,12 @@ class Solver:
 
         Those, and the result's `u` and `p`, are fields on the rank in the caller's units.
         """
-        self._refuse_unless_able(model)
+        kind = self._method_for(model)
         domain, units = model.domain, model.units
         domain.team.size = self.options.get(
             "threads", 1 if domain.layout.comm else available_cores()
         )
-        run = OuterLoop(self.kind, model, self.options)
+        run = OuterLoop(kind, model, self.options)
         try:
             with event("Solve"):
                 reason = run.solve(model.start(u), None if p is None else p / units.dual)
@@ -91,6 +91,18 @@ class Solver:
         self._account(result)
         self._report(result, model)
         return result
+
+    def _method_for(self, model: Model) -> type[Method]:
+        """Return the method, or for a model with an operator the outer loop around it."""
+        if "operator" not in model.features or "operator" in self.kind.handles:
+            self._refuse_unless_able(model)
+            return self.kind
+        from .methods.splitting import around
+        from .model.inverse import InverseModel
+
+        assert isinstance(model, InverseModel)
+        self._refuse_unless_able(model.denoising(model.f))
+        return around(self.kind, model, self.options)
 
     def _refuse_unless_able(self, model: Model) -> None:
         reason = self.kind.objection(model, self.options)

@@ -7,7 +7,9 @@ from typing import Any
 import firedrake as fd
 
 from ..model import Model
-from ..model.fidelity import ChanVese, Fidelity, default_weight
+from ..model.fidelity import ChanVese, Fidelity
+from ..model.operators import Operator, operator_of
+from ..restoration import restoration_model
 from ..segmentation import Segmentation
 from .spaces import mesh_of, require_dg0
 from .transfer import Transfer
@@ -23,8 +25,10 @@ class TVProblem:
     u
         The DG0 Function, scalar or vector, that takes the answer.
     weight
-        A number, a Constant or a scalar DG0 Function; by default as on arrays. It may be changed
-        between solves, as may the values of f.
+        A number, a Constant, a scalar DG0 Function or ``"auto"``; by default as on arrays. It may
+        be changed between solves, as may the values of f.
+    sigma
+        The standard deviation of the noise for ``weight="auto"``. By default it is estimated.
     tv
         ``"anisotropic"``, which is ``abs(jump(u))*dS``, or ``"isotropic"``.
     smoothing
@@ -37,14 +41,13 @@ class TVProblem:
         u: Any,
         weight: Any = None,
         *,
+        sigma: Any = None,
         tv: str = "anisotropic",
         smoothing: Any = 0.0,
     ) -> None:
         self.fidelity, self.u, self.weight, self.tv = fidelity, u, weight, tv
-        self.smoothing = smoothing
+        self.sigma, self.smoothing = sigma, smoothing
         self._check()
-        if weight is None:
-            self.weight = default_weight(type(fidelity), fidelity.missing is not None)
 
     def _check(self) -> None:
         fidelity = self.fidelity
@@ -95,7 +98,17 @@ class TVProblem:
 
     def _model(self, transfer: Transfer) -> Model:
         kind, bounds = type(self.fidelity), self.fidelity.bounds
-        return Model(**self._fields(transfer), fidelity=kind, bounds=bounds)
+        more = {"sigma": self.sigma, "operator": self._operator()}
+        return restoration_model(**self._fields(transfer), fidelity=kind, bounds=bounds, **more)
+
+    def _operator(self) -> Operator | None:
+        kernel, boundary = self.fidelity.kernel, self.fidelity.boundary
+        return None if kernel is None else operator_of(kernel, boundary)
+
+    def _halo(self) -> int:
+        """Return how many cells of its neighbours a rank must see for the blur."""
+        return getattr(self._operator(), "halo", 1)
 
     def _segmentation(self, transfer: Transfer) -> Segmentation:
-        return Segmentation(**self._fields(transfer))
+        default = {"weight": ChanVese.default_weight} if self.weight is None else {}
+        return Segmentation(**self._fields(transfer) | default)

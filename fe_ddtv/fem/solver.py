@@ -60,9 +60,8 @@ class TVSolver:
             if subdomains is None and not issubclass(solver.kind, DecompositionMethod):
                 subdomains = mesh.comm.size  # a graph partition would take as long as the solve
             return MeshTransfer(mesh, subdomains, channels, solver.halo)
-        domain = GridDomain(
-            lattice.shape, subdomains, lattice.spacing, channels, solver.halo, mesh.comm
-        )
+        halo = max(solver.halo, self.problem._halo())
+        domain = GridDomain(lattice.shape, subdomains, lattice.spacing, channels, halo, mesh.comm)
         return GridTransfer(mesh, lattice, domain)
 
     @cached_property

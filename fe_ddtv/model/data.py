@@ -58,7 +58,7 @@ class DataTerm:
                 self.form.pulls(low, f[:0].ravel(), np.zeros(2, bool))
             box = forms.enclosure(self.form.pulls, domain, f.ravel(), box, bounds)
         box = np.clip(box, *bounds).tolist()
-        self._limits = np.clip(np.array(box, f.dtype), *_within(bounds, f.dtype))
+        self._limits = np.clip(np.array(box, f.dtype), *rounded_inwards(bounds, f.dtype))
 
         shifts = self.form.shifts and low <= box[0] and box[1] <= high
         self.units, heaviest = Units(), 1.0
@@ -147,7 +147,7 @@ def _check_counts(low: float, high: float, ceiling: float) -> None:
         raise ValueError(f"the Poisson fidelity needs an upper bound above 0, not {ceiling:g}")
 
 
-def _within(bounds: tuple[float, float], dtype: np.dtype) -> np.ndarray:
+def rounded_inwards(bounds: tuple[float, float], dtype: np.dtype) -> np.ndarray:
     """Return `bounds` rounded inwards to `dtype`."""
     with np.errstate(over="ignore"):
         near = np.array(bounds).astype(dtype)

@@ -24,6 +24,9 @@ class Fidelity:
         A number or a DG0 Function, not negative, that multiplies the fidelity.
     bounds
         The least and the greatest value that u may take; either may be None.
+    kernel, boundary
+        A blur of u, as for `deblur`, with which `L2` and `L1` deblur f. The kernel's axes are those
+        of `to_array`.
 
     Attributes
     ----------
@@ -40,8 +43,11 @@ class Fidelity:
         missing: Any = None,
         data_weight: Any = None,
         bounds: tuple[float | None, float | None] | None = None,
+        kernel: Any = None,
+        boundary: str = "reflect",
     ) -> None:
         self.f, self.missing, self.data_weight, self.bounds = f, missing, data_weight, bounds
+        self.kernel, self.boundary = kernel, boundary
 
     @staticmethod
     def value(u: float, f: float) -> float:
@@ -100,8 +106,10 @@ class ChanVese(Fidelity):
 NAMED = {"l2": L2, "l1": L1, "poisson": Poisson}
 
 
-def default_weight(kind: type[Fidelity], inpainting: bool = False) -> float:
+def default_weight(kind: type[Fidelity], inpainting: bool = False, blur: bool = False) -> float:
     """Return the weight to take if none is given. Inpainting with L2 need not denoise."""
+    if blur:
+        return 0.05 if issubclass(kind, L1) else 0.002
     return 0.01 if inpainting and kind is L2 else kind.default_weight
 
 

@@ -1,0 +1,185 @@
+"""A model whose fidelity compares A u with the data: deblurring and its kin."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..domain import GridDomain, Objective
+from ..parallel import event
+from . import forms
+from .checks import checked_bounds, is_field
+from .data import rounded_inwards
+from .fidelity import L2, Fidelity
+from .model import Certificate, Model
+from .operators import Operator
+from .units import rounded
+
+
+class Dual(NamedTuple):
+    """The multipliers of the fidelity, of the bounds (None without any), and of the variation.
+
+    They are feasible if each lies in its own set and A* q + s = div p.
+    """
+
+    q: np.ndarray
+    s: np.ndarray | None
+    p: np.ndarray
+
+    def astype(self, dtype: DTypeLike) -> Dual:
+        """Return a copy in another precision."""
+        s = None if self.s is None else self.s.astype(dtype)
+        return Dual(self.q.astype(dtype), s, self.p.astype(dtype))
+
+
+class InverseModel(Model):
+    """Minimise ∫ c phi(A u - f) + weight TV(u), with phi half the square or the absolute value.
+
+    No box is known to hold the minimiser, so a field p alone proves nothing. The proof is `dual`,
+    which a method keeps up to date with `feasible`.
+
+    Parameters
+    ----------
+    operator
+        A.
+    domain, f, weight, tv, fidelity, missing, data_weight, bounds
+        As for `Model`.
+
+    Attributes
+    ----------
+    A, gram, ones
+        The operator, a diagonal bound on A A*, and A 1.
+    target, c, limits
+        The data, its weight (a number or a cell field), and the two bounds, in `units`.
+    quadratic
+        Whether phi is half the square.
+    gain
+        The size of A 1: about how much larger f is than u.
+    dual
+        A feasible dual point.
+    """
+
+    domain: GridDomain
+
+    def __init__(
+        self,
+        operator: Operator,
+        domain: GridDomain,
+        f: np.ndarray,
+        weight: Any,
+        tv: str = "anisotropic",
+        *,
+        fidelity: type[Fidelity] = L2,
+        missing: np.ndarray | None = None,
+        data_weight: Any = None,
+        bounds: Any = None,
+    ) -> None:
+        if forms.form_of(fidelity) not in (forms.SQUARE, forms.DISTANCE):
+            raise ValueError(f"deblurring takes the fidelity L2 or L1, not {fidelity.__name__}")
+        super().__init__(
+            domain, f, weight, tv, fidelity=fidelity, missing=missing, data_weight=data_weight
+        )
+        if (self.extremes(weight)[0] if is_field(weight) else self.given_weight) == 0:
+            raise ValueError("deblurring needs a positive weight everywhere, or it is ill-posed")
+        # The minimiser has neither the data's mean nor its range.
+        self.data.plain = False
+        units, space = self.units, domain.space
+        self.A, self.quadratic = operator.on(domain), self.data.form is forms.SQUARE
+        self.c: Any = 1.0 if self.data.c is None else self.data.c.astype(np.float64)
+        self.ones, self.gram = self.A(space.cells(values=1.0)), self.A.gram()
+        domain.exchange(self.ones)
+        seen = domain.means(self.c * self.ones**2) / (domain.means(self.c * self.gram) + 1e-300)
+        if not seen.min() > 1e-24:
+            raise ValueError("the operator removes constants, so the brightness of u is unknown")
+        self.gain = rounded(math.sqrt(domain.means(self.ones**2).mean()))
+        self.target = self.f + units.offset / units.scale * (1 - self.ones)
+        ends = checked_bounds(bounds)
+        self._limits = rounded_inwards(ends, self.dtype)
+        self.limits: list[float] = units.inward(np.array(ends)).tolist()
+        self._cell_weight, self._tv = (weight if is_field(weight) else self.given_weight), tv
+        self.dual = Dual(
+            space.cells(), space.cells() if np.isfinite(ends).any() else None, space.faces()
+        )
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Those of the denoising problems, and the operator."""
+        return super().features - {"fidelity"} | {"operator"}
+
+    def denoising(self, g: np.ndarray, tau: float = 1.0) -> Model:
+        """Return the ROF model whose minimiser is the proximal point of tau weight TV at `g`."""
+        return Model(self.domain, g, self._cell_weight * (tau / self.units.dual), self._tv)
+
+    def objective(self, dtype: DTypeLike) -> Objective:
+        """Return an ROF problem with this model's total variation, and data yet to be set."""
+        g = self.domain.space.cells(dtype)
+        return Objective(g=g, bound=self.bound(dtype), isotropic=self.isotropic)
+
+    def suits_single_precision(self) -> bool:
+        """Tell whether float32 holds the data, the operator's gain, and an offset left in f."""
+        modest = 0.1 < self.gain < 10 if self.units.offset else 1e-6 < self.gain < 1e6
+        return (
+            modest and self.low < self.high and 1e-12 < self.given_weight / self.units.dual < 1e12
+        )
+
+    def admits(self, u: np.ndarray) -> bool:
+        """Tell that every finite first guess will do."""
+        return True
+
+    def start(self, u: np.ndarray | None) -> np.ndarray:
+        """Return the first iterate: the caller's guess, or the data divided by the gain."""
+        if u is None:
+            means, shift = self.domain.means, self.units.offset / self.units.scale
+            factor = (means(self.ones) / means(self.ones**2)).mean().item()
+            return (self.f + shift) * factor - shift
+        if not np.isfinite(self.extremes(u)).all():
+            raise ValueError("initial holds NaN or infinity")
+        return self.units.inward(u)
+
+    def sizes(self, p: np.ndarray) -> np.ndarray:
+        """Return, without a channel axis in the isotropic case, what the weight bounds."""
+        if self.isotropic:
+            return np.sqrt(np.einsum("ac...,ac...->...", p, p))
+        return np.abs(p).swapaxes(0, 1)
+
+    def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
+        """Return the certificate of `u`, as the answer can hold it, against `dual` in place of `p`.
+
+        Since A* q + s = div p, the gap is a sum of terms that are each at least zero.
+        """
+        domain, c, (q, s, p) = self.domain, self.c, self.dual
+        with event("Gap"):
+            u = self.units.inward(np.clip(self.units.outward(u, self.dtype), *self._limits))
+            x = u.astype(np.float64)
+            z = self.A(x) - self.target
+            domain.exchange(u)
+            if self.quadratic:
+                misfit = c * z * z / 2
+                error = np.square(c * z - q) / (2 * np.where(c > 0, c, 1.0))
+            else:
+                misfit = c * np.abs(z)
+                error = misfit - q * z
+            if s is not None:
+                error += s * (
+                    np.where(s > 0, self.limits[1], np.where(s < 0, self.limits[0], x)) - x
+                )
+            gradient = domain.space.grad(x)
+            variation = self.weight * self.sizes(gradient)
+            owned = (..., *domain.owned)
+            terms = [misfit, variation, error, -p * gradient]
+            misfit, variation, *errors = domain.layout.sum([term[owned].sum() for term in terms])
+            # A constant that fits the data is optimal, though no relative gap can show it.
+            if not variation and self._fits(x, z):
+                return Certificate(u, p, 0.0, 0.0)
+        volume = domain.volume / domain.size
+        error = np.maximum(variation + sum(errors), 0.0)
+        return Certificate(u, p, float(volume * (misfit + variation)), float(volume * error))
+
+    def _fits(self, u: np.ndarray, z: np.ndarray) -> bool:
+        """Tell whether the residual `z` of `u` is nothing but rounding."""
+        size = np.abs(u + self.units.offset / self.units.scale) * np.sqrt(self.gram)
+        slack = max(4 * np.finfo(self.dtype).eps, 1e-14) * size - np.abs(z) * (self.c > 0)
+        return self.extremes(slack)[0] >= 0
