@@ -92,7 +92,7 @@ OPTIONS = {
             "check_every",
             integer(1),
             None,
-            "iterations between gap checks; by default 1, or a prediction for cheap iterations",
+            "iterations between gap checks; by default few, and predicted if they are cheap",
         ),
         Option("sub_type", name_or_class, None, "the local solver, or package.Class"),
         Option(

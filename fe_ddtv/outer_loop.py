@@ -70,7 +70,7 @@ class OuterLoop:
         options, first = self.options, self.iterations
         progress = Progress(self.model, self.target, options.get("flatten", method.flatten))
         by_change = options["stop"] == "change"
-        every = 1 if by_change else options.get("check_every", None if method.cheap else 1)
+        every = 1 if by_change else options["check_every"]
         patience, change = method.patience or (2000 if method.cheap else 100), None
         while True:
             done = self.iterations - first
@@ -89,7 +89,9 @@ class OuterLoop:
                 with event("SetUp"):
                     method.setup()
             before = method.u.copy() if by_change else None
-            steps = every or progress.steps_to_next_check(method.expected_steps)
+            steps = every or method.check_every
+            if method.cheap and not every:
+                steps = progress.steps_to_next_check(method.expected_steps)
             steps = min(steps, self.max_it - self.iterations)
             method.advance(steps)
             self.iterations += steps

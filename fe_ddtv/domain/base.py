@@ -162,8 +162,18 @@ class Domain(ABC):
 
     def means(self, u: np.ndarray) -> np.ndarray:
         """Return each channel's mean over the whole domain, shaped to broadcast against `u`."""
-        own, axes = u[(..., *self.owned)], tuple(range(1, u.ndim))
-        return self.layout.sum(own.sum(axis=axes, dtype=np.float64, keepdims=True)) / self.size
+        axes = tuple(range(1, u.ndim))
+        sums = self.each_piece(lambda piece: piece.sum(axes, np.float64, keepdims=True), u)
+        return self.layout.sum(sum(sums)) / self.size
+
+    def converted(self, u: np.ndarray, dtype: Any) -> np.ndarray:
+        """Return a cell field in `dtype`: itself, or a copy made by all threads."""
+        return u if u.dtype == dtype else self.space.cells(dtype, u, self.team)
+
+    def each_piece(self, task: Callable[[np.ndarray], Any], u: np.ndarray) -> list[Any]:
+        """Return `task` of views that make up the owned part of a cell field, on all threads."""
+        own = u[(..., *self.owned)]
+        return self.team.map(task, np.array_split(own, min(own.size // 2**19 + 1, own.shape[1]), 1))
 
 
 def _reversed(links: Sequence[Link]) -> list[Link]:

@@ -50,22 +50,23 @@ class Grid(Space):
         self.kernel_ndim = max((axis + 1 for axis, n in enumerate(shape) if n > 1), default=1)
         inverse = wavefront.canonical(tuple(1 / h for h in spacing[: self.kernel_ndim]), 0.0)
         self.scales = np.array(inverse)
-        self._geometry = self.geometry(self.whole)
+        self._geometries: dict[str, np.ndarray] = {}
 
     def geometry(self, box: Index | None) -> np.ndarray:
         """Describe this grid and a box in it, by default the whole, to a kernel."""
-        if box is None:
-            return self._geometry
-        ndim = self.kernel_ndim
-        return wavefront.geometry(self.shape[:ndim], self.channels, box[:ndim])
+        ndim, key = self.kernel_ndim, repr(box)
+        if key not in self._geometries:
+            box = (box or self.whole)[:ndim]
+            self._geometries[key] = wavefront.geometry(self.shape[:ndim], self.channels, box)
+        return self._geometries[key]
 
     def strips(self, box: Index | None, team: Team) -> list[np.ndarray]:
         """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
         whole = self.geometry(box)
         count = max(1, min(team.size, prod(self.cell_shape) // _WORK_PER_THREAD))
         strips = [whole.copy() for _ in range(count)]
-        for k, strip in enumerate(strips):
-            strip[[4, 7]] = whole[4] + (whole[7] - whole[4]) * np.array([k, k + 1]) // count
+        for k in range(1, count):
+            strips[k - 1][7] = strips[k][4] = whole[4] + (whole[7] - whole[4]) * k // count
         return strips
 
     def constraint(self, isotropic: bool) -> str:
@@ -77,13 +78,13 @@ class Grid(Space):
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.cells(p.dtype) if out is None else out
         faces = np.ascontiguousarray(p).reshape(self.face_shape)
-        stencil.divergence(self.kernel_ndim)(self._geometry, self.scales, faces, out)
+        stencil.divergence(self.kernel_ndim)(self.geometry(None), self.scales, faces, out)
         return out
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.faces(u.dtype) if out is None else out
         cells = np.ascontiguousarray(u).reshape(self.cell_shape)
-        stencil.gradient(self.kernel_ndim)(self._geometry, self.scales, cells, out)
+        stencil.gradient(self.kernel_ndim)(self.geometry(None), self.scales, cells, out)
         return out
 
     def gradient_matrix(self) -> csr_array:
@@ -136,7 +137,7 @@ class Grid(Space):
 
     def wavefront(self, run: Callable[[slice, np.ndarray], None], steps: int, team: Team) -> None:
         """Call ``run(iterations, region)`` of a wavefront kernel until `steps` are done."""
-        slabs, size = self._geometry[0], prod(self.cell_shape)
+        slabs, size = self.geometry(None)[0], prod(self.cell_shape)
         strips = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_THREAD))
         longest = max(_WORK_PER_CALL * strips // size, 1)
         for iterations, parts in wavefront.regions(slabs, strips, steps, longest):

@@ -61,7 +61,7 @@ class ChambollePock(Iteration):
         if mu:
             gamma = mu / (2 * norm2) * (sqrt(1 + 4 * norm2 / mu) - 1)
             tau = gamma / (1 - gamma)
-            return np.tile([tau / mu, tau, 1 - gamma, mu], (steps, 1))
+            return np.array([(tau / mu, tau, 1 - gamma, mu)] * steps)
         rows = []
         for _ in range(steps):
             theta = 1 / sqrt(1 + self.convexity * self.tau)

@@ -39,8 +39,8 @@ class Method(ABC):
         What the monitor shows of the interface and the local solves, if they apply.
     cold
         Whether the starting point is the default one, u = f and p = 0.
-    expected_steps
-        The fewest cheap steps after which a check is worth its cost.
+    expected_steps, check_every
+        The steps before the first check if they are cheap, and between any two checks if not.
     cheap
         Whether a step costs less than a check, so that checks should be rare.
     flatten
@@ -69,7 +69,7 @@ class Method(ABC):
             **vars(model.objective(u.dtype)), space=self.domain.space, u=u, p=p
         )
         self.energy = self.gap = float("inf")
-        self.cold, self.expected_steps = False, 64
+        self.cold, self.expected_steps, self.check_every = False, 64, 1
         self.jump: float | None = None
         self.local_iterations: int | None = None
 

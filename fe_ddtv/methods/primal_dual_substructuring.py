@@ -54,10 +54,12 @@ class PrimalDualSubstructuring(Substructuring):
             -side.signs * side.gradient * side.trace(self.u[(..., *part)]) / 2
             for side, part in sides
         )
+        # Out of cache, collecting and checking an iterate costs a third of a step.
+        self.check_every = 3 if self.domain.size > 2**20 else 1
         self.mismatch = self.previous_mismatch = np.zeros_like(self.multipliers)
 
     def step_size(self) -> float:
-        """Return tau: ``ddtv_step``, or a rule that gives 5 to 23 on unit squares at first.
+        """Return tau: ``ddtv_step``, or a rule that gives 5 to 28 on unit squares at first.
 
         A short step closes the interface quickly. A long one helps the interior, which matters
         more in wide subdomains and is what remains when the gap is small. The step is doubled only
@@ -65,25 +67,35 @@ class PrimalDualSubstructuring(Substructuring):
         """
         domain = self.domain
         width = (domain.size / domain.subdomain_count) ** (1 / max(len(self.p), 2))
-        first = 40 * min(max(width / 16, 1), 16) ** 0.55 / domain.space.norm2
+        first = 40 * min(max(width / 16, 1), 16) ** 0.62 / domain.space.norm2
         decades = math.log10(1e-4 / min(max(self.gap, 1e-16), 1e-4))
         doublings = math.floor(decades * (1.2 if self.model.isotropic else 0.8))
         return self.options.get("step", first * 2**doublings)
 
-    def step(self) -> None:
-        """Take one step on the multipliers, and one on the torn fluxes."""
+    def step(self, publish: bool = True) -> None:
+        """Take one step on the multipliers and one on the torn fluxes, and update `u` and `p`."""
         self.tau = max(self.tau, self.step_size())
         for problem in self.problems:
             problem.mu = 1 / self.tau
         self.multipliers += (2 * self.mismatch - self.previous_mismatch) / (2 * self.tau)
         self.B.adjoint(-self.tau * self.multipliers, add_to=self.centres)
-        self.solve_locally(then=self.collect)
+        self.solve_locally(then=self.collect if publish else self.recentre)
         self.previous_mismatch, self.mismatch = self.mismatch, self.B(self.torn)
-        self.jump = self.interface.norm(self.mismatch)
-        # A torn field is not in RT0, so the certificate gets the mean of its two copies.
-        self.interface.write(self.B.mean(self.torn), self.p)
+        if publish:
+            self.jump = self.interface.norm(self.mismatch)
+            # A torn field is not in RT0, so the certificate gets the mean of its two copies.
+            self.interface.write(self.B.mean(self.torn), self.p)
+
+    def advance(self, steps: int) -> None:
+        """Take `steps` steps, and update `u` and `p` only after the last."""
+        for left in reversed(range(steps)):
+            self.step(publish=not left)
+
+    def recentre(self, k: int) -> None:
+        """Make a local answer the next centre."""
+        self.centres[k][...] = self.torn[k]
 
     def collect(self, k: int) -> None:
-        """Copy a local answer into `u` and `p`, and make it the next centre."""
+        """Copy a local answer into `u` and `p` as well."""
         super().collect(k)
-        self.centres[k][...] = self.torn[k]
+        self.recentre(k)

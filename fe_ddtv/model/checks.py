@@ -12,8 +12,7 @@ from ..domain import Domain
 
 def extremes(domain: Domain, field: np.ndarray) -> tuple[float, float]:
     """Return the least and the greatest value of a cell field; NaN counts as infinite."""
-    own = field[(..., *domain.owned)]
-    ends = np.array([-own.min(), own.max()])
+    ends = np.max(domain.each_piece(lambda piece: (-piece.min(), piece.max()), field), axis=0)
     low, high = domain.layout.max(np.where(np.isnan(ends), np.inf, ends))
     return -float(low), float(high)
 

@@ -71,7 +71,7 @@ class DataTerm:
 
     def fields(self, dtype: DTypeLike | None = None) -> dict[str, Any]:
         """Return this term's part of an `Objective`: exact, or for iterates of `dtype`."""
-        fields: dict[str, Any] = {"g": self.f.astype(dtype or self.dtype, copy=False)}
+        fields: dict[str, Any] = {"g": self.domain.converted(self.f, dtype or self.dtype)}
         if not self.plain:
             fields["term"] = self.form.term
             fields["parameters"] = np.array([self.low, self.high], dtype)

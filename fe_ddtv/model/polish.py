@@ -59,7 +59,7 @@ def tidied(model: Model, certificate: Certificate) -> Certificate:
         return certificate
     low, high = model.extremes(certificate.u)
     inside = model.low <= low and high <= model.high
-    u = certificate.u.astype(model.dtype, copy=False)
+    u = model.domain.converted(certificate.u, model.dtype)
     if not inside:
         u = np.clip(u, model.low, model.high, dtype=model.dtype)
     shift = model.domain.means(model.f) - model.domain.means(u)
@@ -67,7 +67,7 @@ def tidied(model: Model, certificate: Certificate) -> Certificate:
         if np.abs(shift).max() <= 8 * np.finfo(u.dtype).eps * (model.high - model.low):
             return certificate
         u = u.copy()
-    u += shift.astype(u.dtype)
+    model.domain.each_piece(lambda piece: np.add(piece, shift.astype(u.dtype), out=piece), u)
     if inside and model.low <= low + shift.min() and high + shift.max() <= model.high:
         gain = model.domain.volume * float(np.square(shift).sum()) / 2
         energy, error = certificate.energy - gain, max(certificate.error - gain, 0.0)
