@@ -16,7 +16,7 @@ import fe_ddtv
 def _iterations(f: np.ndarray, weight: float, smoothing: float, **options: Any) -> str:
     """Return the iterations that the papers' stopping rule takes, and the gap that it leaves."""
     parameters = {f"ddtv_{name}": value for name, value in options.items()}
-    parameters |= {"ddtv_stop": "change", "ddtv_max_it": 1000}
+    parameters |= {"ddtv_stop": "change", "ddtv_max_it": 1000, "ddtv_threads": 1}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of an unproven omega, and of a stall
         result = fe_ddtv.denoise(
@@ -29,10 +29,19 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
+def _centre(image: np.ndarray, size: int) -> np.ndarray:
+    return image[tuple(slice(max((n - size) // 2, 0), (n + size) // 2) for n in image.shape)]
+
+
 def stitching_table(clean: np.ndarray) -> str:
-    """Iterations (and gap) against the relaxation: Lee, Lee, Woo and Yun (2016), Table 3."""
+    """Iterations (and gap) against the relaxation: Lee, Lee, Woo and Yun (2016), Table 3.
+
+    It uses the central 256×256 pixels and the paper's delta = 0.2. The paper ends the inner sweeps
+    at a relative change of 1e-3, for which two sweeps stand in.
+    """
+    clean = _centre(clean, 256)
     f = 255 * clean + np.random.default_rng(0).normal(0, 20, clean.shape)
-    options = {"type": "stitching", "sub_max_it": 10, "rtol": 1e-4}
+    options = {"type": "stitching", "sub_max_it": 2, "step": 0.4, "rtol": 1e-4}
     omegas, rows = (0.5, 0.8, 1.0, 1.1, 1.2, 1.3, 1.5), []
     for name, sweep in (("sPDS", "multiplicative"), ("pPDS", "additive")):
         for n in (4, 8):
@@ -45,19 +54,20 @@ def stitching_table(clean: np.ndarray) -> str:
 def two_level_table(clean: np.ndarray) -> str:
     """Iterations (and gap) with and without the coarse space: Xu, Tai and Wang (2010), Tables 3, 4.
 
-    It uses the central 128×128 pixels, on the paper's scale of 0 to 255.
+    It uses the central 64×64 pixels, on the paper's scale of 0 to 255, in subdomains of 16×16. The
+    first two rows have the paper's parameters; the others show where the coarse space matters.
     """
-    clean = clean[tuple(slice(max(n // 2 - 64, 0), n // 2 + 64) for n in clean.shape)]
+    clean = _centre(clean, 64)
     f = 255 * np.clip(clean + np.random.default_rng(0).normal(0, 0.2, clean.shape), 0, 1)
     rows = []
-    for beta, rtol, sizes in (
-        (1e-4, 1e-4, ((8, 2), (16, 4), (32, 4))),
-        (0.1, 1e-6, ((32, 4),)),
+    for weight, beta, rtol, overlap in (
+        (40, 1e-4, 1e-4, 4),
+        (40, 0.1, 1e-6, 4),
+        (400, 0.1, 1e-4, 2),
+        (400, 100, 1e-6, 2),
     ):
-        whole = _iterations(f, 40, beta, type="lagged_diffusivity", rtol=rtol)
-        for size, overlap in sizes:
-            options = {"type": "two_level", "overlap": overlap, "rtol": rtol}
-            options["subdomains"] = tuple(max(n // size, 1) for n in f.shape)
-            counts = [_iterations(f, 40, beta, coarse=on, **options) for on in (False, True)]
-            rows.append([f"{beta:g}", f"{rtol:g}", str(size), str(overlap), whole, *counts])
-    return _table(["β", "tolerance", "subdomain", "overlap", "whole domain", "DD", "DDC"], rows)
+        options = {"type": "two_level", "subdomains": (4, 4), "overlap": overlap, "rtol": rtol}
+        whole = _iterations(f, weight, beta, type="lagged_diffusivity", rtol=rtol)
+        counts = [_iterations(f, weight, beta, coarse=on, **options) for on in (False, True)]
+        rows.append([*(f"{value:g}" for value in (weight, beta, rtol, overlap)), whole, *counts])
+    return _table(["weight", "β", "tolerance", "overlap", "whole domain", "DD", "DDC"], rows)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from math import prod
 from typing import TYPE_CHECKING, cast
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 #: The factor by which conjugate gradients reduce a residual. Any lowers the energy.
 LINEAR_RTOL = 1e-2
+# Up to this bandwidth a Cholesky factorisation costs less than conjugate gradients.
+_NARROW = 64
 
 
 class Linearisation:
@@ -73,6 +76,20 @@ def conjugate_gradients(matrix: dia_array, residual: np.ndarray) -> np.ndarray:
     return cg(matrix, residual, rtol=LINEAR_RTOL, M=jacobi)[0]
 
 
+def solve_system(matrix: dia_array, residual: np.ndarray) -> np.ndarray:
+    """Solve a patch's system: exactly if the patch is narrow, else by `conjugate_gradients`."""
+    from scipy.linalg import LinAlgError, solveh_banded
+
+    width, lower = matrix.offsets.max(), matrix.offsets <= 0
+    if 0 < width <= _NARROW:
+        bands = np.zeros((width + 1, len(residual)), order="F")
+        bands[-matrix.offsets[lower]] = matrix.data[lower]
+        # Rounding can make a very stiff matrix indefinite.
+        with suppress(LinAlgError):
+            return solveh_banded(bands, residual, overwrite_ab=True, lower=True, check_finite=False)
+    return conjugate_gradients(matrix, residual)
+
+
 class LaggedDiffusivity(LocalSolver):
     """Solve the Euler-Lagrange equation again and again with the diffusivity of the last iterate.
 
@@ -99,7 +116,7 @@ class LaggedDiffusivity(LocalSolver):
         """Take at least one step."""
         problem, linearisation, done = self.problem, Linearisation(self.problem), 0
         while not done or (done < max_it and problem.error() > tolerance):
-            problem.u += conjugate_gradients(*linearisation.system()).reshape(problem.u.shape)
+            problem.u += solve_system(*linearisation.system()).reshape(problem.u.shape)
             linearisation, done = Linearisation(problem), done + 1
             problem.p[...] = linearisation.flux
         return done
