@@ -13,7 +13,7 @@ import numpy as np
 
 from .citations import cite
 from .listing import help_text, view
-from .methods import METHODS, DecompositionMethod, Method, method_class
+from .methods import METHODS, Method, method_class
 from .model import Model
 from .options import Options
 from .outer_loop import OuterLoop
@@ -115,10 +115,9 @@ class Solver:
 
     def _account(self, result: Result) -> None:
         """Cite what ran, and tell which options it had no use for."""
-        options, kind = self.options, self.kind
-        cite(kind.citation)
-        if issubclass(kind, DecompositionMethod):
-            cite(kind.local_solver(options).citation)
+        options = self.options
+        for citation in self.kind.citations(options):
+            cite(citation)
         for name in ("converged_reason", "error_if_not_converged"):
             options.get(name, None)
         options.mark_used()

@@ -37,7 +37,7 @@ _COMMANDS = {
     ),
 }
 _CLOSING = """
-Solver options have one dash, as in PETSc: -ddtv_type fista, -ddtv_monitor, -options_file FILE.
+Solver options have one dash, as in PETSc: -ddtv_type fista, -ddtv_monitor. -help lists them.
 Values (weight, sigma, bounds, means) count 8- and 16-bit samples from 0 to 1.
 
 exit status: 0 done, 1 failed, 2 bad input, 3 written but not converged"""
@@ -182,6 +182,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if re.fullmatch(r"-[A-Za-z][A-Za-z-]+(=.*)?", key) and key not in _PLAIN_PETSC_OPTIONS:
             raise ValueError(f"unknown option {key}; flags have two dashes, as in -{key}")
     if "-help" in solver and len([word for word in ours if not word.startswith("-")]) < 3:
+        from ..listing import help_text
+
+        print(help_text(), end="\n\n")
         ours.append("--help")
 
     # Files may stand between flags, which argparse allows only without subcommands.

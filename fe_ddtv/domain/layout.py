@@ -82,9 +82,9 @@ class Layout:
 
     def trade(self, field: np.ndarray, links: Sequence[Link], add: bool = False) -> None:
         """Send each link's part of `field`, and store or `add` what comes back."""
-        if not links:
-            return
         with event("Exchange"):
+            if not links:
+                return
             outgoing = [np.array(field[(..., *link.send)], order="C") for link in links]
             incoming = [np.empty(field[(..., *link.receive)].shape, field.dtype) for link in links]
             requests = []

@@ -28,6 +28,8 @@ class Chambolle(Iteration):
     for the Rudin-Osher-Fatemi model based on a dual formulation, equation (4.3).
     """
 
+    citation = "ChangTaiWangYang2015"
+
     def restart(self) -> None:
         """Set u = g + div p."""
         self.problem.primal(self.problem.p, self.problem.u)

@@ -104,6 +104,7 @@ class LaggedDiffusivity(LocalSolver):
     equations (8) and (19).
     """
 
+    citation = "XuTaiWang2010"
     handles = LocalSolver.handles | {"smoothing"}
     max_it = 1
 

@@ -74,6 +74,7 @@ class Plad(AlternatingDirections):
     stitching, equation (40).
     """
 
+    citation = "LeeLeeWooYun2016"
     tau = 0.05
 
     def advance(self, steps: int, team: Team) -> None:

@@ -13,6 +13,7 @@ from .whole_domain import WholeDomain
 class WholePlad(WholeDomain):
     """``ddtv_type plad``."""
 
+    citation = "LeeLeeWooYun2016"
     kind = Plad
     iteration: Plad
 
@@ -25,6 +26,7 @@ class WholePlad(WholeDomain):
 class WholeSplitBregman(WholeDomain):
     """``ddtv_type split_bregman``."""
 
+    citation = "LeeLeeWooYun2016"
     kind = SplitBregman
     iteration: SplitBregman
 

@@ -89,6 +89,11 @@ class Method(ABC):
         """Tell whether to iterate in float32, where the tolerance allows."""
         return model.dtype == np.float32
 
+    @classmethod
+    def citations(cls, options: Options) -> list[str | None]:
+        """Return the citations of all that runs with these options."""
+        return [cls.citation]
+
     def setup(self) -> None:  # noqa: B027
         """Make what all steps share."""
 
@@ -141,6 +146,11 @@ class DecompositionMethod(Method):
     def single_precision(cls, model: Model, options: Options) -> bool:
         """Tell whether the data and the local solver are both in float32."""
         return model.dtype == np.float32 and cls.local_solver(options).single_precision
+
+    @classmethod
+    def citations(cls, options: Options) -> list[str | None]:
+        """Add the local solver's."""
+        return [cls.citation, cls.local_solver(options).citation]
 
     def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:
         """Make a local solver for each problem. Call it once, from `setup`."""

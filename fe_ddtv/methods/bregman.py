@@ -67,6 +67,7 @@ class Bregman(PrimalSchwarz):
     stitching, equations (44) and (45).
     """
 
+    citation = "LeeLeeWooYun2016"
     sub_type = "split_bregman"
 
     def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:

@@ -27,6 +27,8 @@ class DualDecomposition(ConstraintDecomposition):
     minimization, Algorithm 4.4.
     """
 
+    citation = "LeePark2020"
+
     default_sweep = "additive"
 
     def setup(self) -> None:

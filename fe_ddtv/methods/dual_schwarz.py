@@ -47,6 +47,12 @@ class DualSchwarz(ConstraintDecomposition):
             return "ddtv_accelerate needs ddtv_sweep additive"
         return super().objection(model, options)
 
+    @classmethod
+    def citations(cls, options: Options) -> list[str | None]:
+        """Choose the paper by the overlap."""
+        paper = "ChangTaiWangYang2015" if cls.overlap(options) else "HintermuellerLanger2015"
+        return [paper, *super().citations(options)]
+
     def setup(self) -> None:
         """Start from the u that belongs to `p`."""
         super().setup()

@@ -25,6 +25,8 @@ class FastBlockJacobi(ConstraintDecomposition):
     minimization, Algorithm 4.3.
     """
 
+    citation = "LeePark2020"
+
     default_sweep = "additive"
     # A local energy is omega times its part of the whole, and momentum carries errors forward.
     local_accuracy = 0.03

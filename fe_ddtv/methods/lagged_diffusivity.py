@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 class WholeLaggedDiffusivity(Method):
     """``ddtv_type lagged_diffusivity``: the steps of `LaggedDiffusivity` on all cells at once."""
 
+    citation = "XuTaiWang2010"
     handles = LaggedDiffusivity.handles
 
     @classmethod

@@ -32,6 +32,7 @@ class PrimalSchwarz(Schwarz):
     minimization, Algorithms 3.1 and 3.2, Theorem 3.1 and Example 3.2.
     """
 
+    citation = "LeePark2020"
     may_stall = True
     patience: ClassVar[int | None] = 10
 

@@ -33,6 +33,7 @@ class Stitching(Schwarz):
     stitching, equations (41) to (43) and Theorem 3.
     """
 
+    citation = "LeeLeeWooYun2016"
     sub_type = "plad"
     may_stall = True
 

@@ -35,6 +35,7 @@ class TwoLevel(PrimalSchwarz):
     Algorithms SSC and DDC, with equations (19) and (20).
     """
 
+    citation = "XuTaiWang2010"
     handles = PrimalSchwarz.handles | {"smoothing"}
     sub_type = "lagged_diffusivity"
     default_overlap = 2

@@ -20,6 +20,7 @@ class Undecomposed(Method):
     The monitor shows the solver's own iterations as local ones.
     """
 
+    patience = 20
     kind: ClassVar[type[DualSolver]]
 
     @classmethod

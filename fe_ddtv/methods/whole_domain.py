@@ -71,4 +71,5 @@ class WholeForwardBackward(WholeDomain):
 class WholeChambolle(WholeDomain):
     """``ddtv_type chambolle``."""
 
+    citation = "ChangTaiWangYang2015"
     kind = Chambolle
