@@ -69,7 +69,9 @@ class PetscOptions:
         """Take an option."""
         if not (value is None or isinstance(value, str | Real)):
             raise ValueError("PETSc takes text, a number, a truth value or None")
-        self._values[key] = value
+        # To a monitor, PETSc takes "true" and "false" for the names of files to write.
+        if value is not False or not re.search("monitor|view|reason", key):
+            self._values[key] = None if value is True else value
 
     @contextmanager
     def inserted(self, defaults: Mapping[str, Any]) -> Iterator[None]:

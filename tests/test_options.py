@@ -133,12 +133,13 @@ def test_no_prefix_takes_nothing_from_the_command_line(capfd):
     database["ddtv_sub_tao_type"], database["ddtv_sub_tao_max_it"] = "tron", 5
     try:
         before = database.getAll()
-        denoise(None, **TAO, view=True, rtol=0.1, sub_tao_gttol=0.25)
+        denoise(None, **TAO, view=True, rtol=0.1, sub_tao_gttol=0.25, sub_tao_monitor=True)
         assert database.getAll() == before
     finally:
         del database["ddtv_sub_tao_type"], database["ddtv_sub_tao_max_it"]
     output = capfd.readouterr().out
     assert "type: bqnls" in output and "(max: 2000)" in output and "gttol=0.25" in output
+    assert "0 TAO," in output
 
 
 @pytest.mark.parallel([1, 2])
