@@ -230,6 +230,11 @@ def test_a_tight_tolerance_is_reached_with_the_defaults(method):
     assert_certified(result, F, 0.1)
 
 
+@pytest.mark.parametrize("method", DUAL)
+def test_inexact_solves_on_wide_subdomains_with_a_large_weight_do_not_stall(method):
+    assert solve(method, rtol=1e-5, f=picture((48, 48)), weight=1, subdomains=(1, 2)).converged
+
+
 @pytest.mark.parametrize(
     ("method", "local", "options"),
     [

@@ -45,7 +45,7 @@ class ChambollePock(Iteration):
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Solve with a first step like the last one of the previous solve, which keeps its u."""
-        self.first_tau = min(1.5 / self._batch, 1.0) if tolerance else 1.0
+        self.first_tau = min(1.5 / self._batch, 1.0) if tolerance and self.problem.warm else 1.0
         return super().solve(tolerance, max_it)
 
     def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:

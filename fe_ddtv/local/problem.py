@@ -26,11 +26,14 @@ class LocalProblem(Objective):
     u, p
         The starting point, which a solver overwrites in place with its answer. At the optimum
         u = g + div p on free cells.
+    warm
+        Whether `u` carries over from the last answer, and so needs only small steps.
     """
 
     space: Space
     u: np.ndarray
     p: np.ndarray
+    warm: bool = True
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
@@ -62,6 +65,12 @@ class LocalProblem(Objective):
         else:
             out[...] = self.g
             out[(..., *self.free)] += self.space.div(p)[(..., *self.free)]
+
+    def start_from_p(self) -> None:
+        """Make `p` feasible, and replace `u` by the primal point of `p`."""
+        self.space.project(self.p, self.bound, self.isotropic)
+        self.primal(self.p, self.u)
+        self.warm = False
 
     def error(self) -> float:
         """Return the absolute duality gap of `u` and `p`, which must be feasible."""

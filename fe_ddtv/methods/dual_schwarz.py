@@ -80,11 +80,8 @@ class DualSchwarz(ConstraintDecomposition):
         def pose(k: int) -> None:
             problem, share = self.problems[k], self.share(k, start)
             problem.g[...] = self.u[(..., *self.subdomains[k].cells)] - problem.space.div(share)
-            problem.p[...] = share
-            if left:
-                problem.p += left * self.corrections[k]
-                problem.space.project(problem.p, problem.bound, problem.isotropic)
-            problem.primal(problem.p, problem.u)
+            problem.p[...] = share + left * self.corrections[k] if left else share
+            problem.start_from_p()
 
         def keep(k: int) -> None:
             problem = self.problems[k]

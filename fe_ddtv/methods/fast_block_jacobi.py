@@ -59,5 +59,4 @@ class FastBlockJacobi(ConstraintDecomposition):
         problem, u = self.problems[k], self.u[(..., *self.subdomains[k].cells)]
         problem.p[...] = self.share(k, self.q)
         problem.g[...] = self.omega * u - problem.space.div(problem.p)
-        problem.space.project(problem.p, problem.bound, problem.isotropic)
-        problem.primal(problem.p, problem.u)
+        problem.start_from_p()
