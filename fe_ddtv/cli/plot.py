@@ -67,7 +67,10 @@ def draw(
     figure = Figure(figsize=(16, 4.2), layout="constrained")
     *pictures, convergence = figure.subplots(1, 4)
     residual = shown.before - shown.after
-    low, high = shown.after.min(), shown.after.max()
+    # One grey scale for both pictures, which a few hot pixels of the input do not stretch.
+    known = np.append(shown.before[np.isfinite(shown.before)], shown.after)
+    dark, bright = np.percentile(known, [0.5, 99.5])
+    low, high = min(dark, shown.after.min()), max(bright, shown.after.max())
     high = high if high > low else low + 1
     titles = (f"input{shown.caption}", "result", "input − result")
     for axes, title, values in zip(pictures, titles, (*shown[:2], residual), strict=True):
