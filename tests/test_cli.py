@@ -1,7 +1,9 @@
 """The command's flags, output and exit status, run in this process."""
 
+import inspect
 import json
 import os
+import re
 import sys
 
 import numpy as np
@@ -110,6 +112,28 @@ def test_fidelity_bounds_and_weights_from_files(shell):
     assert np.array_equal(np.load("out.npy"), fe_ddtv.denoise(IMAGE, weight, **keywords).u)
 
 
+@pytest.mark.parametrize(("flags", "sigma"), [("", None), ("--weight auto --sigma 0.05", 0.05)])
+def test_the_automatic_weight_is_the_default_and_is_reported(shell, flags, sigma):
+    facts = json.loads(shell(f"denoise in.png out.png --json {flags}").out)
+    assert facts["weight"] == fe_ddtv.denoise(IMAGE, "auto", sigma=sigma).weight
+
+
+def test_deblur_with_a_table(shell):
+    kernel = np.array([[0.5, 0.25, 0], [0, 0.125, 0.125]])
+    np.savetxt("kernel.txt", kernel)
+    shell("deblur in.png out.npy --kernel kernel.txt --boundary zero --weight 0.02 --dtype float64")
+    assert np.array_equal(np.load("out.npy"), fe_ddtv.deblur(IMAGE, kernel, 0.02, boundary="zero").u)
+
+
+@pytest.mark.parametrize("command", ["denoise", "inpaint", "deblur", "segment"])
+def test_every_keyword_of_the_library_has_a_flag(shell, command):
+    keywords = set(inspect.signature(getattr(fe_ddtv, command)).parameters)
+    keywords -= {"image", "missing", "solver_parameters", "options_prefix", "comm", "out"}
+    flags = set(re.findall(r"^  --([\w-]+)", shell(f"{command} --help").out, re.MULTILINE))
+    flags -= {"mask", "dataset", "no-memory-check", "overwrite", "dtype", "plot", "json"}
+    assert {flag.replace("-", "_") for flag in flags} == keywords
+
+
 def test_inpaint_by_mask_or_by_nan(shell):
     missing = IMAGE[::-1] > 180
     Image.fromarray(missing).save("mask.png")
@@ -215,4 +239,5 @@ def test_plot(shell, shape):
 def test_help_and_version(shell):
     assert shell("--version").out == f"fe-ddtv {fe_ddtv.__version__}\n"
     assert "fe-ddtv segment cells.tif" in shell("--help").out
+    assert "-ddtv_subdomains" in shell("-help").out
     assert "gaussian:1.5" in shell("deblur --help").out
