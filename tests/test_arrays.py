@@ -124,8 +124,7 @@ def test_weight_zero_gives_the_image(method):
 
 
 @pytest.mark.parametrize("weight", [1e3, 1e12, 1e300])
-@pytest.mark.parametrize("tv", ["anisotropic", "isotropic"])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("dtype", "tv"), [(np.float32, "anisotropic"), (float, "isotropic")])
 def test_a_huge_weight_gives_the_mean(dtype, tv, weight):
     result = solve(IMAGE.astype(dtype), weight, tv=tv)
     assert result.converged

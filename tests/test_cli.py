@@ -122,7 +122,9 @@ def test_deblur_with_a_table(shell):
     kernel = np.array([[0.5, 0.25, 0], [0, 0.125, 0.125]])
     np.savetxt("kernel.txt", kernel)
     shell("deblur in.png out.npy --kernel kernel.txt --boundary zero --weight 0.02 --dtype float64")
-    assert np.array_equal(np.load("out.npy"), fe_ddtv.deblur(IMAGE, kernel, 0.02, boundary="zero").u)
+    assert np.array_equal(
+        np.load("out.npy"), fe_ddtv.deblur(IMAGE, kernel, 0.02, boundary="zero").u
+    )
 
 
 @pytest.mark.parametrize("command", ["denoise", "inpaint", "deblur", "segment"])

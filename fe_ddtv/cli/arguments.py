@@ -123,7 +123,8 @@ def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
         )
         add("--bounds", type=_pair, metavar="LO,HI", help="limits of the result, such as 0,inf")
     add("--data-weight", type=_number_or_file, metavar="FILE", help="trust in each cell")
-    add("--smoothing", type=float, metavar="S", help="round off the total variation's corner")
+    if command != "deblur":
+        add("--smoothing", type=float, metavar="B", help="use sqrt(|grad u|^2 + B) for |grad u|")
     add("--rtol", type=float, help="the duality gap to reach; by default 1e-4")
     add("--initial", type=Path, metavar="FILE", help="a first guess of the result")
 

@@ -36,7 +36,7 @@ def coarse_start(method: Method) -> float | None:
         return None
     # The weight over the mean jump of the data, which is about 1 at a good weight for noisy data.
     # It is rounded, so that the last bits of a sum over ranks cannot change the iterates.
-    width = model.reach**2 * domain.volume * len(model.f) / (4 * method.energy)
+    width = model.reach * domain.volume * len(model.f) / (4 * method.energy) * model.reach
     if width < 0.35:
         return None
     width = 2 ** (round(4 * math.log2(min(width, 8.0))) / 4)
