@@ -39,8 +39,8 @@ class Objective:
     term, data_weight, parameters
         The fidelity F, by default ½ (u - g)².
     convexity, softness
-        F's modulus of strong convexity; and about how far u moves per unit of div p, by which
-        iterations balance their steps if that modulus is small.
+        A modulus of strong convexity of F, or 0; and about how far u moves per unit of div p,
+        by which iterations scale their steps.
     mu, centre
         The proximal term; `centre` is None without one.
     smoothing

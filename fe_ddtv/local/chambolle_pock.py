@@ -21,6 +21,8 @@ class ChambollePock(Iteration):
 
     Without a proximal term, tau shrinks and sigma grows by theta = 1 / sqrt(1 + convexity tau) at
     each step, and the rate is O(1/n²). With one the steps are constant and the rate is linear.
+    If the fidelity is not strongly convex, theta is 1, the steps are constant, and the rate is
+    O(1/n).
 
     References
     ----------
@@ -34,18 +36,21 @@ class ChambollePock(Iteration):
     def setup(self) -> None:
         """Allocate the extrapolated iterate."""
         self.ubar = self.problem.space.cells(self.problem.u.dtype)
-        # The fidelity's modulus is 1, and any less is valid. Less keeps the primal steps longer,
-        # which pays where u has large flat regions.
-        self.convexity = 0.9 if self.problem.isotropic else 0.6
+        # Any modulus below the fidelity's is valid. Less keeps the primal steps longer, which pays
+        # where u has large flat regions.
+        self.convexity = (0.9 if self.problem.isotropic else 0.6) * self.problem.convexity
 
     def restart(self) -> None:
         """Forget the extrapolation and the step sizes."""
         self.ubar[...] = self.problem.u
-        self.tau = self.first_tau
+        self.tau = self.problem.softness * (self.first_tau if self.convexity else 0.2)
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Solve with a first step like the last one of the previous solve, which keeps its u."""
         self.first_tau = min(1.5 / self._batch, 1.0) if tolerance and self.problem.warm else 1.0
+        if not self.convexity:
+            # The local gap then falls so slowly that another outer step is the better bargain.
+            max_it = self.options.get("sub_max_it", 64)
         return super().solve(tolerance, max_it)
 
     def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
@@ -55,13 +60,13 @@ class ChambollePock(Iteration):
     def schedule(self, steps: int) -> np.ndarray:
         """Return (sigma, tau, theta, mu) for each of the next `steps` steps."""
         mu, norm2 = self.problem.mu, self.problem.space.norm2
-        if self.problem.parameters is not None:
-            tau = 0.1 * self.problem.softness
-            return np.tile([1 / (tau * norm2), tau, 1.0, mu], (steps, 1))
         if mu:
-            gamma = mu / (2 * norm2) * (sqrt(1 + 4 * norm2 / mu) - 1)
-            tau = gamma / (1 - gamma)
-            return np.array([(tau / mu, tau, 1 - gamma, mu)] * steps)
+            modulus = (1 if self.convexity else 0.5) / self.problem.softness
+            gamma = mu * modulus / (2 * norm2) * (sqrt(1 + 4 * norm2 / (mu * modulus)) - 1)
+            step = gamma / (1 - gamma)
+            if self.problem.convexity < modulus:  # typical, and not a bound: so no acceleration
+                return np.array([(modulus / (step * norm2), step / modulus, 1.0, mu)] * steps)
+            return np.array([(step / mu, step / modulus, 1 - gamma, mu)] * steps)
         rows = []
         for _ in range(steps):
             theta = 1 / sqrt(1 + self.convexity * self.tau)

@@ -20,7 +20,8 @@ class PrimalDualSubstructuring(Substructuring):
         p = argmin of the dual energy + |p - centre|² / (2 tau), on each subdomain
 
     The local problems are strongly convex, so their solvers converge linearly. The outer rate is
-    O(1/n). The multipliers tend to the values of -u on the interface.
+    O(1/n). The multipliers tend to the values of -u on the interface. Any separable fidelity
+    can be the local problems' own.
 
     References
     ----------
@@ -28,6 +29,7 @@ class PrimalDualSubstructuring(Substructuring):
     minimization, Algorithms 5.2 and 5.3.
     """
 
+    handles = Substructuring.handles | {"fidelity"}
     local_accuracy = 0.1
 
     def setup(self) -> None:
@@ -68,6 +70,9 @@ class PrimalDualSubstructuring(Substructuring):
         domain = self.domain
         width = (domain.size / domain.subdomain_count) ** (1 / max(len(self.p), 2))
         first = 40 * min(max(width / 16, 1), 16) ** 0.62 / domain.space.norm2
+        if not self.whole.convexity and not self.model.data.curvature:
+            first = 30 / domain.space.norm2  # the gap is then linear in the interface's jump
+        first /= self.whole.softness
         decades = math.log10(1e-4 / min(max(self.gap, 1e-16), 1e-4))
         doublings = math.floor(decades * (1.2 if self.model.isotropic else 0.8))
         return self.options.get("step", first * 2**doublings)

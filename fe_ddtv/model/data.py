@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -87,26 +88,43 @@ class DataTerm:
         low, high = self._limits
         return self.units.inward(np.clip(values, low, high, out=None if values is u else values))
 
-    def convexity(self) -> float:
-        """Return a modulus of strong convexity."""
-        if self.form is not forms.SQUARE:
-            return 0.0
+    @cached_property
+    def typical_weight(self) -> float:
+        """The mean of c."""
+        return 1.0 if self.c is None else rounded(self.domain.means(self.c).mean())
+
+    @cached_property
+    def least_weight(self) -> float:
+        """The least of c."""
         return 1.0 if self.c is None else extremes(self.domain, self.c)[0]
 
+    @cached_property
     def pull(self) -> float:
-        """Return about the steepest slope of phi in the box, at a typical data weight."""
-        slope = self.high - self.low if self.form is forms.SQUARE else 1.0
-        return slope if self.c is None else slope * rounded(self.domain.means(self.c).mean())
+        """About the steepest slope of the term within the box."""
+        return self.typical_weight * (self.high - self.low if self.form is forms.SQUARE else 1.0)
 
-    def spread(self) -> float:
-        """Return about how far the data lies from its mean, by which steps on u are scaled."""
+    @cached_property
+    def curvature(self) -> float:
+        """About the term's second derivative, or 0 if it has flat parts."""
+        if self.least_weight == 0 or self.form not in (forms.SQUARE, forms.DIVERGENCE):
+            return 0.0
+        level = 1.0 if self.form is forms.SQUARE else rounded(self.domain.means(self.f).mean())
+        return self.typical_weight / (level or 1.0)
+
+    def scales(self, reach: float) -> tuple[float, float]:
+        """Return an `Objective`'s convexity and softness, if the weight lets div p be `reach`."""
+        if self.form is forms.SQUARE and self.least_weight > self.typical_weight / 8:
+            return self.least_weight, 1 / self.typical_weight
         domain = self.domain
         deviation = np.abs(self.f - domain.means(self.f).astype(self.dtype))
-        if self.c is None:
-            spread = domain.means(deviation).mean()
-        else:
-            spread = domain.means(deviation * self.c).mean() / domain.means(self.c).mean()
-        return rounded(min(spread, self.high - self.low) or self.high - self.low or 1.0)
+        if self.c is not None:
+            deviation *= self.c
+        spread = domain.means(deviation).mean() / self.typical_weight
+        spread = min(spread, self.high - self.low) or self.high - self.low or 1.0
+        # However large the weight, p need only carry the data's pull across the domain.
+        width = domain.size ** (1 / len(domain.owned))
+        softness = spread / (min(reach, self.pull * width / 4) or 1.0)
+        return 0.0, rounded(min(softness, 1 / self.curvature) if self.curvature else softness)
 
 
 def cell_weights(

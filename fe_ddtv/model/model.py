@@ -15,7 +15,6 @@ from ..parsing import choice
 from .checks import checked_weight, checked_weights, extremes
 from .data import DataTerm
 from .fidelity import L2, Fidelity
-from .units import rounded
 
 
 class Certificate(NamedTuple):
@@ -106,8 +105,7 @@ class Model:
         if self.smoothing and not isinstance(domain.space, Grid):
             raise ValueError("smoothing needs a grid of pixels, as PixelMesh makes")
         if not data.plain:
-            self._exact.convexity = data.convexity()
-            self._exact.softness = data.spread() / (rounded(self.reach) or 1.0)
+            self._exact.convexity, self._exact.softness = data.scales(self.reach)
 
     @property
     def features(self) -> frozenset[str]:
@@ -193,6 +191,11 @@ class Model:
                 energy, error, _ = self._measure(u, p)
         return Certificate(u, p, float(energy) + self._constant, float(np.maximum(error, 0.0)))
 
-    def _measure(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        domain = self.domain
-        return domain.layout.sum(domain.space.measure(self._exact, u, p, domain.owned, domain.team))
+    def face_error(self, certificate: Certificate) -> float:
+        """Return the part of a certificate's error that is the total variation's."""
+        no_cells = tuple(slice(0, 0) for _ in self.domain.owned)
+        return float(self._measure(certificate.u, certificate.p, no_cells)[1])
+
+    def _measure(self, u: np.ndarray, p: np.ndarray, cells: Any = None) -> np.ndarray:
+        domain, objective = self.domain, replace(self._exact, free=cells)
+        return domain.layout.sum(domain.space.measure(objective, u, p, domain.owned, domain.team))

@@ -43,7 +43,7 @@ def flattened(model: Model, certificate: Certificate) -> Certificate:
 
 def levelled(model: Model, certificate: Certificate) -> Certificate:
     """Try the constant image if the weight is huge: it would magnify even rounding ripples."""
-    if model.reach < 4 * model.data.pull() or not certificate.error:
+    if model.reach < 4 * model.data.pull or not certificate.error:
         return certificate
     level = model.domain.means(model.f if model.data.plain else certificate.u)
     constant = model.domain.space.cells(certificate.u.dtype, level)

@@ -53,4 +53,4 @@ class Units(NamedTuple):
 
 def rounded(value: float) -> float:
     """Round to a power of 2^(1/4), so that the last bits of a sum over ranks change no step."""
-    return 2 ** (round(4 * math.log2(value)) / 4) if value else 0.0
+    return 2 ** (round(4 * math.log2(value)) / 4) if 0 < value < math.inf else value
