@@ -37,6 +37,19 @@ def noisy(clean: np.ndarray, sigma: float = 0.1) -> np.ndarray:
     return clean + sigma * np.random.default_rng(0).standard_normal(clean.shape, clean.dtype)
 
 
+def psnr(image: np.ndarray, clean: np.ndarray) -> float:
+    """Return the peak signal-to-noise ratio in decibels, for a peak of 1."""
+    return -10 * np.log10(np.mean(np.square(image - clean)))
+
+
+def save_strip(path: Path, panels: Sequence[np.ndarray]) -> None:
+    """Write grey pictures of one height side by side."""
+    from PIL import Image
+
+    strip = np.hstack([np.pad(panel, ((0, 0), (0, 4)), constant_values=1) for panel in panels])
+    Image.fromarray(np.uint8(np.rint(255 * strip[:, :-4].clip(0, 1)))).save(path, optimize=True)
+
+
 def timed(call: Callable[[], Any], seconds: float = 1.0, least: int = 1) -> tuple[float, Any]:
     """Return the best time of `call` and its value, over `least` calls and about `seconds`."""
     times: list[float] = []
@@ -45,6 +58,16 @@ def timed(call: Callable[[], Any], seconds: float = 1.0, least: int = 1) -> tupl
         value = call()
         times.append(time.perf_counter() - start)
     return min(times), value
+
+
+def processor_time(restore: Callable[..., Any], repeats: int = 1) -> tuple[float, Any]:
+    """Return the least processor time of one of our calls on one thread, and its result."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        result = restore(solver_parameters={"ddtv_threads": 1})
+        times.append(time.process_time() - start)
+    return min(times), result
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:

@@ -10,7 +10,7 @@ from .domain import Domain, GridDomain
 from .model import Model
 from .model.checks import checked_weight, finite_range
 from .model.fidelity import L2, Fidelity, default_weight
-from .weight import chosen_weight
+from .weight import weight_on_grid, weight_on_mesh
 
 if TYPE_CHECKING:
     from .model.operators import Operator
@@ -33,7 +33,7 @@ def restoration_model(
     """
     uneven = data.get("missing") is not None or data.get("data_weight") is not None
     denoising = fidelity is L2 and operator is None and not uneven
-    if weight is None and (denoising and isinstance(domain, GridDomain) or sigma is not None):
+    if weight is None and (denoising or sigma is not None):
         weight = "auto"
     if isinstance(weight, str) and weight == "auto":
         if not denoising:
@@ -58,8 +58,6 @@ def restoration_model(
 
 
 def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any) -> float:
-    if not isinstance(domain, GridDomain):
-        raise ValueError('weight="auto" needs a grid of pixels; on this mesh give a number')
     low, high = finite_range(domain, f)
     if sigma is not None:
         if np.ndim(sigma):
@@ -70,6 +68,11 @@ def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any) -> float:
                 f"sigma is {sigma:g}, but the data only spans {high - low:g}; 8- and 16-bit "
                 "samples count from 0 to 1"
             )
-    weight = 0.0 if low == high else chosen_weight(domain, f, tv == "isotropic", sigma)
+    if low == high:
+        return 0.0
+    if isinstance(domain, GridDomain):
+        weight = weight_on_grid(domain, f, tv == "isotropic", sigma)
+    else:
+        weight = weight_on_mesh(domain, f, sigma)
     # Ranks whose libraries round differently must still solve one problem.
     return domain.layout.max(weight)

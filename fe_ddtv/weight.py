@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
 
-from .domain import Grid, GridDomain
+from .domain import Domain, GridDomain
 from .local import LocalProblem
 from .local.chambolle_pock import ChambollePock
-from .model.noise import noise_level
+from .methods.stepping import advance_together
+from .model.checks import extremes
+from .model.noise import jump_noise_level, noise_level
 from .options import Options
-from .parallel import Team
 
 # By number of axes: the side of a tile, and the cells beside a seam that do not count.
 _TILES = {1: (1024, 32), 2: (32, 3), 3: (16, 2)}
@@ -53,33 +54,36 @@ class Risk:
     """Stein's unbiased estimate (SURE) of the squared error of denoising, less a constant.
 
     It is |u - f|² + 2 sigma² div u(f). The divergence is b · (u(f + eps b) - u(f)) / eps for random
-    signs b, so a trial solves two problems, each from the answer of the nearest trial before.
+    signs b, so a trial solves two problems, each from its answer in the trial before.
 
     Parameters
     ----------
-    f, counted
-        The data in units of the noise, and the cells over which the error is summed.
-    variances
-        The variance of the noise in each channel.
-    spacing, isotropic
-        Those of the total variation.
+    domain, isotropic
+        The cells, and the total variation on them.
+    f, levels
+        The data and the level of each channel's noise, in units that make the latter about 1.
+    signs, counted
+        b, and the weight of each cell's error.
+    width
+        About that of a cell. Weights are given in this unit.
     """
 
     def __init__(
         self,
-        f: np.ndarray,
-        counted: np.ndarray,
-        variances: np.ndarray,
-        spacing: tuple[float, ...],
+        domain: Domain,
         isotropic: bool,
+        f: np.ndarray,
+        levels: np.ndarray,
+        signs: np.ndarray,
+        counted: np.ndarray,
+        width: float = 1.0,
     ) -> None:
-        dtype: Any = np.float32 if np.abs(f).max() < 1e4 else np.float64
-        space, self.counted = Grid(f.shape[1:], spacing, len(f)), counted.astype(dtype)
-        probe = _signs(f.size).reshape(f.shape).astype(dtype)
-        scales = (2 / _PROBE * variances).astype(dtype).reshape(-1, *[1] * counted.ndim)
-        self.gauge, self.weight, self.iterations = probe * self.counted * scales, 1.0, []
-        f = f.astype(dtype)
-        for g in (f, f + _PROBE * probe):
+        dtype: Any = np.float32 if domain.layout.max(np.abs(f).max()) < 1e4 else np.float64
+        self.domain, self.width, self.counted = domain, width, counted.astype(dtype)
+        f, signs, space = f.astype(dtype), signs.astype(dtype), domain.space
+        scales = (2 / _PROBE * levels**2).astype(dtype).reshape(-1, *[1] * counted.ndim)
+        self.gauge, self.weight, self.iterations = signs * self.counted * scales, 1.0, []
+        for g in (f, f + _PROBE * signs):
             u, p = space.cells(dtype, g), space.faces(dtype)
             problem = LocalProblem(g=g, bound=0.0, isotropic=isotropic, space=space, u=u, p=p)
             self.iterations.append(ChambollePock(problem, Options(prefix=None)))
@@ -88,14 +92,14 @@ class Risk:
         """Return the estimate for `weight`."""
         for iteration in self.iterations:
             # Faces at the old bound are likely to be at the new one.
-            iteration.problem.bound = weight
+            iteration.problem.bound = weight * self.width
             iteration.problem.p *= weight / self.weight
             iteration.restart()
-            iteration.advance(8 + math.ceil(24 * weight), Team())
+            advance_together(self.domain, iteration, 8 + math.ceil(24 * weight))
         self.weight = weight
         first, second = (iteration.problem for iteration in self.iterations)
         terms = np.square(first.u - first.g) * self.counted + (second.u - first.u) * self.gauge
-        return float(terms.sum(dtype=np.float64))
+        return self.domain.layout.sum(terms[(..., *self.domain.owned)].sum(dtype=np.float64))
 
 
 def _signs(count: int) -> np.ndarray:
@@ -127,7 +131,9 @@ def noise_levels(domain: GridDomain, f: np.ndarray) -> np.ndarray:
     return np.array(levels)
 
 
-def chosen_weight(domain: GridDomain, f: np.ndarray, isotropic: bool, sigma: float | None) -> float:
+def weight_on_grid(
+    domain: GridDomain, f: np.ndarray, isotropic: bool, sigma: float | None
+) -> float:
     """Return the weight for finite data `f` with white noise of level `sigma`, if that is known."""
     levels = noise_levels(domain, f) if sigma is None else np.full(len(f), sigma)
     level = math.hypot(*levels) / math.sqrt(len(f))
@@ -138,8 +144,30 @@ def chosen_weight(domain: GridDomain, f: np.ndarray, isotropic: bool, sigma: flo
     f -= f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)
     h = min(domain.space.spacing)
     spacing = tuple(size / h for size in domain.space.spacing)
-    risk = Risk(f / level, counted, (levels / level) ** 2, spacing, isotropic)
+    mosaic, signs = GridDomain(f.shape[1:], 1, spacing, len(f)), _signs(f.size).reshape(f.shape)
+    risk = Risk(mosaic, isotropic, f / level, levels / level, signs, counted)
     # Typical optima for photographs. A ball bounds more values than a box, so it must be larger.
     axes = sum(1 / size for size, n in zip(spacing, domain.shape, strict=True) if n > 1) or 1.0
     start = (math.sqrt(0.75 * axes * len(f)) if isotropic else 1.0) * 0.85 / axes
     return float(minimiser(risk, start, 10) * level * h)
+
+
+def weight_on_mesh(domain: Domain, f: np.ndarray, sigma: float | None) -> float:
+    """Return the weight as `weight_on_grid` does, from trials on the whole of a general mesh."""
+    graph: Any = domain.space
+    faces = slice(*graph.span(domain.owned, None)[:2])
+    jumps = np.abs(np.diff(f[:, graph.ends[faces]]))[..., 0]
+    estimate = partial(jump_noise_level, layout=domain.layout)
+    levels = np.array([estimate(channel) if sigma is None else sigma for channel in jumps])
+    level, area = (
+        math.hypot(*levels) / math.sqrt(len(f)),
+        domain.layout.sum(graph.areas[faces].sum()),
+    )
+    if not area or level <= 1e-14 * domain.layout.max(np.abs(f).max()):
+        return 0.0
+    f = (f - extremes(domain, f)[0]) / level
+    # The cells' numbers depend on the ranks, so the signs come from the data's own late digits.
+    signs = _signs(2**16)[(f * 1000 % 2**16).astype(int)]
+    width = 2 * domain.volume / area
+    risk = Risk(domain, False, f, levels / level, signs, graph.volumes / domain.volume, width)
+    return float(minimiser(risk, 0.42, 10) * level * width)

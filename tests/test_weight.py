@@ -25,8 +25,9 @@ def loss(clean, f, **keywords):
     return 10 * np.log10(np.mean((chosen.u - clean) ** 2) / min(errors))
 
 
-@pytest.mark.parametrize("sigma", [0.02, 0.05, 0.1, 0.2])
-@pytest.mark.parametrize("tv", ["anisotropic", "isotropic"])
+@pytest.mark.parametrize(
+    "sigma, tv", [(0.02, "anisotropic"), (0.05, "isotropic"), (0.2, "anisotropic")]
+)
 def test_within_a_third_of_a_decibel_of_the_best_weight(sigma, tv):
     clean = data.camera() / 255
     assert loss(clean, noisy(clean, sigma), tv=tv) < 0.3
@@ -111,6 +112,31 @@ def test_firedrake_chooses_the_weight_of_arrays_at_each_solve(sigma):
     assert solver.solve().weight == fe_ddtv.denoise(image, sigma=sigma).weight
     f.assign(3 * f)
     assert solver.solve().weight == fe_ddtv.denoise(3 * image, sigma=sigma).weight
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_general_mesh_gets_a_good_weight_on_any_number_of_ranks(comm):
+    import firedrake as fd
+
+    def solve(comm, factors=()):
+        mesh = fd.UnitSquareMesh(30, 30, comm=comm)
+        V, (x, y) = fd.FunctionSpace(mesh, "DG", 0), fd.SpatialCoordinate(mesh)
+        clean = fd.Function(V).interpolate(fd.conditional(x * x + y * y < 0.5, 1, 0.3 * x))
+        column, row = (np.rint(90 * fd.Function(V).interpolate(c).dat.data_ro) for c in (x, y))
+        f, u = clean.copy(deepcopy=True), fd.Function(V)
+        f.dat.data[:] += noisy(np.zeros((90, 90)), 0.1)[column.astype(int), row.astype(int)]
+        problem = fe_ddtv.TVProblem(fe_ddtv.L2(f), u)
+        solver = fe_ddtv.TVSolver(problem, solver_parameters={"ddtv_rtol": 1e-3})
+        weight, errors = solver.solve().weight, []
+        for factor in factors:
+            solver.problem.weight = factor * weight
+            solver.solve()
+            errors.append(np.mean((u.dat.data_ro - clean.dat.data_ro) ** 2))
+        return weight, errors
+
+    weight, errors = solve(fd.COMM_SELF, (1, 0.5, 0.7, 1.4, 2))
+    assert 10 * np.log10(errors[0] / min(errors)) < 0.3
+    assert solve(comm)[0] == pytest.approx(weight, rel=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from .whole_domain import WholeFista
 #: Tells, from the denoising model and a certificate of it, whether that answer is good enough.
 Acceptance = Callable[[Model, Certificate], bool]
 # The most checks in one denoising. The next one carries on from where it ends.
-_ROUNDS = 20
+_ROUNDS = 40
 
 
 class Denoiser:
@@ -55,7 +55,9 @@ class Denoiser:
                 if not done:
                     method.setup()
                 method.advance(steps)
-                answer = model.certify(method.u, method.p)
+                # Only p is carried to the next call, so u must be the one that belongs to it.
+                domain.exchange_faces(method.p)
+                answer = model.certify(model.f + space.div(method.p), method.p)
                 if accept(model, answer):
                     break
         finally:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from itertools import islice
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..model.inverse import Dual, InverseModel
 from ..model.units import rounded
 from ..options import Options
 from .base import Method
-from .proximal import Denoiser, Sweeps
+from .proximal import Acceptance, Denoiser, Sweeps
 
 
 class Splitting(Method):
@@ -35,6 +36,7 @@ class Splitting(Method):
         self.A, self.f, self.c = model.A, model.target.astype(dtype), np.asarray(model.c, dtype)
         self.q, self.s, _ = model.dual.astype(dtype)
         self.tau, self.taken = self.step_size(), 0
+        self.slack, self._mark = 0.5, (0, math.inf)
         denoiser = Sweeps if self.options["type"] == "auto" else Denoiser
         self.denoise = denoiser(self.inner, model, self.options, self.p, self.tau)
 
@@ -46,22 +48,31 @@ class Splitting(Method):
         """Return the greatest data weight."""
         return self.model.extremes(self.c)[1] if self.c.ndim else 1.0
 
-    def close_to(self, start: np.ndarray) -> Any:
+    def close_to(self, start: np.ndarray) -> Acceptance:
         """Accept a proximal point whose error is small beside its distance from `start`."""
         volume = self.domain.volume / self.domain.size
 
         def accept(denoising: Model, answer: Certificate) -> bool:
             move = answer.u - denoising.units.inward(start)
             negligible = 0.05 * self.tau * self.options["rtol"] * self.energy
-            return answer.error <= max(
+            return answer.error <= self.slack * max(
                 volume * self.domain.dot(move, move) / 2, negligible / denoising.units.energy
             )
 
         return accept
 
+    def iterate(self, steps: int) -> None:
+        """Take `steps` steps."""
+        super().advance(steps)
+
     def advance(self, steps: int) -> None:
         """Take `steps` steps, and spend about a third as much again on the proof."""
-        super().advance(steps)
+        # The gap falls at least like 1/n. If it does not, the denoiser's errors hold it up.
+        if self.taken >= 1.5 * self._mark[0] + 16:
+            if self.gap > 0.8 * self._mark[1]:
+                self.slack /= 10
+            self._mark = (self.taken, self.gap)
+        self.iterate(steps)
         self.taken += steps
         self.local_iterations = self.denoise.iterations
         effort = min(self.taken // 3, 10 + 2 * steps, 400)
@@ -150,10 +161,11 @@ class PrimalDual(Splitting):
     def step_size(self) -> float:
         """Return a tau that is long, but leaves the denoising problem one of mild smoothing."""
         model = self.model
-        spread = model.data.spread() / model.gain
+        spread = model.spread()
         mild = 0.85 * spread / rounded(model.reach)
-        typical = rounded(self.domain.means(self.c).mean()) if self.c.ndim else 1.0
-        longest = (40 / model.gain if model.quadratic else spread) / (model.gain * typical)
+        longest = (40 / model.gain if model.quadratic else spread) / (
+            model.gain * model.data.typical_weight
+        )
         return min(max(mild, longest / 100), longest)
 
     def setup(self) -> None:
@@ -179,6 +191,23 @@ class PrimalDual(Splitting):
             low, high = (t + self.sigma_s * (ahead - limit) for limit in self.model.limits)
             self.s = np.minimum(low, 0) + np.maximum(high, 0)
             self.t = t + self.rho * (self.s - t)
+
+    def iterate(self, steps: int) -> None:
+        """Take `steps` steps and, with L1, restart from their mean: late iterates spiral in."""
+        if self.model.quadratic or self.taken < 150:
+            return super().iterate(steps)
+        sums = [np.zeros(field.shape) for field in self.state()]
+        for _ in range(steps):
+            self.step()
+            for total, field in zip(sums, self.state(), strict=True):
+                total += field
+        for total, field in zip(sums, self.state(), strict=True):
+            field[...] = total / steps
+        self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
+
+    def state(self) -> list[np.ndarray]:
+        """Return the primal point and the multipliers."""
+        return [self.u, self.q, self.denoise.flux, *([] if self.s is None else [self.s])]
 
 
 LOOPS = {"forward_backward": ForwardBackward, "fista": Accelerated, "primal_dual": PrimalDual}

@@ -43,7 +43,7 @@ def repaired(model: InverseModel, dual: Dual, momentum: Iterable[float]) -> Dual
     # The three steps share what is stable. Where the data counts less, q moves less.
     reach = (0.4 / model.gram).astype(dtype)
     if c.ndim:
-        reach *= np.minimum(c / dtype.type(domain.means(c).mean()), 1)
+        reach *= np.minimum(c / model.data.typical_weight, 1)
     q, s, p = dual.q.copy(), dual.s, space.faces(dtype, dual.p)
     space.project(p, objective.bound, model.isotropic)
     domain.exchange_faces(p)

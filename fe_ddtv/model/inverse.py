@@ -139,6 +139,12 @@ class InverseModel(Model):
             raise ValueError("initial holds NaN or infinity")
         return self.units.inward(u)
 
+    def spread(self) -> float:
+        """Return about how far u lies from its mean, by which steps on u are scaled."""
+        means = self.domain.means
+        deviation = means(self.c * np.abs(self.f - means(self.f))).mean() / self.data.typical_weight
+        return rounded(deviation or self.high - self.low or 1.0) / self.gain
+
     def sizes(self, p: np.ndarray) -> np.ndarray:
         """Return, without a channel axis in the isotropic case, what the weight bounds."""
         if self.isotropic:

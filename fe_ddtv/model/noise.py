@@ -1,4 +1,4 @@
-"""Estimate the level of white noise from the flattest blocks of a picture."""
+"""Estimate the level of white noise in a picture, or on a mesh."""
 
 from __future__ import annotations
 
@@ -6,6 +6,8 @@ from functools import reduce
 from math import prod, sqrt
 
 import numpy as np
+
+from ..domain.layout import Layout
 
 # The share of the blocks that is measured, and the least number that gives a steady figure.
 _FLATTEST, _ENOUGH = 0.1, 32
@@ -67,6 +69,19 @@ def noise_level(picture: np.ndarray) -> float:
     measured = [power[:, bands == band] for band in set(bands[bands > 0].tolist())]
     # The least of a few means lies about one standard error too low.
     return (high - low) * min(sqrt(band.mean() * (1 + sqrt(2 / band.size))) for band in measured)
+
+
+def jump_noise_level(jumps: np.ndarray, layout: Layout) -> float:
+    """Return the noise level that gives the median of all ranks' absolute `jumps` across faces."""
+    jumps = np.sort(jumps.astype(np.float64))
+    half = layout.sum(len(jumps)) / 2
+    # Bisect on the bits, which order floating-point numbers as they do integers.
+    low, high, bits = -1, 2**63 - 1, jumps.view(np.int64)
+    while high - low > 1:
+        middle = (low + high) // 2
+        below = layout.sum(np.searchsorted(bits, middle, "right"))
+        low, high = (middle, high) if below < half else (low, middle)
+    return float(np.int64(high).view(np.float64)) / (0.6745 * sqrt(2))
 
 
 def _count(flags: np.ndarray) -> np.ndarray:
