@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import assert_certified, differences, energy, optimum, picture
+from reference import assert_certified, differences, energy, minimum, optimum, picture
 
 import fe_ddtv
 
@@ -53,12 +53,25 @@ def test_local_problems_with_a_proximal_term(sub_type):
     assert result.energy == pytest.approx(optimum(F, 0.1), rel=1e-5)
 
 
-@pytest.mark.parametrize("method", ["split_bregman", "stitching"])
-def test_a_volume_with_unequal_spacing(method):
-    f, spacing = picture((5, 6, 7)), (2.0, 1.0, 0.7)
-    options = {"ddtv_type": method, "ddtv_subdomains": (2, 2, 2), "ddtv_rtol": 1e-5}
-    result = fe_ddtv.denoise(f, 0.1, tv="isotropic", spacing=spacing, solver_parameters=options)
-    assert result.energy == pytest.approx(optimum(f, 0.1, "isotropic", spacing), rel=1e-5)
+@pytest.mark.parametrize(
+    ("method", "overlap"),
+    [("plad", None), ("split_bregman", None), ("stitching", 0), ("bregman", 1)],
+)
+def test_a_volume_with_channels_a_varying_weight_and_unequal_spacing(method, overlap):
+    import cvxpy as cp
+
+    shape, spacing = (4, 6, 5), (2.0, 1.0, 0.5)
+    f = np.array([picture(shape, seed) for seed in (0, 1)])
+    weight = np.random.default_rng(0).uniform(0.02, 0.06, shape)
+    u = cp.Variable((2, weight.size))
+    norms = cp.norm(cp.vstack([u @ d.T for d in differences(shape, spacing)]), axis=0)
+    best = minimum(cp.sum_squares(u - f.reshape(2, -1)) / 2 + weight.ravel() @ norms)
+    options = {"ddtv_type": method, "ddtv_subdomains": (2, 2, 1), "ddtv_rtol": 1e-5}
+    options |= {} if overlap is None else {"ddtv_overlap": overlap}
+    result = fe_ddtv.denoise(
+        f, weight, tv="isotropic", spacing=spacing, channel_axis=0, solver_parameters=options
+    )
+    assert result.energy == pytest.approx(best, rel=1.1e-5)
 
 
 def test_plad_is_equation_40_of_the_paper():

@@ -82,7 +82,7 @@ def test_the_gap_is_that_of_the_returned_fields(tv):
     assert result.gap == pytest.approx(1 - dual / primal, rel=1e-8)
 
 
-@pytest.mark.parametrize("method", ["auto", "two_level"])
+@pytest.mark.parametrize("method", ["auto", "lagged_diffusivity", "two_level"])
 def test_channels_with_a_varying_weight_and_unequal_spacing(method):
     f, spacing = np.array([F, picture(F.shape, seed=1)[::-1]]), (1.5, 0.8)
     weight = np.random.default_rng(0).uniform(0.05, 0.15, F.shape)
@@ -148,6 +148,11 @@ def test_ranks_give_the_same_iterates(comm, method):
     assert ours.gap == pytest.approx(theirs.gap, rel=1e-9)
     for a, b in zip((ours.u, *ours.p), (theirs.u, *theirs.p), strict=True):
         np.testing.assert_allclose(a, b, atol=1e-11, rtol=0)
+
+
+def test_threads_give_the_same_iterates():
+    one, two = (solve("two_level", stop="none", max_it=3, threads=n) for n in (1, 2))
+    assert np.array_equal(one.u, two.u)
 
 
 @pytest.mark.parallel([1, 2])
