@@ -32,7 +32,7 @@ def measure(image, options):
 
 
 def main():
-    image = noisy(photograph("camera", (48, 48)))
+    image = noisy(photograph("camera", (32, 32)))
     rows = [
         [name, *(measure(image, {"type": m, "sub": own}) for m in METHODS), measure(image, own)]
         for name, own in SOLVERS.items()
