@@ -184,12 +184,13 @@ def test_isotropic_tv_is_refused_with_the_alternatives(family):
 @pytest.mark.parallel(2)
 def test_repeated_solves_reuse_their_objects_and_do_not_grow():
     f = to_function(F, PixelMesh(F.shape))
-    options = {"type": SUBSTRUCTURING[1], "subdomains": (2, 1), "rtol": 1e-2, "sub_type": "tao"}
+    options = {"type": SUBSTRUCTURING[1], "subdomains": (2, 1), "sub_type": "tao"}
+    options |= {"stop": "none", "max_it": 2}
     problem = TVProblem(L2(f), fd.Function(f.function_space()), 0.05)
     solver, made, resident = TVSolver(problem, solver_parameters={"ddtv": options}), set(), []
     for k in range(200):
         f.dat.data[:] = 1 - f.dat.data_ro
-        assert solver.solve().iterations > 0
+        assert solver.solve().history[-1].local_iterations > 0
         made |= {engine.solver.id for engine in solver._solver.options.petsc.objects.values()}
         if k in (49, 199):
             gc.collect()
