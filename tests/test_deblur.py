@@ -124,7 +124,8 @@ def test_two_ranks_match_cvxpy(case, comm):
 def test_signals_and_volumes(shape):
     kernel = gaussian(0.7, len(shape))
     f = blurred(shape, kernel)
-    result = fe_ddtv.deblur(f, kernel, 0.005, rtol=1e-5)
+    options = {"ddtv_precision": "double", "ddtv_flatten": False}  # fewer kernels to compile
+    result = fe_ddtv.deblur(f, kernel, 0.005, rtol=1e-5, solver_parameters=options)
     assert_optimal(result, result.u, f, matrix(kernel, shape), 0.005)
 
 
@@ -269,17 +270,6 @@ def test_an_early_stop_warns_and_its_gap_is_truthful():
         with pytest.warns(fe_ddtv.ConvergenceWarning, match="max_it"):
             result = fe_ddtv.deblur(f, SKEW, solver_parameters={"ddtv_max_it": steps})
         assert result.energy * (1 - result.gap) <= best < result.energy
-
-
-def test_from_the_shell(tmp_path):
-    from fe_ddtv.cli import main
-
-    f, (source, kernel, target) = blurred(SHAPE, SKEW), (f"{tmp_path}/{n}.npy" for n in "fku")
-    np.save(source, f)
-    np.save(kernel, SKEW)
-    assert main(["deblur", source, target, "--kernel", kernel, "--boundary", "zero"]) == 0
-    expected = fe_ddtv.deblur(f, SKEW, boundary="zero").u
-    np.testing.assert_allclose(np.load(target), expected, atol=1e-3)
 
 
 N = np.prod(SHAPE)

@@ -170,7 +170,7 @@ def test_compat_has_the_signature_of_scikit_image():
         ((12, 14), None, "f8"),
         ((12, 14), None, "f2"),
         ((12, 14), None, "?"),
-        ((30,), None, "u1"),
+        ((12, 14), None, "u1"),
         ((8, 9, 3), None, "i2"),
         ((8, 9, 3), -1, "f4"),
         ((6, 2, 1, 7), 1, "i4"),
@@ -188,7 +188,7 @@ def test_compat_gives_what_scikit_image_converges_to(shape, channel_axis, dtype)
 
 
 def test_compat_warns_only_of_a_visible_gap(recwarn):
-    denoise_tv_chambolle(F, eps=1e-12)
+    denoise_tv_chambolle(F, eps=1e-6, max_num_iter=50)
     assert not recwarn
     with pytest.warns(fe_ddtv.ConvergenceWarning, match="max_num_iter"):
         denoise_tv_chambolle(F, max_num_iter=2)

@@ -53,7 +53,7 @@ class Job:
     def _memory_factor(self) -> float:
         """Return roughly how much more the solve needs than plain denoising by ``auto``."""
         method = 1 if self.options["type"] == "auto" else 3
-        return method * (3 if self.arguments.command == "deblur" else 1)
+        return method + (8 if self.arguments.command == "deblur" else 0)
 
     def _keywords(self) -> dict[str, Any]:
         """Return the library's arguments. A flag that was not given leaves it its default."""
