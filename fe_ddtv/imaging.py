@@ -45,7 +45,7 @@ def denoise(
     weight
         A number, or an array with one per pixel. More weight removes more noise, and more detail.
         ``"auto"``, the default for L2, chooses it for white noise. Otherwise the default is 0.1 for
-        L2 with a `data_weight`, 0.6 for L1 and 0.2 for Poisson.
+        L2 with a `data_weight`, 0.6 for L1 and 0.25 for Poisson.
     sigma
         The standard deviation of the noise for ``weight="auto"``, in the units of u. By default it
         is estimated.

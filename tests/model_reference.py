@@ -54,7 +54,7 @@ def _cases():
         "mosaic": dict(
             image=colour, missing=rng.random(colour.shape) < 0.6, weight=0.02, channel_axis=1
         ),
-        "signal": dict(image=picture((40,)), weight=1.2, fidelity="l1"),
+        "signal": dict(image=picture((40,)), weight=0.2),
         "own": dict(
             image=holed,
             missing=missing,

@@ -117,6 +117,13 @@ def test_estimated_means_are_those_of_the_phases():
     assert not fe_ddtv.segment(np.full((5, 6), 0.5)).mask.any()
 
 
+def test_a_float32_answer_keeps_bounds_that_float32_cannot_hold():
+    case = CASES["l1 mask bounds"]
+    result = solve("l1 mask bounds", image=case["image"].astype(np.float32), bounds=(0.35, 0.6))
+    assert result.u.dtype == np.float32 and result.converged
+    assert 0.35 <= float(result.u.min()) < 0.3501 and 0.5999 < float(result.u.max()) <= 0.6
+
+
 def test_l1_beats_l2_on_salt_and_pepper():
     from skimage import data, metrics, util
 
@@ -133,6 +140,12 @@ class Unfit(ShiftedHuber):
     @staticmethod
     def conjugate(z, f):
         return z * f
+
+
+class Infinite(ShiftedHuber):
+    @staticmethod
+    def conjugate(z, f):
+        return np.inf
 
 
 class Partial(fe_ddtv.Fidelity):
@@ -154,6 +167,7 @@ class Partial(fe_ddtv.Fidelity):
         ("denoise", {"image": F**2, "fidelity": "poisson", "bounds": (-1, 0)}, "above 0"),
         ("denoise", {"fidelity": "l3"}, "bad value 'l3' for fidelity"),
         ("denoise", {"fidelity": Unfit}, "do not fit together"),
+        ("denoise", {"fidelity": Infinite}, "do not fit together"),
         ("denoise", {"fidelity": Partial}, "must define prox and conjugate"),
         ("denoise", {"bounds": (1, 0)}, "crossed"),
         ("denoise", {"bounds": (0, np.nan)}, "no finite value"),

@@ -78,7 +78,7 @@ class L1(Fidelity):
 class Poisson(Fidelity):
     """The fidelity ∫ u - f + f log(f / u), for counts. The arguments are those of `Fidelity`."""
 
-    default_weight = 0.2
+    default_weight = 0.25
 
 
 class ChanVese(Fidelity):

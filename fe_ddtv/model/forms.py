@@ -63,11 +63,15 @@ def check_consistent(kind: type[Fidelity], data: np.ndarray, spread: float) -> N
         for step, tau in ((0.1, 2.0), (-0.3, 0.7), (1.7, 0.4), (-2.1, 0.05)):
             v = f + step * spread
             y = kind.prox(v, tau, f)
+            z, value = (v - y) / tau, kind.value(y, f)
             # The slope may lie on the edge of the conjugate's domain, and rounding beyond it.
-            z, value = (v - y) / tau * (1 - 1e-9), kind.value(y, f)
-            slack = 1e-6 * (abs(value) + abs(z) * (abs(y) + spread)) + 1e-12
-            excess = value + kind.conjugate(z, f) - z * y
-            if not (abs(excess) <= slack or (excess == math.inf and value < math.inf)):
+            near = (z, z - 1e-9 * abs(z), z + 1e-9 * abs(z), round(z, 9))
+            excess = min((value + kind.conjugate(s, f) - s * y for s in near), key=abs)
+            if (
+                not abs(excess)
+                <= 1e-6 * (abs(value) + abs(z) * (abs(y) + spread)) + 1e-12
+                < math.inf
+            ):
                 raise ValueError(
                     f"the value, prox and conjugate of {kind.__name__} do not fit together: for "
                     f"f = {f:g}, y = prox({v:g}, {tau:g}, f) and z = ({v:g} - y) / {tau:g}, "
