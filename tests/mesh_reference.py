@@ -25,7 +25,9 @@ def dg0(mesh, expression):
 
 def noisy(mesh, sigma=0.1):
     """A step with noise that depends on the position only, and so not on the partition."""
-    centres = corners(mesh).mean(axis=1)
+    space = fd.VectorFunctionSpace(mesh, "DG", 0)
+    centres = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    centres = centres.reshape(len(centres), -1)
     size = mesh.comm.allreduce(np.abs(centres).max(), max)
     x = centres / size
     f = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
@@ -100,7 +102,7 @@ def assert_certified_in_ufl(result, f, weight):
     dual = fd.assemble(-z * (f + z / 2) * fd.dx)
     flux = abs(fd.dot(p, n))
     excess = fd.assemble(fd.max_value(flux("+") - weight, 0) * dS + flux * ds)
-    assert excess <= 1e-12 * fd.assemble(weight * dS(domain=mesh))
+    assert excess <= 1e-12 * fd.assemble(flux("+") * dS)
     assert result.energy == pytest.approx(primal, rel=1e-10)
     assert result.gap == pytest.approx((primal - dual) / primal, rel=1e-3, abs=1e-11)
     assert fd.assemble((u - f - z) ** 2 * fd.dx) <= 2.01 * (result.gap + 1e-12) * result.energy

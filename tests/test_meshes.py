@@ -6,7 +6,7 @@ import pytest
 from mesh_reference import assert_certified_in_ufl, dg0, everywhere, load, mesh_optimum, noisy
 
 import fe_ddtv
-from fe_ddtv import L2, TVProblem, TVSolver
+from fe_ddtv import L1, L2, Poisson, TVProblem, TVSolver
 from fe_ddtv.domain import graph
 
 SUBSTRUCTURING = ["primal_substructuring", "primal_dual_substructuring"]
@@ -27,6 +27,57 @@ def test_methods_reach_the_optimum(name):
         result = solver_for(f, 0.002, method, rtol=1e-6).solve()
         assert -1e-9 <= 1 - best / result.energy <= result.gap + 1e-9 <= 1.001e-6
         assert_certified_in_ufl(result, f, 0.002)
+
+
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize("name", ["disk", "plate", "bracket"])
+@pytest.mark.parametrize("kind", ["tao", "snes"])
+def test_petsc_solvers_reach_the_optimum(name, kind, comm):
+    f = noisy(load(name))
+    best = mesh_optimum(f, 0.002)
+    solvers = [solver_for(f, 0.002, kind, rtol=1e-6)]
+    if name == "plate" and comm.size < 3:
+        solvers += [solver_for(f, 0.002, m, rtol=1e-6, sub_type=kind) for m in SUBSTRUCTURING]
+    for solver in solvers:
+        result = solver.solve()
+        assert -1e-9 <= 1 - best / result.energy <= result.gap + 1e-9 <= 1.001e-6
+        assert_certified_in_ufl(result, f, 0.002)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", ["auto", "tao", *SUBSTRUCTURING])
+def test_a_weight_that_varies(method):
+    mesh = load("plate")
+    f, weight = noisy(mesh), dg0(mesh, 0.004 * fd.SpatialCoordinate(mesh)[0] ** 2)
+    result = solver_for(f, weight, method, rtol=1e-6).solve()
+    assert -1e-9 <= 1 - mesh_optimum(f, weight) / result.energy <= result.gap + 1e-9
+
+
+def fidelities(f):
+    """Each fidelity, with CVXPY's cost per cell, its bounds, and a weight."""
+    import cvxpy as cp
+
+    mesh = f.function_space().mesh()
+    x = fd.SpatialCoordinate(mesh)[0]
+    missing, trust = dg0(mesh, fd.conditional(abs(x - 1) < 0.1, 1, 0)), dg0(mesh, 0.5 + x)
+    c = everywhere(trust) * (1 - everywhere(missing))
+    weighted = L2(f, missing=missing, data_weight=trust, bounds=(0.25, 0.8))
+    return {
+        "l1": (L1(f), lambda u, f: cp.abs(u - f), None, 0.04),
+        "poisson": (Poisson(f), lambda u, f: cp.kl_div(f, u), None, 0.01),
+        "weighted": (weighted, lambda u, f: cp.multiply(c / 2, (u - f) ** 2), (0.25, 0.8), 0.005),
+    }
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["l1", "poisson", "weighted"])
+@pytest.mark.parametrize("method", ["auto"])
+def test_separable_fidelities(name, method):
+    f = noisy(load("plate"))
+    fidelity, cost, bounds, weight = fidelities(f)[name]
+    problem = TVProblem(fidelity, fd.Function(f.function_space()), weight)
+    result = TVSolver(problem, solver_parameters={"ddtv_type": method, "ddtv_rtol": 1e-6}).solve()
+    assert -1e-8 <= 1 - mesh_optimum(f, weight, cost, bounds) / result.energy <= result.gap + 1e-8
 
 
 @pytest.mark.parallel([1, 3])
@@ -51,7 +102,15 @@ def graded_interval():
     return mesh
 
 
+def sphere():
+    mesh = fd.UnitIcosahedralSphereMesh(1)
+    mesh.init_cell_orientations(fd.SpatialCoordinate(mesh))
+    return mesh
+
+
 ODD = {
+    "sphere": sphere,
+    "prisms": lambda: fd.ExtrudedMesh(fd.UnitSquareMesh(3, 3), 3),
     "graded rectangle": graded_rectangle,
     "graded interval": graded_interval,
     # Two cells across, so that neighbours meet in two faces.
@@ -61,11 +120,29 @@ ODD = {
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ODD)
-def test_meshes_that_are_almost_grids(kind):
+def test_other_kinds_of_mesh(kind):
     f = noisy(ODD[kind]())
     result = solver_for(f, 0.02).solve()
     assert result.gap <= 1e-7
     assert_certified_in_ufl(result, f, 0.02)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_mesh_without_rt0_is_solved_and_has_no_p():
+    f = noisy(fd.CircleManifoldMesh(12))
+    result = solver_for(f).solve()
+    assert result.energy == pytest.approx(mesh_optimum(f, 0.01), rel=1.1e-7)
+    with pytest.raises(NotImplementedError, match="no RT0 on curves"):
+        print(result.p)
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_solver_follows_a_mesh_that_moves():
+    mesh = fd.UnitSquareMesh(6, 6)
+    solver = solver_for(f := noisy(mesh))
+    solver.solve()
+    mesh.coordinates.dat.data[:] **= 2
+    assert_certified_in_ufl(solver.solve(), f, 0.01)
 
 
 @pytest.mark.parametrize("method", ["auto", *SUBSTRUCTURING])
@@ -76,6 +153,16 @@ def test_the_unit_of_length_does_not_matter(method):
         results.append(solver_for(noisy(mesh), 0.01 * length, method, rtol=1e-5).solve())
         assert results[-1].energy == pytest.approx(results[0].energy * length**2, rel=1e-5)
         assert results[-1].iterations <= 1.5 * results[0].iterations
+
+
+def test_grading_costs_few_iterations():
+    iterations = []
+    for ratio in (1.001, 110):
+        mesh = fd.UnitSquareMesh(60, 60)
+        mesh.coordinates.dat.data[:] = (ratio**mesh.coordinates.dat.data - 1) / (ratio - 1)
+        iterations.append(solver_for(noisy(mesh), 0.002, rtol=1e-4).solve().iterations)
+    diameters = dg0(mesh, fd.CellDiameter(mesh)).dat.data_ro
+    assert diameters.max() > 100 * diameters.min() and iterations[1] <= 5 * iterations[0]
 
 
 def circle_fitted(refinements):
@@ -199,6 +286,8 @@ def test_refusals_give_the_reason():
     f = noisy(mesh)
     with pytest.raises(ValueError, match="isotropic .* not a pixel grid: it pairs the faces"):
         solver_for(f, tv="isotropic").solve()
+    with pytest.raises(ValueError, match="not a pixel grid. Methods that can: auto, .*tao"):
+        solver_for(f, method="dual_schwarz").solve()
     with pytest.raises(ValueError, match="give a total, or a DG0 Function"):
         solver_for(f, subdomains=(2, 2))
     with pytest.raises(ValueError, match=r"more subdomains \(33\) than cells \(32\)"):

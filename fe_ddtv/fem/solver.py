@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -49,9 +50,13 @@ class TVSolver:
     ) -> None:
         self.problem, self._solver = problem, Solver(solver_parameters, options_prefix)
         self._mesh = mesh_of(problem.u)
+        self._read_mesh()
+
+    def _read_mesh(self) -> None:
         self._transfer = self._lay_out()
-        self.domain = self._transfer.domain
+        self.domain, self._version = self._transfer.domain, self._mesh.coordinates.dat.dat_version
         self._previous: tuple[np.ndarray, np.ndarray, float] | None = None
+        vars(self).pop("jump_operator", None)
 
     def _lay_out(self) -> Transfer:
         mesh, solver, lattice = self._mesh, self._solver, lattice_of(self._mesh)
@@ -83,6 +88,8 @@ class TVSolver:
         Result
             Its `u` is the problem's, and its `p` a new RT0 Function.
         """
+        if self.domain.layout.max(self._mesh.coordinates.dat.dat_version != self._version):
+            self._read_mesh()  # it has moved
         problem, transfer = self.problem, self._transfer
         if mesh_of(problem.u) is not self._mesh:
             raise ValueError("u is on another mesh than when this solver was made")
@@ -103,7 +110,8 @@ class TVSolver:
         result.u, result._p = problem.u, lambda: transfer.flux(faces, shape)
         if self._mesh.comm.size > 1:
             # Left for later, this collective step would hang a script that reads p on one rank.
-            result.p = result._p()
+            with suppress(NotImplementedError):  # a mesh without RT0 says so when p is read
+                result.p = result._p()
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
         return result
 

@@ -38,14 +38,30 @@ def dg0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
 
 def rt0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
     """Return RT0 on `mesh`, or one copy per channel if `shape` is not empty."""
-    cell = mesh.ufl_cell()
-    if mesh.topological_dimension == 1:
+    cell, dimension = mesh.ufl_cell(), mesh.topological_dimension
+    if cell.cellname == "hexahedron" or dimension == 1 < mesh.geometric_dimension:
+        raise NotImplementedError(
+            "p is not available: Firedrake has no RT0 on curves, or on hexahedra unless extruded"
+        )
+    if dimension < mesh.geometric_dimension:
+        try:
+            mesh.cell_orientations()
+        except RuntimeError:
+            raise NotImplementedError(
+                "p needs an oriented surface: call the mesh's init_cell_orientations first"
+            ) from None
+    if dimension == 1:
         # In one dimension, RT0 is the continuous piecewise linears.
         return fd.TensorFunctionSpace(mesh, "CG", 1, shape=(*shape, 1))
-    family = "RT" if cell.is_simplex else "RTCF" if mesh.topological_dimension == 2 else "NCF"
-    if shape:
-        return fd.VectorFunctionSpace(mesh, family, 1, dim=shape[0])
-    return fd.FunctionSpace(mesh, family, 1)
+    if mesh.extruded and cell.sub_cells[0].cellname == "triangle":
+        sides = fd.FiniteElement("RT", "triangle", 1), fd.FiniteElement("DG", "interval", 0)
+        lids = fd.FiniteElement("DG", "triangle", 0), fd.FiniteElement("CG", "interval", 1)
+        sides, lids = (fd.HDiv(fd.TensorProductElement(*factors)) for factors in (sides, lids))
+        element = sides + lids
+    else:
+        family = "RT" if cell.is_simplex else "RTCF" if dimension == 2 else "NCF"
+        element = fd.FiniteElement(family, cell, 1)
+    return fd.FunctionSpace(mesh, fd.VectorElement(element, dim=shape[0]) if shape else element)
 
 
 def cell_values(mesh: Any, expression: Any) -> np.ndarray:
