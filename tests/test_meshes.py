@@ -141,6 +141,8 @@ def test_the_solver_follows_a_mesh_that_moves():
     mesh = fd.UnitSquareMesh(6, 6)
     solver = solver_for(f := noisy(mesh))
     solver.solve()
+    mesh.coordinates.dat.data[:] *= 1
+    assert solver.solve().iterations == 0
     mesh.coordinates.dat.data[:] **= 2
     assert_certified_in_ufl(solver.solve(), f, 0.01)
 

@@ -54,7 +54,7 @@ class TVSolver:
 
     def _read_mesh(self) -> None:
         self._transfer = self._lay_out()
-        self.domain, self._version = self._transfer.domain, self._mesh.coordinates.dat.dat_version
+        self.domain, self._points = self._transfer.domain, self._mesh.coordinates.dat.data_ro.copy()
         self._previous: tuple[np.ndarray, np.ndarray, float] | None = None
         vars(self).pop("jump_operator", None)
 
@@ -88,8 +88,9 @@ class TVSolver:
         Result
             Its `u` is the problem's, and its `p` a new RT0 Function.
         """
-        if self.domain.layout.max(self._mesh.coordinates.dat.dat_version != self._version):
-            self._read_mesh()  # it has moved
+        # By value, because firedrake.adjoint writes the same coordinates again at each replay.
+        if self.domain.layout.max(np.any(self._mesh.coordinates.dat.data_ro != self._points)):
+            self._read_mesh()
         problem, transfer = self.problem, self._transfer
         if mesh_of(problem.u) is not self._mesh:
             raise ValueError("u is on another mesh than when this solver was made")
