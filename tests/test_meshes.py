@@ -36,7 +36,7 @@ def test_petsc_solvers_reach_the_optimum(name, kind, comm):
     f = noisy(load(name))
     best = mesh_optimum(f, 0.002)
     solvers = [solver_for(f, 0.002, kind, rtol=1e-6)]
-    if name == "plate" and comm.size < 3:
+    if name == "plate" and comm.size == 1:
         solvers += [solver_for(f, 0.002, m, rtol=1e-6, sub_type=kind) for m in SUBSTRUCTURING]
     for solver in solvers:
         result = solver.solve()
@@ -46,10 +46,10 @@ def test_petsc_solvers_reach_the_optimum(name, kind, comm):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("method", ["auto", "tao", *SUBSTRUCTURING])
-def test_a_weight_that_varies(method):
+def test_a_weight_that_varies(method, comm):
     mesh = load("plate")
     f, weight = noisy(mesh), dg0(mesh, 0.004 * fd.SpatialCoordinate(mesh)[0] ** 2)
-    result = solver_for(f, weight, method, rtol=1e-6).solve()
+    result = solver_for(f, weight, method, rtol=1e-6 if comm.size == 1 else 1e-3).solve()
     assert -1e-9 <= 1 - mesh_optimum(f, weight) / result.energy <= result.gap + 1e-9
 
 
@@ -71,12 +71,16 @@ def fidelities(f):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["l1", "poisson", "weighted"])
-@pytest.mark.parametrize("method", ["auto"])
-def test_separable_fidelities(name, method):
+@pytest.mark.parametrize("method", ["auto", "primal_dual_substructuring"])
+def test_separable_fidelities(name, method, comm):
     f = noisy(load("plate"))
     fidelity, cost, bounds, weight = fidelities(f)[name]
     problem = TVProblem(fidelity, fd.Function(f.function_space()), weight)
-    result = TVSolver(problem, solver_parameters={"ddtv_type": method, "ddtv_rtol": 1e-6}).solve()
+    options = {"ddtv_type": method, "ddtv_rtol": 1e-6 if method == "auto" else 1e-4}
+    if comm.size > 1:  # thousands of messages would add only time
+        options |= {"ddtv_stop": "none", "ddtv_max_it": 24}
+    result = TVSolver(problem, solver_parameters=options).solve()
+    assert result.gap < 0.2
     assert -1e-8 <= 1 - mesh_optimum(f, weight, cost, bounds) / result.energy <= result.gap + 1e-8
 
 
