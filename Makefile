@@ -1,4 +1,4 @@
-.PHONY: demo test shell
+.PHONY: demo test shell docs
 
 demo: .venv/installed
 	.venv/bin/python demos/photograph.py
@@ -8,6 +8,10 @@ test:
 
 shell:
 	scripts/with-stack bash
+
+docs: .venv/installed
+	.venv/bin/pip install --quiet --editable '.[docs]'
+	PATH="$(CURDIR)/.venv/bin:$$PATH" scripts/build-docs
 
 .venv/installed: setup.cfg
 	python3 -m venv .venv

@@ -6,7 +6,17 @@ total variation is a denoising problem, which one `TVSolver` solves again and ag
 """
 
 import argparse
+import sys
 from pathlib import Path
+
+parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False, add_help=False)
+parser.add_argument("--help", action="help", help="show this; -help shows the solver's options")
+parser.add_argument("--cells", type=int, default=32, help="along each side of the square")
+parser.add_argument("--noise", type=float, default=0.2, help="on a field of size 1")
+parser.add_argument("--weight", type=float, default=0.0015, help="of the total variation")
+parser.add_argument("--step", type=float, default=0.3, help="of the gradient descent")
+parser.add_argument("--iterations", type=int, default=40)
+args, sys.argv[1:] = parser.parse_known_args()  # Firedrake gives the rest to PETSc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -15,14 +25,6 @@ from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, p
 from firedrake.pyplot import tripcolor
 
 from fe_ddtv import L2, TVProblem, TVSolver
-
-parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-parser.add_argument("--cells", type=int, default=32, help="along each side of the square")
-parser.add_argument("--noise", type=float, default=0.2, help="on a field of size 1")
-parser.add_argument("--weight", type=float, default=0.0015, help="of the total variation")
-parser.add_argument("--step", type=float, default=0.3, help="of the gradient descent")
-parser.add_argument("--iterations", type=int, default=40)
-args, _ = parser.parse_known_args()
 
 mesh = UnitSquareMesh(args.cells, args.cells, diagonal="crossed")
 V, x = FunctionSpace(mesh, "DG", 0), SpatialCoordinate(mesh)

@@ -22,7 +22,7 @@ titles = [
     f"noisy: {before:.1f} dB",
     f"restored: {after:.1f} dB, gap {result.gap:.1e}, {1000 * seconds:.0f} ms",
 ]
-figure, axes = plt.subplots(1, 2, figsize=(9, 4.8), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(9, 4.9), layout="constrained")
 for axis, image, title in zip(axes, (noisy, result.u), titles, strict=True):
     axis.imshow(image, cmap="gray", vmin=0, vmax=1)
     axis.set_title(title)

@@ -5,7 +5,17 @@ The script is the one for an image: only the mesh differs. PETSc options such as
 """
 
 import argparse
+import sys
 from pathlib import Path
+
+MESHES = Path(__file__).parent.parent / "meshes"
+parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False, add_help=False)
+parser.add_argument("--help", action="help", help="show this; -help shows the solver's options")
+parser.add_argument("--mesh", default=MESHES / "lshape.msh", help="a planar Gmsh mesh")
+parser.add_argument("--refine", type=int, default=1, help="times to halve every edge")
+parser.add_argument("--noise", type=float, default=0.15, help="standard deviation per cell")
+parser.add_argument("--weight", type=float, default=0.003, help="of the total variation")
+args, sys.argv[1:] = parser.parse_known_args()  # Firedrake gives the rest to PETSc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,14 +23,6 @@ from firedrake import *
 from firedrake.pyplot import tripcolor, triplot
 
 from fe_ddtv import L2, TVProblem, TVSolver
-
-MESHES = Path(__file__).parent.parent / "meshes"
-parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
-parser.add_argument("--mesh", default=MESHES / "lshape.msh", help="a planar Gmsh mesh")
-parser.add_argument("--refine", type=int, default=1, help="times to halve every edge")
-parser.add_argument("--noise", type=float, default=0.15, help="standard deviation per cell")
-parser.add_argument("--weight", type=float, default=0.003, help="of the total variation")
-args, _ = parser.parse_known_args()
 
 mesh = MeshHierarchy(Mesh(str(args.mesh)), args.refine)[-1]
 V = FunctionSpace(mesh, "DG", 0)

@@ -59,7 +59,7 @@ def denoise(
     data_weight
         A number, or an array with one per pixel or per value, that multiplies the fidelity.
     smoothing
-        β in sqrt(|∇u|² + β), which then replaces |∇u|, and turns staircases into slopes.
+        β in ``sqrt(|∇u|² + β)``, which then replaces ``|∇u|``, and turns staircases into slopes.
     spacing
         A pixel's size, for all axes or for each; the channel axis has none.
     channel_axis

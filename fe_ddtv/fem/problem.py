@@ -32,7 +32,7 @@ class TVProblem:
     tv
         ``"anisotropic"``, which is ``abs(jump(u))*dS``, or ``"isotropic"``.
     smoothing
-        β in sqrt(|∇u|² + β), which then replaces |∇u|.
+        β in ``sqrt(|∇u|² + β)``, which then replaces ``|∇u|``.
     """
 
     def __init__(

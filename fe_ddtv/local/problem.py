@@ -12,15 +12,21 @@ from ..parallel import Team
 
 @dataclass(kw_only=True)
 class LocalProblem(Objective):
-    """Minimise ½ |div p + g|² + (mu / 2) |p - centre|² on a patch, with p within `bound`.
+    """Minimise ½ ‖div p + g‖² + (mu / 2) ‖p - centre‖² on a patch, with p within `bound`.
 
     Frozen neighbours go into `g`, a partition of unity into `bound`, and a proximal step into `mu`
     and `centre`. On a cell that is not `free`, u is fixed at g and the term is g div p: with g = 0
     there, flux leaves the patch at no cost. A method may change the values of `g`, `bound`,
-    `mu` and `centre` between solves. The other attributes are those of `Objective`, and:
+    `mu` and `centre` between solves.
 
     Attributes
     ----------
+    g, mu, centre
+        The data: a cell field, a number, and a face field or, if `mu` is 0, None.
+    bound, isotropic
+        A number or an array, which bounds each face, or if `isotropic` each cell's forward faces.
+    free
+        The cells on which u varies, by default all.
     space
         The patch.
     u, p

@@ -1,0 +1,39 @@
+"""The manual's examples run, and its reference is complete."""
+
+import re
+
+import pytest
+from conftest import ROOT
+
+import fe_ddtv
+
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text()]
+
+
+# An example must not give options that its solver warns about.
+@pytest.mark.filterwarnings("error:.*has no use for")
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
+def test_the_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(), {"__name__": "__main__"}
+    blocks = list(BLOCK.finditer(text))
+    assert len(blocks) == text.count("```python"), "a block is indented, and would not be run"
+    for block in blocks:
+        # With these empty lines a traceback shows the page's own.
+        source = "\n" * text.count("\n", 0, block.start(1)) + block[1]
+        exec(compile(source, str(page), "exec"), namespace)
+
+
+def test_the_reference_has_the_public_names():
+    listed = re.findall(
+        r"^\.\. auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.M
+    )
+    assert sorted(listed) == [name for name in dir(fe_ddtv) if not name.startswith("_")]
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
+    links = {ROOT / link for link in re.findall(r"\]\(([^):#]+)[)#]", PAGES[0].read_text())}
+    assert [link for link in links if not link.exists()] == []
+    assert set(PAGES[1:]) - links == {ROOT / "docs/index.md"}
