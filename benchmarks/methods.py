@@ -13,7 +13,7 @@ import fe_ddtv
 from fe_ddtv.methods import METHODS
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-SECONDS = 1.0
+SECONDS = 2.5
 DUAL = ["dual_schwarz", "fast_block_jacobi", "dual_decomposition"]
 DUAL += ["primal_substructuring", "primal_dual_substructuring"]
 PRIMAL = ["primal_schwarz", "stitching", "bregman", "two_level"]

@@ -184,8 +184,8 @@ def main() -> None:
     arguments = parser.parse_args()
     paths = {name: getattr(arguments, name) for name in STAND_INS}
     needed = {name for section in arguments.only for name in TABLES[section][1]}
-    if arguments.size < 64:
-        parser.error("--size must be at least 64")
+    if arguments.size < 128:
+        parser.error("--size must be at least 128")
     if arguments.publish and (arguments.size != 512 or not all(paths[name] for name in needed)):
         parser.error(f"--publish needs --size 512 and the images {', '.join(sorted(needed))}")
     try:

@@ -6,6 +6,7 @@ from itertools import combinations
 import cvxpy as cp
 import numpy as np
 import pytest
+from conftest import ROOT
 from reference import assert_certified, differences, minimum, optimum, picture
 
 import fe_ddtv
@@ -306,3 +307,24 @@ def test_an_unproven_relaxation_runs_with_a_warning(method):
 def test_options_that_do_not_fit_are_refused(method, options, message):
     with pytest.raises(ValueError, match=message):
         solve(method, **options)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", DUAL)
+def test_firedrake_gives_the_iterates_of_arrays(method):
+    import firedrake
+
+    overlap = 0 if method == "fast_block_jacobi" else 2
+    options = {"subdomains": (3, 2), "overlap": overlap, "stop": "none", "max_it": 3}
+    f = fe_ddtv.to_function(F, fe_ddtv.PixelMesh(F.shape))
+    u = firedrake.Function(f.function_space())
+    problem = fe_ddtv.TVProblem(fe_ddtv.L2(f), u, 0.1)
+    fe_ddtv.TVSolver(problem, solver_parameters={"ddtv": options | {"type": method}}).solve()
+    np.testing.assert_allclose(fe_ddtv.to_array(u), solve(method, **options).u, atol=1e-10)
+
+
+def test_the_papers_script_shows_that_overlap_saves_iterations(run):
+    done = run(ROOT / "benchmarks" / "papers.py", "--size", 128, "--only", "overlap")
+    (row,) = [line for line in done.stdout.splitlines() if line.startswith("| iterations")]
+    counts = [int(cell) for cell in row.split("|")[2:-1]]
+    assert counts[0] > counts[1] > counts[2] >= max(counts[3:])

@@ -47,7 +47,9 @@ class ChambollePock(Iteration):
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Solve with a first step like the last one of the previous solve, which keeps its u."""
-        self.first_tau = min(1.5 / self._batch, 1.0) if tolerance and self.problem.warm else 1.0
+        # Under a fixed tolerance the data can move much further than such a step can follow.
+        near = tolerance and self.problem.warm and self.options["sub_rtol"] is None
+        self.first_tau = min(1.5 / self._batch, 1.0) if near else 1.0
         if not self.convexity:
             # The local gap then falls so slowly that another outer step is the better bargain.
             max_it = self.options.get("sub_max_it", 64)
