@@ -16,18 +16,15 @@ FEATURES = {
 }
 #: What a method or a local solver handles unless it says otherwise.
 USUAL = frozenset({"varying weight", "channels", "isotropic"})
-#: What is defined by the finite differences of a pixel grid, and so on no other mesh.
-_ON_GRIDS = {
-    "isotropic": "it pairs the faces of a pixel along the axes. The default, anisotropic, is the "
-    "exact total variation of a DG0 function on any mesh",
-    "smoothing": "it acts on difference quotients, which need the spacing of a grid",
-}
 
 
 def refusal(features: Set[str], handled: Set[str]) -> str | None:
     """Return a phrase that names those of `features` that are not `handled`, or None."""
-    for name, why in _ON_GRIDS.items():
-        if {name, "general mesh"} <= features:
-            return f"does not handle {FEATURES[name]} on {FEATURES['general mesh']}: {why}"
+    if {"isotropic", "general mesh"} <= features:
+        return (
+            f"does not handle {FEATURES['isotropic']} on {FEATURES['general mesh']}: it pairs the "
+            "faces of a pixel along the axes. The default, anisotropic, is the exact total "
+            "variation of a DG0 function on any mesh"
+        )
     beyond = [words for name, words in FEATURES.items() if name in features - handled]
     return f"does not handle {' or '.join(beyond)}" if beyond else None
