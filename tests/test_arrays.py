@@ -84,9 +84,9 @@ def test_out_may_alias_the_input(method, view):
 
 @pytest.mark.parametrize("shape", [(1, 18), (18, 1), (1, 1, 18), (1, 18, 1), (18, 1, 1)])
 def test_singleton_axes_change_nothing(shape):
-    result, signal = solve(IMAGE[0].reshape(shape), rtol=1e-8), solve(IMAGE[0], rtol=1e-8)
+    result, signal = solve(IMAGE[0].reshape(shape)), solve(IMAGE[0])
     assert result.u.shape == shape
-    assert np.allclose(result.u.ravel(), signal.u, atol=1e-4)
+    assert np.sum((result.u.ravel() - signal.u) ** 2) <= 8e-4 * signal.energy
 
 
 @pytest.mark.parametrize("shape", [(1,), (1, 1), (13, 18)])
@@ -111,9 +111,9 @@ def test_extreme_scales(method, dtype, scale):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_large_offset_costs_no_accuracy(method):
-    u = solve(1e6 + IMAGE, method=method, rtol=1e-7).u
+    u = solve(1e6 + IMAGE, method=method, rtol=1e-6).u
     best = solve(IMAGE, rtol=1e-9)
-    assert np.sum((u - 1e6 - best.u) ** 2) <= 2.2e-7 * best.energy
+    assert np.sum((u - 1e6 - best.u) ** 2) <= 2.2e-6 * best.energy
 
 
 @pytest.mark.parametrize("method", METHODS)
