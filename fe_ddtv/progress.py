@@ -39,7 +39,8 @@ class Progress:
             certificate = levelled(self.model, certificate)
             if self.target < certificate.gap <= self.gain * self.target:
                 certificate = flattened(self.model, certificate)
-                self.gain = self.gap / certificate.gap if certificate.gap else 1.0
+                # Flattening gains more as the regions settle, so one poor try lowers hopes little.
+                self.gain = max(self.gap / (certificate.gap or self.gap), 0.7 * self.gain)
         self._iterations.append(iteration)
         self._least.append(min([certificate.error, *self._least[-1:]]))
         return certificate

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from reference import differences, picture
 
-from fe_ddtv.domain import Grid, GridDomain, Objective
+from fe_ddtv.domain import Grid, GridDomain, Objective, storage
 from fe_ddtv.domain.coarsening import Coarsening
 from fe_ddtv.parallel import Team
 
@@ -70,3 +70,18 @@ def test_prolongation_commutes_with_the_divergence_and_keeps_the_bound(shape):
     np.testing.assert_allclose(fine.space.div(p), u, atol=1e-14)
     np.testing.assert_allclose(levels.restrict(u), coarse.div(flux), atol=1e-14)
     assert np.abs(p).max() == np.abs(flux).max()
+
+
+@pytest.mark.parametrize("shape", [(512, 256), (16, 64, 64)])
+def test_spreading_the_components_out_changes_no_iterate(shape, monkeypatch):
+    grid, answers = Grid(shape, (1.0,) * len(shape)), []
+    for aliasing in (2**28, 2**12):
+        monkeypatch.setattr(storage, "_ALIASING", aliasing)
+        g, u, ubar = (grid.cells(values=picture(shape)) for _ in range(3))
+        p, schedule = grid.faces(), np.tile([0.1, 0.5, 0.9, 0], (9, 1))
+        with storage.spread_out(p) as gap:
+            assert bool(gap) == (aliasing == 2**12)
+        for _ in range(2):
+            grid.sweep(Objective(g=g, bound=0.1), (u, ubar, p, p), schedule, Team())
+        answers.append(np.append(u, p))
+    assert np.array_equal(*answers)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -11,6 +13,10 @@ from .signals import stop_cleanly
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run ``fe-ddtv`` with these arguments, or the program's, and return its exit status."""
+    if argv is None:
+        # Searching the freshly imported libraries for garbage would take a fifth of a short run.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     # Under mpiexec, numba's colours would end the output, JSON included, with an escape sequence.
     os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     with stop_cleanly():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from math import prod
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ import numpy as np
 from ..kernels import certificate, first_order, regions, stencil, wavefront
 from ..parallel import Team
 from .space import Index, Objective, Space
+from .storage import spread_out
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -121,7 +123,7 @@ class Grid(Space):
         o, (u, ubar, p, q) = objective, state
         form = (o.term, q is not p, o.centre is not None, o.smoothing > 0)
         kernel = first_order.sweep(self.kernel_ndim, self.constraint(o.isotropic), *form)
-        grid = self.geometry(o.free)
+        grid = self.geometry(o.free).copy()
         scales = np.full(3 + grid[2], self.scales[2], p.dtype)
         scales[:3], scales[-1] = self.scales, 0
         bound = o.bound if np.ndim(o.bound) else p.dtype.type(o.bound)
@@ -133,13 +135,19 @@ class Grid(Space):
                 grid, region, *fields, schedule[iterations], scales, np.empty_like(scales), floor
             )
 
-        self.wavefront(run, len(schedule), team)
+        # Face fields share their indices, so only a lone one can move.
+        alone = q is p and o.centre is None and len(schedule) >= 8
+        with spread_out(p) if alone else nullcontext(0) as grid[-1]:
+            self.wavefront(run, len(schedule), team)
 
     def wavefront(self, run: Callable[[slice, np.ndarray], None], steps: int, team: Team) -> None:
         """Call ``run(iterations, region)`` of a wavefront kernel until `steps` are done."""
         slabs, size = self.geometry(None)[0], prod(self.cell_shape)
         strips = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_THREAD))
         longest = max(_WORK_PER_CALL * strips // size, 1)
+        if strips > 1:
+            # Spare strips let a thread that is ahead take over from one that is behind.
+            strips = max(strips, min(4 * strips, slabs // 256))
         for iterations, parts in wavefront.regions(slabs, strips, steps, longest):
             team.map(partial(run, iterations), parts)
 

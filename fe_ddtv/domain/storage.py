@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count, pairwise
 from math import prod
 from typing import Any
@@ -12,6 +15,7 @@ from numpy.typing import DTypeLike
 from ..parallel import Team
 
 _LINE, _HUGE_PAGE = 64, 2**21
+_STAGGER, _ALIASING = 205 * _LINE, 2**28
 _turn = count()
 
 
@@ -25,9 +29,33 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         # NumPy asks for huge pages from 4 MiB on, which makes first use five times cheaper. The
         # stagger keeps fields whose size is a power of two out of each other's cache sets.
         buffer = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
-        start = -buffer.ctypes.data % _HUGE_PAGE + next(_turn) % 5 * 205 * _LINE
+        start = -buffer.ctypes.data % _HUGE_PAGE + next(_turn) % 5 * _STAGGER
     buffer[start + size : start + size + 8] = 0
     return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+@contextmanager
+def spread_out(p: np.ndarray) -> Iterator[int]:
+    """Move the components of a face field apart for a while, and yield by how many values.
+
+    AMD's first-level cache cannot hold two lines that lie a multiple of 256 MiB apart, as the
+    components for 8192² or 512³ cells do, and a sweep then takes four times as long. They move
+    into the spare room of `aligned_empty`, so this takes no memory.
+    """
+    size, first, room = p[0].nbytes, p.ctypes.data, p.base
+    gap = 4 * _STAGGER + 2048
+    end = room.ctypes.data + room.nbytes if isinstance(room, np.ndarray) else 0
+    if size % _ALIASING or first + len(p) * (size + gap) > end:
+        yield 0
+        return
+    for k in reversed(range(1, len(p))):
+        ctypes.memmove(first + k * (size + gap), first + k * size, size)
+        ctypes.memset(first + k * (size + gap) - gap, 0, gap)
+    try:
+        yield gap // p.itemsize
+    finally:
+        for k in range(1, len(p)):
+            ctypes.memmove(first + k * size, first + k * (size + gap), size)
 
 
 def filled(shape: tuple[int, ...], dtype: DTypeLike, values: Any, team: Team | None) -> np.ndarray:

@@ -86,7 +86,7 @@ def _dual_row(
         zero = like(0, sigma)
         pull = sigma * mu / (like(1, sigma) + sigma * mu)
         slab_step, line_step = sigma * f.scales[0], sigma * f.scales[1]
-        size = row.cells * row.channels
+        size = row.component
         last = (ndim - 1) * size
         if smoothed and constraint != BOX:
             extra_squares(f, row, sigma)
@@ -154,7 +154,7 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
         )
         slab_back = slab_scale if row.previous_slab else zero
         line_back = line_scale if row.previous_line else zero
-        size = row.cells * row.channels
+        size = row.component
         last = (ndim - 1) * size
         for channel in range(row.channels):
             for j in range(row.start, row.stop):

@@ -28,7 +28,8 @@ _TILE_ROWS = 16
 class Row(NamedTuple):
     """A stretch of cells along the last axis, as offsets into flat fields.
 
-    The offsets to the next and previous slab and line are zero where there is none.
+    The offsets to the next and previous slab and line are zero where there is none;
+    `component` is the offset between the components of a face field.
     """
 
     first: int
@@ -40,6 +41,7 @@ class Row(NamedTuple):
     previous_line: int
     cells: int
     channels: int
+    component: int
 
 
 def canonical(values: tuple[Any, ...], absent: Any) -> tuple[Any, Any, Any]:
@@ -52,10 +54,13 @@ def canonical(values: tuple[Any, ...], absent: Any) -> tuple[Any, Any, Any]:
 
 
 def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> np.ndarray:
-    """Describe a grid and a box of cells in it to a kernel."""
+    """Describe a grid and a box of cells in it to a kernel.
+
+    The last entry is the number of unused values between the components of a face field.
+    """
     starts = canonical(tuple(part.start for part in box), 0)
     stops = canonical(tuple(part.stop for part in box), 1)
-    return np.array([*canonical(shape, 1), channels, *starts, *stops], dtype=np.int64)
+    return np.array([*canonical(shape, 1), channels, *starts, *stops, 0], dtype=np.int64)
 
 
 @inline
@@ -73,6 +78,7 @@ def row_at(grid: Any, slab: int, line: int, start: int, stop: int) -> Row:
         columns * (line > 0),
         slabs * area,
         grid[3],
+        slabs * area * grid[3] + grid[10],
     )
 
 
