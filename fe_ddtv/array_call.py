@@ -17,7 +17,7 @@ from .model.fidelity import Fidelity, fidelity_class
 from .parallel import collective
 from .restoration import restoration_model
 from .result import Result
-from .solver import Solver, _callers_level
+from .solver import Solver, callers_level
 
 
 class ArrayCall:
@@ -68,7 +68,7 @@ class ArrayCall:
                 warnings.warn(
                     f"an array of shape {shape} is treated as a volume; pass channel_axis=-1 if it "
                     "is a colour image, or a spacing per axis to confirm that it is a volume",
-                    stacklevel=_callers_level(),
+                    stacklevel=callers_level(),
                 )
             spacing = arrays.checked_spacing(spacing, len(shape))
             if out is not None:

@@ -12,8 +12,8 @@ from .model import Model
 from .model.checks import finite_range
 from .model.data import cell_weights, filled
 from .model.fidelity import L1
-from .result import ConvergenceError, ConvergenceWarning, Result
-from .solver import Solver, _callers_level
+from .result import ConvergenceError, ConvergenceWarning, Record, Result
+from .solver import Solver, callers_level
 
 _ROUNDS = 50
 # The means have settled when they move by less than this share of the distance between them.
@@ -121,11 +121,17 @@ class Segmentation:
         return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
 
     def _alternate(self, solver: Solver, u: np.ndarray | None) -> tuple[Result, np.ndarray]:
-        following, p, iterations = self.first_means(), None, 0
+        following, p, last = self.first_means(), None, Record(0, 0.0, 0.0, 0.0)
+        history: list[Record] = []
         for _ in range(_ROUNDS):
             means = following
             result = solver.solve(self.model(means), u, p)
-            result.iterations = iterations = iterations + result.iterations
+            history += [
+                r._replace(iteration=last.iteration + r.iteration, time=last.time + r.time)
+                for r in result.history
+            ]
+            last = history[-1]
+            result.iterations, result.history = last.iteration, history
             u, p = result.u, result._p()
             following = self.phase_means(u > 0.5, means)
             moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
@@ -134,6 +140,6 @@ class Segmentation:
         message = f"the means of the two phases still move after {_ROUNDS} solves"
         if solver.options["error_if_not_converged"]:
             raise ConvergenceError(message)
-        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
         result.converged, result.reason = False, "max_it"
         return result, means

@@ -126,7 +126,7 @@ class Solver:
             names = (options.consulted.get(name) for name in ("type", "sub_type"))
             what = " with ".join(getattr(name, "__name__", name) for name in names if name)
             message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
-            warnings.warn(message, stacklevel=_callers_level())
+            warnings.warn(message, stacklevel=callers_level())
 
     def _report(self, result: Result, model: Model) -> None:
         options = self.options
@@ -145,7 +145,7 @@ class Solver:
             message += "; a float32 answer may be too coarse for that, so try float64 data"
         if options["error_if_not_converged"]:
             raise ConvergenceError(message)
-        warnings.warn(message, ConvergenceWarning, stacklevel=_callers_level())
+        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
 
 
 @cache
@@ -154,7 +154,7 @@ def _print_help(prefix: str) -> None:
         print(help_text(prefix), flush=True)
 
 
-def _callers_level() -> int:
+def callers_level() -> int:
     """Return the ``stacklevel`` of the first frame outside this package."""
     frame, level = sys._getframe(1), 1
     while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):

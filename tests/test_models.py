@@ -112,6 +112,7 @@ def test_estimated_means_are_those_of_the_phases():
     result = fe_ddtv.segment(f, 0.05)
     assert (result.mask == truth).mean() > 0.95
     assert result.means == pytest.approx([f[~result.mask].mean(), f[result.mask].mean()], abs=1e-3)
+    assert [result.history[k].iteration for k in (0, -1)] == [0, result.iterations]
     given = fe_ddtv.segment(f, 0.05, means=result.means)
     assert result.energy == pytest.approx(given.energy, rel=1e-4)
     assert not fe_ddtv.segment(np.full((5, 6), 0.5)).mask.any()
