@@ -51,6 +51,11 @@ class Peer:
         self.pace = min(self.pace, (time.perf_counter() - start) / count)
         self.errors[count] = max(self.error(u), 1e-15)
 
+    def stuck(self) -> bool:
+        """Tell whether the last run gained nothing, as when the peer stops by a rule of its own."""
+        *earlier, last = self.errors.values()
+        return last > 0.99 * min(earlier, default=math.inf)
+
     def time_to(self, target: float, limit: float) -> tuple[float, bool]:
         """Return the time to `target` and True, or a time of about `limit` that was too short."""
         while True:
@@ -67,7 +72,7 @@ class Peer:
                 if enough <= 1.6 * short or min(count / short, enough / count) < 1.15:
                     return count * self.pace, True
                 self.run(round(count))
-            elif 1.1 * short * self.pace >= limit:
+            elif 1.1 * short * self.pace >= limit or self.stuck():
                 return short * self.pace, False
             else:
                 growth = min(max((self.errors[short] / target) ** 0.25, 1.4), 3)
@@ -112,7 +117,7 @@ def isotropic(sizes: list[int]):
                 "scikit-image": partial(denoise_tv_chambolle, f, w, 0),
                 "PyProximal": partial(fgp, f, w),
             }
-            for peer, solve in peers.items():
+            for peer, solve in list(peers.items())[: 2 if size < 2048 else 1]:
                 model = {"weight": w, "tv": "isotropic"}
                 yield Case(f"{name} {size}²", f, model, (1e-4,), {peer: solve})
 
@@ -134,7 +139,7 @@ def l1(sizes: list[int]):
         yield Case(f"{name} 512²", samples / 255, model | {"fidelity": "l1"}, (1e-2, 1e-3), peers)
 
 
-def race(case: Case, limit: float, references: dict):
+def race(case: Case, longest: float, references: dict):
     """Yield a row of figures for each of the case's errors."""
     key = (case.name, *case.model.values())
     if key not in references:
@@ -148,6 +153,7 @@ def race(case: Case, limit: float, references: dict):
         ours, result = timed(partial(fe_ddtv.denoise, case.f, rtol=target, **case.model), least=2)
         if error(result.u) > target:
             raise RuntimeError(f"our answer for {case.name} misses the error {target}")
+        limit = min(longest, 150 * ours)
         best = (limit, False, "")
         for name, peer in peers.items():
             seconds, reached = peer.time_to(target, best[0] if best[1] else limit)
@@ -187,7 +193,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(suites)}; by default all")
     parser.add_argument("--sizes", type=int, nargs="+", default=[512, 2048])
-    parser.add_argument("--limit", type=float, default=40, help="seconds for one run of a peer")
+    parser.add_argument("--limit", type=float, default=45, help="seconds for one run of a peer")
     arguments, references = parser.parse_args(), {}
     header = ["image", "weight", "error", "ours (s)", "iterations", "peer", "peer (s)", "ratio"]
     for name in arguments.suites or suites:
