@@ -43,7 +43,7 @@ def status(key: str) -> int:
 
 
 def worker(path: str, weight: str, repeats: str, *options: str) -> None:
-    """Solve from one .npy file into another, and print the time, memory and traffic."""
+    """Solve from one .npy file into another, and store the time, memory and traffic."""
     from fe_ddtv.domain.layout import Layout
     from fe_ddtv.parallel import world
 
@@ -71,7 +71,7 @@ def worker(path: str, weight: str, repeats: str, *options: str) -> None:
     figures = [min(times), status("VmHWM") - before, sent[0] / result.iterations, result.iterations]
     figures = np.max(comm.allgather(figures), axis=0).tolist() if comm else figures
     if not comm or comm.rank == 0:
-        print(json.dumps(figures))
+        Path(path).with_suffix(".json").write_text(json.dumps(figures))
 
 
 def in_process(path: Path, *options, ranks: int = 1, weight: float = 0.1, repeats: int = 1) -> list:
@@ -81,8 +81,8 @@ def in_process(path: Path, *options, ranks: int = 1, weight: float = 0.1, repeat
         like = np.load(path, mmap_mode="r")
         np.lib.format.open_memmap(f"{path}.out.npy", "w+", like.dtype, like.shape)
     command = [*launcher, sys.executable, __file__, "worker", path, weight, repeats, *options]
-    output = subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True)
-    return json.loads(output.stdout.splitlines()[0])
+    subprocess.run(list(map(str, command)), check=True, stdout=subprocess.DEVNULL, env=os.environ)
+    return json.loads(path.with_suffix(".json").read_text())
 
 
 def cores() -> None:
@@ -120,7 +120,10 @@ def sizes() -> None:
     for shape in [(1024, 1024), (6048, 4032), (8192, 8192), (48, 512, 512), (480, 512, 512)]:
         path, cells = saved(picture(*shape)), np.prod(shape)
         picture.cache_clear()
-        weight, repeats = 0.1 if len(shape) == 2 else 0.05, 20 if cells < 2e6 else 2
+        weight, repeats = (
+            0.1 if len(shape) == 2 else 0.05,
+            20 if cells < 2e6 else 2 if cells < 1e8 else 1,
+        )
         seconds, peak, _, iterations = in_process(path, weight=weight, repeats=repeats)
         path.unlink()
         pace = 1e9 * seconds / cells / iterations

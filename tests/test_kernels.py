@@ -72,7 +72,7 @@ def test_prolongation_commutes_with_the_divergence_and_keeps_the_bound(shape):
     assert np.abs(p).max() == np.abs(flux).max()
 
 
-@pytest.mark.parametrize("shape", [(512, 256), (16, 64, 64)])
+@pytest.mark.parametrize("shape", [(1024, 512), (32, 128, 128)])
 def test_spreading_the_components_out_changes_no_iterate(shape, monkeypatch):
     grid, answers = Grid(shape, (1.0,) * len(shape)), []
     for aliasing in (2**28, 2**12):

@@ -22,11 +22,11 @@ _turn = count()
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return an array that starts on a cache line and has a zero just past its end."""
     size = prod(shape) * np.dtype(dtype).itemsize
-    if size < _HUGE_PAGE // 2:
+    if size < 4 * _HUGE_PAGE:
         buffer = np.empty(size + 2 * _LINE, np.uint8)
         start = -buffer.ctypes.data % _LINE
     else:
-        # NumPy asks for huge pages from 4 MiB on, which makes first use five times cheaper. The
+        # Huge pages, which NumPy asks for at this size, make first use five times cheaper. The
         # stagger keeps fields whose size is a power of two out of each other's cache sets.
         buffer = np.empty(size + 2 * _HUGE_PAGE, np.uint8)
         start = -buffer.ctypes.data % _HUGE_PAGE + next(_turn) % 5 * _STAGGER
