@@ -165,7 +165,7 @@ class Model:
         if np.dtype(dtype) in self._bounds:
             return self._bounds[np.dtype(dtype)]
         coarse = min(np.dtype(dtype), self.dtype, key=lambda kind: kind.itemsize)
-        limits = np.finfo(coarse)
+        limits = np.finfo(coarse.name)
         # Projecting on a ball rounds a square, a sum per channel, a root, a quotient and a product.
         margin = (3 + self.domain.space.cell_shape[0] / 2) * float(limits.eps) * self.isotropic
         wanted = np.minimum(self.weight * (1 - margin), math.sqrt(limits.max) / 4)
