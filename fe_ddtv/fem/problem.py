@@ -110,5 +110,5 @@ class TVProblem:
         return getattr(self._operator(), "halo", 1)
 
     def _segmentation(self, transfer: Transfer) -> Segmentation:
-        default = {"weight": ChanVese.default_weight} if self.weight is None else {}
+        default: Any = {"weight": ChanVese.default_weight} if self.weight is None else {}
         return Segmentation(**self._fields(transfer) | default)
