@@ -1,5 +1,8 @@
 .PHONY: demo test shell docs
 
+INSTALL = .venv/bin/pip install --quiet --constraint constraints.txt
+CHECKOUT = $(INSTALL) --build-constraint constraints.txt --editable
+
 demo: .venv/installed
 	.venv/bin/python demos/photograph.py
 
@@ -10,10 +13,11 @@ shell:
 	scripts/with-stack bash
 
 docs: .venv/installed
-	.venv/bin/pip install --quiet --editable '.[docs]'
+	$(CHECKOUT) '.[docs]'
 	PATH="$(CURDIR)/.venv/bin:$$PATH" scripts/build-docs
 
-.venv/installed: setup.cfg
+.venv/installed: setup.cfg pyproject.toml constraints.txt
 	python3 -m venv .venv
-	.venv/bin/pip install --quiet --editable '.[demo]'
+	$(INSTALL) pip setuptools
+	$(CHECKOUT) '.[demo]'
 	touch $@
