@@ -20,6 +20,8 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from .cache import keep_on_disk
+
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
@@ -82,10 +84,9 @@ class Kernel:
         entry = FunctionType(_entry.__code__, {"__name__": __name__, "body": self._body})
         digest = hashlib.sha256(_sources() + repr(signature).encode()).hexdigest()[:16]
         entry.__qualname__ = f"{self._name}_{digest}"
-        try:
-            compiled = numba.njit(nogil=True, cache=self._on_disk, **_OPTIONS)(entry)
-        except RuntimeError:  # no writable cache folder anywhere
-            compiled = numba.njit(nogil=True, **_OPTIONS)(entry)
+        compiled = numba.njit(nogil=True, **_OPTIONS)(entry)
+        if self._on_disk:
+            keep_on_disk(compiled)
         with self._lock:
             return self._compiled.setdefault(signature, compiled)
 
