@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import partial
 from typing import Any, NamedTuple
 
 
@@ -85,12 +85,25 @@ class Result:
     means: Any = field(default=None, repr=False)
     _p: Callable[[], Any] = field(repr=False)
 
-    @cached_property
+    @property
     def p(self) -> Any:
         """The dual field: an RT0 Function, or one array per axis, one longer along that axis.
 
         It is put into this form on first use, which saves the time and memory if there is none.
         """
-        p = self._p()
-        del self._p
+        self.p = p = self._p()
         return p
+
+    @p.setter
+    def p(self, p: Any) -> None:
+        # In the field itself, which is all that `dataclasses.replace` passes on.
+        self._p = partial(_itself, p)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A stored result may hold `p` in place of `_p`.
+        for name, value in state.items():
+            setattr(self, name, value)
+
+
+def _itself(value: Any) -> Any:
+    return value
