@@ -1,5 +1,6 @@
 """What the benchmarks share: test pictures, a stopwatch, and the way into the manual."""
 
+import os
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -9,6 +10,10 @@ from typing import Any
 import numpy as np
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
+
+# `make shell` sets OMP_NUM_THREADS=1, which would hold us and the peers to one core. BLAS keeps it.
+if limit := os.environ.pop("OMP_NUM_THREADS", None):
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", limit)
 
 
 def photograph(name: str, shape: tuple[int, int]) -> np.ndarray:

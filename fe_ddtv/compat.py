@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .imaging import denoise
+from .array_call import ArrayCall
 from .result import ConvergenceWarning
 
 __all__ = ["denoise_tv_chambolle"]
@@ -26,7 +26,8 @@ def denoise_tv_chambolle(
 ) -> np.ndarray:
     """Return the minimiser that ``skimage.restoration.denoise_tv_chambolle`` approximates.
 
-    That is ½ ∫ (u - image)² + weight TV(u) with isotropic TV, for each channel on its own.
+    That is ½ ∫ (u - image)² + weight TV(u) with isotropic TV, for each channel on its own. No
+    options are taken from the command line or from PETSc.
 
     Parameters
     ----------
@@ -57,15 +58,19 @@ def denoise_tv_chambolle(
     gap = 0.0
     for source, target in zip(sources, targets, strict=True):
         channel = np.atleast_1d(source.squeeze())
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result = denoise(
-                channel,
-                weight,
-                tv="isotropic",
-                spacing=(1.0,) * channel.ndim,
-                rtol=eps,
-                solver_parameters={"ddtv_max_it": max_num_iter},
-            )
+        call = ArrayCall(
+            channel,
+            spacing=(1.0,) * channel.ndim,
+            channel_axis=None,
+            rtol=eps,
+            initial=None,
+            solver_parameters={"ddtv_max_it": max_num_iter},
+            options_prefix=None,
+            comm=None,
+            out=None,
+        )
+        call.solver.warns = False
+        result = call.solve(call.model(weight, "isotropic"))
         target[...], gap = result.u.reshape(target.shape), max(gap, result.gap)
     if gap > max(eps, _VISIBLE_GAP):
         message = f"the duality gap is still {gap:.1e}; raise max_num_iter above {max_num_iter}"

@@ -7,7 +7,7 @@ import re
 import shlex
 import sys
 import weakref
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
@@ -132,7 +132,12 @@ OPTIONS = {
             "auto",
             "the precision of the iterates; the gap is always summed in double",
         ),
-        Option("threads", integer(1), None, "by default all usable cores, or 1 per rank under MPI"),
+        Option(
+            "threads",
+            integer(1),
+            None,
+            "by default all usable cores, but at most OMP_NUM_THREADS; under MPI 1 per rank",
+        ),
         Option("monitor", _flag_or_callable, False, "print a line at each check"),
         Option("converged_reason", flag, False, "print why the solve ended"),
         Option("view", flag, False, "print the hierarchy of solvers after the solve"),
@@ -183,13 +188,17 @@ def _takes(key: str, word: str) -> bool:
     )
 
 
-def _from_command_line() -> tuple[dict[str, str | None], list[str]]:
-    """Return the options of the command line and the environment, and the words for PETSc."""
-    arguments, PETSc = _arguments.get(), running_petsc()
-    words = split_arguments(sys.argv[1:])[0] if arguments is None else list(arguments)
-    if arguments is None and PETSc is not None:
-        return {key: value or None for key, value in PETSc.Options().getAll().items()}, words
-    return parse_arguments([*shlex.split(os.environ.get("PETSC_OPTIONS", "")), "--", *words]), words
+def _words() -> Iterator[str]:
+    """Yield the PETSc-style words of the command line, which is not looked at until then."""
+    arguments = _arguments.get()
+    yield from split_arguments(sys.argv[1:])[0] if arguments is None else arguments
+
+
+def _from_command_line(words: Iterable[str]) -> dict[str, str | None]:
+    """Return the options of the command line and the environment."""
+    if _arguments.get() is None and (PETSc := running_petsc()) is not None:
+        return {key: value or None for key, value in PETSc.Options().getAll().items()}
+    return parse_arguments([*shlex.split(os.environ.get("PETSC_OPTIONS", "")), "--", *words])
 
 
 def _flattened(parameters: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -210,7 +219,7 @@ class Options:
         ``solver_parameters``, flat or nested.
     prefix
         What precedes ``ddtv_`` on the command line, which wins over `parameters`. With None the
-        command line is not read.
+        command line, the environment and PETSc's database are not read.
     keywords
         Options that came as keyword arguments, and replace those in `parameters`.
 
@@ -237,10 +246,12 @@ class Options:
         self.prefix = f"{prefix.removesuffix('_')}_" if prefix else ""
         given = _flattened(parameters or {}) | dict(keywords or {})
         self.callbacks = [given.pop("ddtv_monitor")] if callable(given.get("ddtv_monitor")) else []
-        found, words = _from_command_line()
+        # PETSc starts only once, so it gets the command line even from a solver without a prefix.
+        words: Any = _words() if prefix is None else list(_words())
+        found = {} if prefix is None else _from_command_line(words)
         self.flags = {key: value for key, value in found.items() if "ddtv_" not in key}
         start = f"{self.prefix}ddtv_"
-        self._typed = {key for key in found if prefix is not None and key.startswith(start)}
+        self._typed = {key for key in found if key.startswith(start)}
         given |= {key.removeprefix(self.prefix): found[key] for key in self._typed}
         self._given: dict[str, Any] = {}
         self.consulted: dict[str, Any] = {}

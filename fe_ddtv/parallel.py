@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
+from .parsing import with_files_read
+
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
 _HOW_TO_GET_PETSC = "install fe_ddtv into a Firedrake environment (the README shows how)"
@@ -24,6 +26,8 @@ def petsc(purpose: str, arguments: Iterable[str] | None = None) -> Any:
         except ImportError as error:
             raise ImportError(f"{purpose} needs PETSc: {_HOW_TO_GET_PETSC}") from error
         words = sys.argv[1:] if arguments is None else arguments
+        # PETSc reads only plain text from a file, and takes only a key for a fence.
+        words = with_files_read(words, fence="-no_signal_handler")
         # The program did not ask for PETSc: its signals stay its own, and options that were read
         # before now must not be called unused.
         quiet = (
@@ -103,6 +107,14 @@ def _portable(error: Any) -> Exception:
 def available_cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_threads() -> int:
+    """Return the number of usable cores, or ``OMP_NUM_THREADS`` if that is valid and smaller."""
+    # A list gives a count for each level of nesting, and ours is the outermost.
+    count = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip().removeprefix("+")
+    cores = available_cores()
+    return min(int(count) or cores, cores) if count.isdecimal() else cores
 
 
 class Team:

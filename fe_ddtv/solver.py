@@ -17,7 +17,7 @@ from .methods import METHODS, Method, method_class
 from .model import Model
 from .options import Options
 from .outer_loop import OuterLoop
-from .parallel import available_cores, event, is_first_rank
+from .parallel import default_threads, event, is_first_rank
 from .result import ConvergenceError, ConvergenceWarning, Result
 
 
@@ -35,7 +35,11 @@ class Solver:
     ----------
     halo
         The halo that the model's domain must have.
+    warns
+        Whether a solve that does not converge gives a `ConvergenceWarning`.
     """
+
+    warns = True
 
     def __init__(
         self, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
@@ -64,7 +68,7 @@ class Solver:
         kind = self._method_for(model)
         domain, units = model.domain, model.units
         domain.team.size = self.options.get(
-            "threads", 1 if domain.layout.comm else available_cores()
+            "threads", 1 if domain.layout.comm else default_threads()
         )
         run = OuterLoop(kind, model, self.options)
         try:
@@ -145,7 +149,8 @@ class Solver:
             message += "; a float32 answer may be too coarse for that, so try float64 data"
         if options["error_if_not_converged"]:
             raise ConvergenceError(message)
-        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
+        if self.warns:
+            warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
 
 
 @cache

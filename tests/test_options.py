@@ -97,12 +97,36 @@ def test_script_with_other_solvers_from_a_file_on_two_ranks(script, tmp_path):
     assert "There are no unused options" in end
 
 
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "gb18030"]
+)
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_an_options_file_as_editors_save_it(tmp_path, encoding, end):
+    lines = ["# Réglages", "-ddtv_rtol 0.5  # l'écart", "-ddtv_max_it\t7", "-ddtv_view"]
+    (tmp_path / "options").write_bytes(end.join(lines).encode(encoding))
+    with command_line(["-ddtv_rtol", "1", "-options_file", str(tmp_path / "options"), "in.png"]):
+        options = Options()
+    assert [options[name] for name in ("rtol", "max_it", "view")] == [0.5, 7, True]
+
+
+def test_an_options_file_pasted_from_a_document(tmp_path):
+    path = tmp_path / "options"
+    with command_line(["-options_file", str(path)]):
+        path.write_bytes("\u2013ddtv_rtol\xa01e\u22123 \u200b-ddtv_type \u201cfista\u201d".encode())
+        assert [Options()[name] for name in ("rtol", "type")] == [1e-3, "fista"]
+        path.write_text("-ddtv_type 'fista")
+        with pytest.raises(ValueError, match="-options_file .*options: no closing quotation"):
+            Options()
+
+
 def test_petsc_options_from_the_shell(run, tmp_path):
     Image.fromarray(np.uint8(np.clip(F, 0, 1) * 255)).save(tmp_path / "in.png")
+    # PETSc could not read this file by itself.
+    (tmp_path / "options").write_text("-ddtv_sub_tao_converged_reason\n-log_view", "utf-16")
     command = (
         "-m fe_ddtv denoise in.png out.png --weight 0.1 -ddtv_type dual_schwarz -ddtv_overlap 1 "
-        "-ddtv_sub_type tao -ddtv_sub_tao_type gpcg -ddtv_sub_tao_converged_reason -ddtv_rtol 0.01 "
-        "-help -log_view -citations -options_left -ddtv_step 2"
+        "-ddtv_sub_type tao -ddtv_sub_tao_type gpcg -options_file options -ddtv_rtol 0.01 "
+        "-help -citations -options_left -ddtv_step 2"
     )
     output = run(*command.split()).stdout
     assert "-ddtv_rtol <0.0001>" in output and "-ddtv_sub_tao_gatol" in output

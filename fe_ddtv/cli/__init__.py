@@ -17,8 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Searching the freshly imported libraries for garbage would take a fifth of a short run.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-    # Under mpiexec, numba's colours would end the output, JSON included, with an escape sequence.
-    os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
+        # Under mpiexec, numba's colours would end the output, JSON too, with an escape sequence.
+        os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     with stop_cleanly():
         # Imported here, so that Ctrl-C is quiet from the start.
         from .batch import run

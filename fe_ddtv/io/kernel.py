@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import functools
 import math
@@ -13,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..parsing import decoded
 from .field import grey_values, plain_field
 from .formats import format_named, open_picture
 from .picture import FileError, note, reading, size
@@ -89,7 +89,7 @@ def read_table(path: Path) -> np.ndarray:
         data = file.read(_LARGEST + 1)
     if len(data) > _LARGEST:
         raise FileError(f"the kernel {path} is too large")
-    text = unicodedata.normalize("NFKC", _decoded(data)).replace("\u2212", "-")
+    text = unicodedata.normalize("NFKC", decoded(data)).replace("\u2212", "-")
     text = re.sub(r"[\[\]\ufeff\u200b\x1a]", "", text)
     lines = {n: _COMMENT.sub("", line) for n, line in enumerate(text.splitlines(), 1)}
     lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
@@ -124,21 +124,6 @@ def read_table(path: Path) -> np.ndarray:
                 f"{len(table[0])}"
             )
     return np.array(table)
-
-
-def _decoded(data: bytes) -> str:
-    for mark, encoding in (
-        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ):
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
-    try:
-        return data.decode()
-    except UnicodeDecodeError:  # digits are the same in every code page
-        return data.decode("cp1252", "replace")
 
 
 def _separator(lines: list[str]) -> str:

@@ -10,24 +10,30 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
+from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin
 
 from .picture import Encoding, FileError, Picture, turned, upright, whole
-
-# The memory estimate decides what is too large, not a count of pixels.
-Image.MAX_IMAGE_PIXELS = None
-# libpng remarks on valid files, for instance on every interlaced one.
-logging.getLogger("imagecodecs").setLevel(logging.ERROR)
 
 _ORIENTATION = 274
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
 _SIGNATURE_AND_HEADER = 33
 
 
+def _opened(path: Path) -> tuple[str, Image.Image]:
+    """Return the format and the image. ``Image.open`` would refuse a large one that fits memory."""
+    with path.open("rb") as file:
+        start = file.read(2)
+    if start == b"BM":
+        return "bmp", BmpImagePlugin.BmpImageFile(path)
+    if start == b"\xff\xd8":
+        return "jpeg", JpegImagePlugin.JpegImageFile(path)
+    return "png", PngImagePlugin.PngImageFile(path)
+
+
 def open_file(path: Path, dataset: str | None) -> Picture:
     """Read the header."""
-    with Image.open(path, formats=["PNG", "JPEG", "BMP"]) as image:
-        kind = {"PNG": "png", "BMP": "bmp"}.get(str(image.format), "jpeg")
+    kind, image = _opened(path)
+    with image:
         if kind == "png" and getattr(image, "n_frames", 1) > 1:
             raise FileError(f"{path} is animated; save its frames as a folder of numbered slices")
         info, mode, plane = image.info, _mode(image), image.size[::-1]
@@ -46,7 +52,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
     def decode() -> np.ndarray:
         if kind == "png":
             return upright(_decode_png(path, mode), orientation)
-        with Image.open(path) as image:
+        with _opened(path)[1] as image:
             return upright(np.asarray(image.convert(mode)), orientation)
 
     density = info.get("dpi") or info.get("aspect") or (0, 0)
@@ -106,7 +112,13 @@ def _png_header(path: Path) -> tuple[int, int, dict[str, bytes]]:
 def _decode_png(path: Path, mode: str) -> np.ndarray:
     import imagecodecs
 
-    samples: np.ndarray = imagecodecs.png_decode(path.read_bytes())
+    # libpng remarks on valid files, for instance on every interlaced one.
+    logger, errors_only = logging.getLogger("imagecodecs"), lambda r: r.levelno >= logging.ERROR
+    logger.addFilter(errors_only)
+    try:
+        samples: np.ndarray = imagecodecs.png_decode(path.read_bytes())
+    finally:
+        logger.removeFilter(errors_only)
     if mode == "1":
         return samples > 0
     if samples.ndim == 3 and samples.shape[2] > len(mode):  # a grey palette
