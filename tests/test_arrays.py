@@ -178,3 +178,20 @@ def test_an_install_that_cannot_be_written_to(tmp_path, run):
     where, *u = run("-c", script, env=homes | {"PYTHONPATH": str(package.parent)}).stdout.split()
     assert where.startswith(str(package))
     assert np.allclose(np.array(u, float), [0.1, 0.9], atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:the matrix subclass")
+@pytest.mark.parametrize("kind", [np.array, np.asmatrix, np.ndarray.tolist])
+def test_a_dense_operator_does_not_pass_for_a_kernel(kind):
+    image = IMAGE[:4, :5]
+    for matrix in (np.eye(20), np.eye(10, 20)):
+        with pytest.raises(UserWarning, match="operator.*csr_array"):
+            fe_ddtv.deblur(image, kind(matrix))
+    with pytest.raises(UserWarning, match="operator.*csr_array"):
+        fe_ddtv.deblur(np.dstack([image] * 3), kind(np.eye(60)), channel_axis=-1)
+    with pytest.raises(ValueError, match="operator.*csr_array"):
+        fe_ddtv.deblur(image.ravel(), kind(np.eye(20)))
+    with pytest.raises(ValueError, match="kernel has masked values"):
+        fe_ddtv.deblur(image, np.ma.masked_equal(np.eye(3), 0))
+    larger = kind(np.pad([[1.0]], 10))
+    assert np.allclose(fe_ddtv.deblur(image, larger, 1e-4).u, image, atol=1e-3)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -68,10 +69,20 @@ class Blur(Operator):
 
     def on(self, domain: GridDomain) -> Operator:
         """Check the kernel's axes, and that all ranks have it and see far enough."""
-        if self.kernel.ndim != len(domain.shape):
+        shape, flattened = self.kernel.shape, {domain.size, domain.size * domain.space.channels}
+        like_a_matrix = len(shape) == 2 and min(shape) > 1 and not flattened.isdisjoint(shape)
+        advice = "; if it is an operator on the flattened image, pass scipy.sparse.csr_array of it"
+        if len(shape) != len(domain.shape):
             raise ValueError(
-                f"the kernel has {self.kernel.ndim} axes, but the image has {len(domain.shape)}, "
-                "not counting channels"
+                f"the kernel has {len(shape)} axes, but the image has {len(domain.shape)}, "
+                f"not counting channels{advice if like_a_matrix else ''}"
+            )
+        # No error, since a point spread function on a tiny image can have this shape too.
+        if like_a_matrix:
+            warnings.warn(
+                f"the kernel of shape {shape} is taken for a point spread function{advice}, and "
+                "otherwise pad it with zeros to confirm that it is not",
+                stacklevel=2,
             )
         if (comm := domain.layout.comm) is not None:
             if len(set(comm.allgather((self.kernel.shape, self.kernel.tobytes())))) > 1:
@@ -151,7 +162,9 @@ def operator_of(kernel: Any, boundary: str) -> Operator:
     if hasattr(kernel, "tocsr"):
         matrix = kernel.tocsr()
         return Matrix(matrix.shape, matrix.dot, matrix.T.dot)
-    values = np.asarray(kernel)
+    if np.ma.is_masked(values := np.asanyarray(kernel)):
+        raise ValueError("the kernel has masked values; fe_ddtv.inpaint fills in those of an image")
+    values = np.asarray(values)
     if values.dtype.kind not in "buif" or not values.ndim or not values.size:
         raise TypeError(
             "the kernel must be an array of real numbers, a sparse matrix, or a LinearOperator, "
