@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from typing import Any
 
 import numpy as np
 
@@ -38,12 +39,28 @@ class OuterLoop:
         single = (
             self.target >= _SINGLE_PRECISION_FLOOR
             and self.model.suits_single_precision()
+            # A local gap would see the rounding of the outliers.
+            and (self.kind.cheap or not self.model.data.outliers)
             and self.kind.single_precision(self.model, self.options)
         )
         return [np.float32, np.float64] if single else [np.float64]
 
-    def solve(self, u: np.ndarray, p: np.ndarray | None) -> str:
+    def _start(self, u: np.ndarray | None, p: np.ndarray | None) -> tuple[np.ndarray, Any]:
+        """Return the caller's starting point, unless the data is optimal as it stands.
+
+        The least energy may then be 0, and no other point would ever have a small relative gap.
+        """
+        model = self.model
+        first = model.start(u)
+        if u is not None and self.target:
+            data = model.default_start()
+            if not model.certify(data, model.domain.space.faces(data.dtype)).error:
+                return data, None
+        return first, p
+
+    def solve(self, u: np.ndarray | None, p: np.ndarray | None) -> str:
         """Leave the answer in `best`, and return the reason for stopping."""
+        u, p = self._start(u, p)
         model, space, precisions = self.model, self.model.domain.space, self._precisions()
         team = model.domain.team
         for dtype in precisions:
@@ -71,18 +88,16 @@ class OuterLoop:
         progress = Progress(self.model, self.target, options.get("flatten", method.flatten))
         by_change = options["stop"] == "change"
         every = 1 if by_change else options["check_every"]
-        patience, change = method.patience or (2000 if method.cheap else 100), None
+        change = None
         while True:
             done = self.iterations - first
             self.best = progress.best(done, self.model.certify(method.u, method.p))
-            method.energy, method.gap = self.best.energy, progress.gap
+            method.energy, method.gap = self.best.bulk_energy, progress.gap
             reason = self._check(method, change, repeated=bool(first and not done))
             if reason is not None:
                 return reason
-            # Slow progress near the floor is enough to leave float32.
-            noisy = provisional and progress.gap < 1e-4 and progress.stalled(patience // 4, 0.7)
             watched = self.target or (by_change and method.may_stall)
-            if watched and (noisy or progress.stalled(patience)):
+            if watched and self._stalled(method, progress, provisional):
                 return "stalled"
             del self.best
             if not done:
@@ -98,8 +113,21 @@ class OuterLoop:
             if before is not None:
                 change = self._change(before, method.u)
 
+    def _stalled(self, method: Method, progress: Progress, provisional: bool) -> bool:
+        patience = method.patience or (2000 if method.cheap else 100)
+        # Slow progress near the floor is enough to leave float32.
+        if provisional and progress.gap < 1e-4 and progress.flat(patience // 4, 0.7):
+            return True
+        if provisional or method.may_stall:
+            return progress.flat(patience)
+        # The gap can be flat for long while u still moves, as when a wave crosses a wide hole.
+        at_rest = progress.flat(patience // 4) and progress.at_rest(self.best.u)
+        return at_rest and progress.flat(patience)
+
     def _change(self, before: np.ndarray, u: np.ndarray) -> float:
-        domain, units = self.model.domain, self.model.units
+        domain, units, data = self.model.domain, self.model.units, self.model.data
+        if data.outliers:
+            before, u = np.clip(before, *data.bulk), np.clip(u, *data.bulk)
         before -= u
         full = u + units.offset / units.scale
         return math.sqrt(domain.dot(before, before) / (domain.dot(full, full) or 1.0))
@@ -120,7 +148,7 @@ class OuterLoop:
         if not repeated:
             self.history.append(record)
             if options["monitor"] and layout.rank == 0:
-                print(_monitor_line(record, options.prefix), flush=True)
+                print(_monitor_line(record, self.best.bulk_gap, options.prefix), flush=True)
             with collective(layout.comm):
                 for callback in options.callbacks:
                     callback(record)
@@ -129,7 +157,7 @@ class OuterLoop:
             return "diverged"
         if callable(stop) and layout.max(wanted):
             return "callback"
-        if stop != "none" and record.gap <= self.target:
+        if stop != "none" and self.best.meets(self.target):
             return "gap"
         if change is not None and change < options["rtol"]:
             return "stalled" if method.may_stall and self._resting() else "change"
@@ -140,11 +168,15 @@ class OuterLoop:
         last = self.history[-1]
         energies = [record.energy for record in self.history[-1 - max(last.iteration // 4, 1) :]]
         moved = max(energies) - min(energies)
-        return last.gap > self.options["rtol"] and moved < 0.1 * last.gap * last.energy
+        return not self.best.meets(self.options["rtol"]) and moved < 0.1 * last.gap * abs(
+            last.energy
+        )
 
 
-def _monitor_line(record: Record, prefix: str) -> str:
+def _monitor_line(record: Record, bulk_gap: float, prefix: str) -> str:
     line = f"{record.iteration:5d} {prefix}ddtv energy {record.energy:.12e} gap {record.gap:.3e}"
+    if bulk_gap > 1.01 * record.gap:
+        line += f" bulk gap {bulk_gap:.3e}"
     if record.change is not None:
         line += f" change {record.change:.3e}"
     if record.jump is not None:

@@ -56,7 +56,7 @@ class Result:
         The energy of `u`.
     gap
         The energy less the dual value of `p`, relative to the energy. No other image has an energy
-        below ``(1 - gap) * energy``.
+        below ``energy - gap * abs(energy)``.
     iterations
         The number of outer iterations.
     converged

@@ -12,6 +12,7 @@ from .model import Model
 from .model.checks import finite_range
 from .model.data import cell_weights, filled
 from .model.fidelity import L1
+from .model.outliers import bulk_of, fences, sorted_sample, without_dots
 from .result import ConvergenceError, ConvergenceWarning, Record, Result
 from .solver import Solver, callers_level
 
@@ -53,11 +54,15 @@ class Segmentation:
         c = cell_weights(domain, f, missing, data_weight)
         self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
         self.c = np.ones((1,) * f.ndim) if c is None else c
-        finite_range(domain, self.f, masked=c is not None)
+        span = finite_range(domain, self.f, masked=c is not None)
+        limits = fences(bulk_of(sorted_sample(domain, self.f, c), span), span)
+        # The means are estimated from this, or one hot pixel would be a phase.
+        self.winsorised = without_dots(domain, self.f, limits)
 
-    def costs(self, means: np.ndarray) -> list[np.ndarray]:
-        """Return what each cell pays for belonging to phase 0, and to phase 1."""
-        return [(self.c * (self.f - mean) ** 2).sum(0, keepdims=True) for mean in means]
+    def advantage(self, f: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return how much less each cell pays for phase 1 than for phase 0."""
+        zero, one = means
+        return (self.c * (one - zero) * (2 * f - zero - one)).sum(0, keepdims=True)
 
     def model(self, means: np.ndarray) -> Model:
         """Return the model for fixed means.
@@ -65,12 +70,14 @@ class Segmentation:
         A cell pays its lesser cost, and the difference of its costs times the distance of u from
         the cheaper phase. So this is TV-L1 with binary data and a data weight.
         """
-        zero, one = self.costs(means)
-        least = self.domain.volume * self.domain.means(np.minimum(zero, one)).item()
-        preference = np.abs(zero - one)
+        advantage = self.advantage(self.f, means)
+        lesser = (self.c * (self.f - np.where(advantage > 0, means[1], means[0])) ** 2).sum(
+            0, keepdims=True
+        )
+        least, preference = self.domain.volume * self.domain.means(lesser).item(), np.abs(advantage)
         return Model(
             self.domain,
-            (one < zero).astype(self.dtype),
+            (advantage > 0).astype(self.dtype),
             self.weight,
             self.tv,
             fidelity=L1,
@@ -86,17 +93,17 @@ class Segmentation:
         for mean, phase in zip(means, (~mask, mask), strict=True):
             c = self.c * phase
             mass = self.domain.means(c)
-            np.divide(self.domain.means(c * self.f), mass, out=mean, where=mass > 0)
+            np.divide(self.domain.means(c * self.winsorised), mass, out=mean, where=mass > 0)
         return means
 
     def first_means(self) -> np.ndarray:
         """Split the channel that varies most at its mean, and improve on that as k-means does."""
-        everywhere = np.ones(self.domain.space.cell_shape, bool)
-        mean = self.phase_means(everywhere, np.zeros((2, *self.domain.means(self.f).shape)))[1]
-        channel = self.domain.means(self.c * (self.f - mean) ** 2).argmax()
-        means = self.phase_means((self.f > mean)[[channel]], np.array([mean, mean]))
+        f, everywhere = self.winsorised, np.ones(self.domain.space.cell_shape, bool)
+        mean = self.phase_means(everywhere, np.zeros((2, *self.domain.means(f).shape)))[1]
+        channel = self.domain.means(self.c * (f - mean) ** 2).argmax()
+        means = self.phase_means((f > mean)[[channel]], np.array([mean, mean]))
         for _ in range(5):
-            means = self.phase_means(np.greater(*self.costs(means)), means)
+            means = self.phase_means(self.advantage(f, means) > 0, means)
         return means
 
     def solve(self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool) -> Result:

@@ -73,7 +73,7 @@ class Solver:
         run = OuterLoop(kind, model, self.options)
         try:
             with event("Solve"):
-                reason = run.solve(model.start(u), None if p is None else p / units.dual)
+                reason = run.solve(u, None if p is None else p / units.dual)
             if self.options["view"]:
                 view(self.options, domain)
         finally:
@@ -88,12 +88,12 @@ class Solver:
             energy=best.energy * units.energy,
             gap=best.gap,
             iterations=run.iterations,
-            converged=met or (self.options["stop"] == "none" and best.gap <= rtol),
+            converged=met or (self.options["stop"] == "none" and best.meets(rtol)),
             reason=reason,
             history=run.history,
         )
         self._account(result)
-        self._report(result, model)
+        self._report(result, model, best.bulk_gap)
         return result
 
     def _method_for(self, model: Model) -> type[Method]:
@@ -132,7 +132,7 @@ class Solver:
             message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
             warnings.warn(message, stacklevel=callers_level())
 
-    def _report(self, result: Result, model: Model) -> None:
+    def _report(self, result: Result, model: Model, bulk_gap: float) -> None:
         options = self.options
         outcome = "converged" if result.converged else "did not converge"
         message = (
@@ -145,6 +145,8 @@ class Solver:
         if result.converged or (options["stop"] == "none" and result.reason == "max_it"):
             return
         message += f" (ddtv_rtol is {options['rtol']:g})"
+        if result.gap <= options["rtol"] < bulk_gap:
+            message += f"; without outliers and fixed costs the gap is {bulk_gap:.3e}"
         if result.reason == "stalled" and model.dtype == np.float32:
             message += "; a float32 answer may be too coarse for that, so try float64 data"
         if options["error_if_not_converged"]:

@@ -15,6 +15,7 @@ from .local.chambolle_pock import ChambollePock
 from .methods.stepping import advance_together
 from .model.checks import extremes
 from .model.noise import jump_noise_level, noise_level
+from .model.outliers import bulk_of, sorted_sample
 from .options import Options
 
 # By number of axes: the side of a tile, and the cells beside a seam that do not count.
@@ -119,6 +120,12 @@ def minimiser(risk: Callable[[float], float], start: float, reach: int) -> float
     return start * 2 ** ((k + (before - after) / (2 * (before + after) or 1.0)) / 2)
 
 
+def _tamed(domain: Domain, f: np.ndarray) -> np.ndarray:
+    """Return `f` with outliers too near to cause rounding, yet too far to be smoothed away."""
+    first, last = bulk_of(sorted_sample(domain, f), extremes(domain, f))
+    return np.clip(f, first - 100 * (last - first), last + 100 * (last - first))
+
+
 def noise_levels(domain: GridDomain, f: np.ndarray) -> np.ndarray:
     """Return the estimated standard deviation of the noise in each channel."""
     levels = []
@@ -138,6 +145,7 @@ def weight_on_grid(
     levels = noise_levels(domain, f) if sigma is None else np.full(len(f), sigma)
     level = math.hypot(*levels) / math.sqrt(len(f))
     f, counted = sample(domain, f, min(max(domain.size / 16, _FEWEST_CELLS), _MOST_CELLS))
+    f = _tamed(GridDomain(f.shape[1:], 1), f)
     # Noise below the resolution of the data cannot be told from rounding.
     if level <= 1e-14 * np.abs(f).max():
         return 0.0
@@ -155,6 +163,7 @@ def weight_on_grid(
 def weight_on_mesh(domain: Domain, f: np.ndarray, sigma: float | None) -> float:
     """Return the weight as `weight_on_grid` does, from trials on the whole of a general mesh."""
     graph: Any = domain.space
+    f = _tamed(domain, f)
     faces = slice(*graph.span(domain.owned, None)[:2])
     jumps = np.abs(np.diff(f[:, graph.ends[faces]]))[..., 0]
     estimate = partial(jump_noise_level, layout=domain.layout)

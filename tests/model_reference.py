@@ -1,10 +1,11 @@
 """Every separable model stated once more, for CVXPY, and the cases that the tests solve."""
 
 import math
+import warnings
 from functools import cache
 
 import numpy as np
-from reference import differences, minimum, picture
+from reference import TIGHT, differences, minimum, picture
 
 import fe_ddtv
 
@@ -93,7 +94,7 @@ class Statement:
             zero, one = (((f.T - mean) ** 2).sum(1)[None] for mean in case["means"])
             cells = cp.multiply(one, u) + cp.multiply(zero, 1 - u)
         elif kind == "poisson":
-            cells, self.bounds = cp.kl_div(f, u), (0, self.bounds[1])
+            cells, self.bounds = cp.kl_div(f, u), (self.bounds[0] or 0, self.bounds[1])
         elif kind is ShiftedHuber:
             cells = cp.huber(u - f - SHIFT, DELTA) / (2 * DELTA)
         else:
@@ -121,10 +122,25 @@ class Statement:
         self.u.value = self.rows(u).astype(float)
         return self.total.value
 
-    def optimum(self):
+    def box(self):
         low, high = self.bounds
-        below = [] if low is None else [self.u >= low]
-        return minimum(self.total, below + ([] if high is None else [self.u <= high]))
+        return ([] if low is None else [self.u >= low]) + ([] if high is None else [self.u <= high])
+
+    def optimum(self):
+        return minimum(self.total, self.box())
+
+    def rival(self):
+        """The energy of CVXPY's answer, which is at least the least however badly it is scaled."""
+        import cvxpy as cp
+
+        self.u.value = None
+        with warnings.catch_warnings(action="ignore"):
+            cp.Problem(cp.Minimize(self.total), self.box()).solve(cp.CLARABEL, **TIGHT)
+        if self.u.value is None:
+            raise cp.SolverError
+        low, high = self.bounds
+        self.u.value = np.clip(self.u.value, -np.inf if low is None else low, high)
+        return self.total.value
 
 
 @cache

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+TIGHT = {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10, "tol_feas": 1e-10}
+
 
 def picture(shape, seed=0, sigma=0.1):
     """Two overlapping boxes on a ramp, with noise."""
@@ -54,7 +56,7 @@ def minimum(expression, constraints=()):
     import cvxpy as cp
 
     problem = cp.Problem(cp.Minimize(expression), list(constraints))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    problem.solve(cp.CLARABEL, **TIGHT)
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
     return problem.value
 

@@ -166,6 +166,12 @@ class Domain(ABC):
         sums = self.each_piece(lambda piece: piece.sum(axes, np.float64, keepdims=True), u)
         return self.layout.sum(sum(sums)) / self.size
 
+    def sample(self, u: np.ndarray, count: int) -> np.ndarray:
+        """Return on every rank a cell field's values in about `count` cells, or in all if fewer."""
+        own = u[(..., *self.owned)].reshape(len(u), -1)
+        picks = scattered(own.shape[1], -(-count * own.shape[1] // self.size))
+        return np.concatenate(self.layout.gather(own[:, picks]), axis=1)
+
     def converted(self, u: np.ndarray, dtype: Any) -> np.ndarray:
         """Return a cell field in `dtype`: itself, or a copy made by all threads."""
         return u if u.dtype == dtype else self.space.cells(dtype, u, self.team)
@@ -174,6 +180,13 @@ class Domain(ABC):
         """Return `task` of views that make up the owned part of a cell field, on all threads."""
         own = u[(..., *self.owned)]
         return self.team.map(task, np.array_split(own, min(own.size // 2**19 + 1, own.shape[1]), 1))
+
+
+def scattered(size: int, count: int) -> np.ndarray:
+    """Return `count` indices below `size`, or all. Golden-ratio steps follow no row or column."""
+    if size <= count:
+        return np.arange(size)
+    return ((np.arange(count) * 0.6180339887498949 + 0.3) % 1 * size).astype(np.intp)
 
 
 def _reversed(links: Sequence[Link]) -> list[Link]:

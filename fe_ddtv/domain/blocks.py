@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..parallel import Team
-from .base import Domain, Subdomain
+from .base import Domain, Subdomain, scattered
 from .decomposition import Box, Decomposition, extent, intersection, relative
 from .grid import Grid
 from .interface import Interface, Side
@@ -192,6 +192,14 @@ class GridDomain(Domain):
         slots, signs, axes, faces, cells = np.concatenate(columns, axis=1)
         scale = (signs / np.array(self.space.spacing)[axes])[:, np.newaxis]
         return Side(slots, signs[:, np.newaxis].astype(float), (axes, faces), cells, scale, scale)
+
+    def sample(self, u: np.ndarray, count: int) -> np.ndarray:
+        # The same cells on any number of ranks.
+        cells = np.unravel_index(scattered(self.size, count), self.shape)
+        if self.layout.comm is not None:
+            mine = self.owners(cells) == self.layout.rank
+            cells = tuple(i[mine] - side.start for i, side in zip(cells, self.block, strict=True))
+        return np.concatenate(self.layout.gather(u[(..., *cells)]), axis=1)
 
     def describe(self) -> str:
         shape, counts, ranks = (

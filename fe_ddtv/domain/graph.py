@@ -122,7 +122,8 @@ class Graph(Space):
         schedule = schedule.astype(p.dtype)
 
         def run(rows: np.ndarray, span: np.ndarray) -> None:
-            kernel(*tables, span, *fields, rows, np.empty(graph.BLOCK, p.dtype))
+            buffer = np.empty(graph.BLOCK, p.dtype)
+            kernel(*tables, span, *fields, rows, buffer, o.cell_steps, o.face_steps)
 
         threads = min(team.size, u.size // _CELLS_PER_THREAD)
         if threads < 2:
@@ -140,7 +141,7 @@ class Graph(Space):
         self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
     ) -> np.ndarray:
         o = objective
-        kernel = graph.certificate(o.term, o.centre is not None)
+        kernel = graph.certificate(o.term, o.centre is not None, o.clipped)
         bound = o.bound if np.ndim(o.bound) else float(o.bound)
         fields = (u, p, o.g, bound, o.centre, o.data_weight, o.parameters, float(o.mu))
         tables, masses = self.tables(np.float64), (self.face_masses, self.volumes)

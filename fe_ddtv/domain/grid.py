@@ -131,12 +131,11 @@ class Grid(Space):
         schedule, floor = schedule.astype(p.dtype), p.dtype.type(o.smoothing**0.5)
 
         def run(iterations: slice, region: np.ndarray) -> None:
-            kernel(
-                grid, region, *fields, schedule[iterations], scales, np.empty_like(scales), floor
-            )
+            rest = (scales, np.empty_like(scales), floor, o.cell_steps, o.face_steps)
+            kernel(grid, region, *fields, schedule[iterations], *rest)
 
         # Face fields share their indices, so only a lone one can move.
-        alone = q is p and o.centre is None and len(schedule) >= 8
+        alone = q is p and o.centre is None and o.face_steps is None and len(schedule) >= 8
         with spread_out(p) if alone else nullcontext(0) as grid[-1]:
             self.wavefront(run, len(schedule), team)
 
@@ -155,7 +154,7 @@ class Grid(Space):
         self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
     ) -> np.ndarray:
         o = objective
-        form = (o.term, o.centre is not None, o.smoothing > 0)
+        form = (o.term, o.centre is not None, o.smoothing > 0, o.clipped)
         kernel = certificate.certificate(self.kernel_ndim, self.constraint(o.isotropic), *form)
         free = self.geometry(o.free or part)
         bound = o.bound if np.ndim(o.bound) else float(o.bound)

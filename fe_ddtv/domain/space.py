@@ -47,6 +47,11 @@ class Objective:
         What is added to each square under a root of the total variation; not with a proximal term.
     free
         The cells on which u varies, by default all.
+    clipped
+        Whether `Space.measure` clips u to the box in `parameters`, and skips the faces beyond it.
+    cell_steps, face_steps
+        Fields that multiply tau and sigma in Chambolle and Pock's iteration, or None. With
+        isotropic TV, `face_steps` must be the same on all the faces that one norm spans.
     """
 
     g: np.ndarray
@@ -61,6 +66,9 @@ class Objective:
     centre: np.ndarray | None = None
     smoothing: float = 0.0
     free: Index | None = None
+    clipped: bool = False
+    cell_steps: np.ndarray | None = None
+    face_steps: np.ndarray | None = None
 
 
 class Space(ABC):

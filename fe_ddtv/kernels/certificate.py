@@ -39,7 +39,27 @@ def box_terms_of(proximal: bool) -> Callable[..., Any]:
     return box_terms
 
 
-def _face_sums(ndim: int, constraint: str, proximal: bool, smoothed: bool) -> Callable[..., Any]:
+def cell_terms_of(term: Term, clipped: bool) -> Callable[..., Any]:
+    """Build `Term.measure`: if `clipped`, for u clipped to the box, and in the value f too."""
+    measure = term.measure
+
+    @inline
+    def cell_terms(u: float, z: float, f: float, c: float, box: Any) -> Any:
+        u = clamp(u, box[0], box[1])
+        return measure(u, z, clamp(f, box[0], box[1]), c, box)[0], measure(u, z, f, c, box)[1]
+
+    return cell_terms if clipped else measure
+
+
+@inline
+def within(u: float, box: Any) -> bool:
+    """Tell whether `u` lies in the box, which may be None."""
+    return (at(box, 0, u) <= u) & (u <= at(box, 1, u))
+
+
+def _face_sums(
+    ndim: int, constraint: str, proximal: bool, smoothed: bool, clipped: bool
+) -> Callable[..., Any]:
     """Build the row sums of the TV term, of its share of the gap, and of p's excess over its bound.
 
     With a proximal term the TV term is the maximum of q.grad(u) - (mu / 2) |q - centre|² over the
@@ -77,10 +97,17 @@ def _face_sums(ndim: int, constraint: str, proximal: bool, smoothed: bool) -> Ca
         return radius * norm, radius * norm - dp, larger(pp - radius * radius, 0.0)
 
     @inline
+    def counts(u: Any, box: Any, row: Row, i: int, ahead: int) -> bool:
+        ends = within(u[i + row.next_slab], box) & within(u[i + row.next_line], box)
+        return ends & within(u[i], box) & within(u[i + ahead], box)
+
+    @inline
     def cell_terms(a: Any, row: Row, cell: int, first_channel: int, ahead: int) -> Any:
-        u, p, bound, centre, scales, mu, beta = a
+        u, p, bound, centre, scales, mu, beta, box = a
         size, i = row.cells * row.channels, first_channel * row.cells + cell
         d, flux, c = grad(u, scales, row, i, ahead), faces(p, size, i), faces(centre, size, i)
+        if clipped and not counts(u, box, row, i, ahead):
+            d = flux = (0.0, 0.0, 0.0)
         if constraint == BOX:
             radius = faces(bound, row.cells, cell)
             # A boundary face has no term, so it must not get the smoothing's.
@@ -95,11 +122,16 @@ def _face_sums(ndim: int, constraint: str, proximal: bool, smoothed: bool) -> Ca
             return value, gap, excess
         dd, dp, pp, cc = products(d, flux, c, mu)
         if constraint == COUPLED_BALL:
+            counted = counts(u, box, row, i, ahead) if clipped else True
             for channel in range(1, row.channels):
                 k = channel * row.cells + cell
                 d = grad(u, scales, row, k, ahead)
                 more = products(d, faces(p, size, k), faces(centre, size, k), mu)
                 dd, dp, pp, cc = dd + more[0], dp + more[1], pp + more[2], cc + more[3]
+                if clipped:
+                    counted &= counts(u, box, row, k, ahead)
+            if not counted:
+                dd = dp = pp = 0.0
         if smoothed:
             return _smooth_terms(dd, dp, pp, wide(at(bound, cell, 0.0)), beta)
         return ball_terms(dd, dp, pp, cc, wide(at(bound, cell, 0.0)), mu)
@@ -119,9 +151,9 @@ def _face_sums(ndim: int, constraint: str, proximal: bool, smoothed: bool) -> Ca
     return sums
 
 
-def _cell_sums(ndim: int, term: Term) -> Callable[..., Any]:
+def _cell_sums(ndim: int, term: Term, clipped: bool) -> Callable[..., Any]:
     """Build the row sums of the fidelity and of its share of the gap."""
-    div, measure = divergence_at(ndim), term.measure
+    div, measure = divergence_at(ndim), cell_terms_of(term, clipped)
 
     @summing
     def sums(a: Any, row: Row) -> Any:
@@ -139,26 +171,25 @@ def _cell_sums(ndim: int, term: Term) -> Callable[..., Any]:
 
 
 @cache
-def certificate(ndim: int, constraint: str, term: Term, proximal: bool, smoothed: bool) -> Kernel:
+def certificate(
+    ndim: int, constraint: str, term: Term, proximal: bool, smoothed: bool, clipped: bool
+) -> Kernel:
     """Return the kernel that adds each slab's energy, gap and excess of p into a row of `out`.
 
     It takes two geometries: the cells whose forward faces count, and those whose fidelity counts.
+    If `clipped`, u may leave the term's box. It is then clipped in the fidelity, and a cell's
+    forward faces count as flat if one of them reaches such a value.
     """
-    face_sums, cell_sums = _face_sums(ndim, constraint, proximal, smoothed), _cell_sums(ndim, term)
+    face_sums = _face_sums(ndim, constraint, proximal, smoothed, clipped)
+    cell_sums = _cell_sums(ndim, term, clipped)
 
     @inline
     def body(face_box: Any, cell_box: Any, *a: Any) -> None:
         u, p, g, bound, centre, data_weight, parameters, scales, mu, beta, out = a
         grid, free, h = pointer(face_box), pointer(cell_box), (scales[0], scales[1], scales[2])
-        on_faces = (pointer(u), pointer(p), pointer(bound), pointer(centre), h, mu, beta)
-        on_cells = (
-            pointer(u),
-            pointer(p),
-            pointer(g),
-            pointer(data_weight),
-            pointer(parameters),
-            h,
-        )
+        box = pointer(parameters)
+        on_faces = (pointer(u), pointer(p), pointer(bound), pointer(centre), h, mu, beta, box)
+        on_cells = (pointer(u), pointer(p), pointer(g), pointer(data_weight), box, h)
         for slab in range(grid[4], grid[7]):
             for line in range(grid[5], grid[8]):
                 row = row_at(grid, slab, line, grid[6], grid[9])
@@ -170,5 +201,5 @@ def certificate(ndim: int, constraint: str, term: Term, proximal: bool, smoothed
                 out[3 * slab + 1] += gap
                 out[3 * slab + 2] += excess
 
-    name = f"certificate_{ndim}d_{constraint}_{term.name}_{proximal:d}{smoothed:d}"
+    name = f"certificate_{ndim}d_{constraint}_{term.name}_{proximal:d}{smoothed:d}{clipped:d}"
     return Kernel(name, body, term.on_disk)

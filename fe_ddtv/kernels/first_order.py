@@ -21,7 +21,7 @@ class Fields(NamedTuple):
     `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line and
     column axes, and then 1/h per column with a zero for the boundary face, which spares the loop a
     scalar tail; `ubar` is read one element past its end for that face. `floor` is the root of the
-    smoothing.
+    smoothing. `cell_steps` and `face_steps` multiply tau and sigma, unless they are None.
     """
 
     u: Any
@@ -37,14 +37,20 @@ class Fields(NamedTuple):
     scales: Any
     scratch: Any
     floor: Any
+    cell_steps: Any
+    face_steps: Any
 
 
 def _dual_row(
     ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool
 ) -> Callable[..., None]:
     @inline
+    def scaled(f: Fields, face: int, sigma: float) -> float:
+        return sigma * at(f.face_steps, face, like(1, sigma))
+
+    @inline
     def ascend(f: Fields, face: int, step: float, difference: float, pull: float) -> float:
-        value = fma(step, difference, f.q[face] if momentum else f.p[face])
+        value = fma(scaled(f, face, step), difference, f.q[face] if momentum else f.p[face])
         return fma(pull, at(f.centre, face, value) - value, value) if proximal else value
 
     @inline
@@ -68,8 +74,8 @@ def _dual_row(
     def confine(f: Fields, face: int, value: float, radius: float, sigma: float) -> float:
         if not smoothed:
             return clamp(value, -radius, radius)
-        square = fma(value, value, extra_square(f, f.p[face] * f.p[face], radius, sigma))
-        return value * shrinkage(square, radius)
+        extra = extra_square(f, f.p[face] * f.p[face], radius, scaled(f, face, sigma))
+        return value * shrinkage(fma(value, value, extra), radius)
 
     @inline
     def extra_squares(f: Fields, row: Row, sigma: float) -> None:
@@ -78,7 +84,8 @@ def _dual_row(
                 value = f.p[component * row.cells + row.first + j]
                 f.scratch[j] = fma(value, value, f.scratch[j]) if component else value * value
         for j in range(row.start, row.stop):
-            f.scratch[j] = extra_square(f, f.scratch[j], at(f.bound, row.first + j, sigma), sigma)
+            radius, step = at(f.bound, row.first + j, sigma), scaled(f, row.first + j, sigma)
+            f.scratch[j] = extra_square(f, f.scratch[j], radius, step)
 
     @inline
     def row_step(f: Fields, row: Row, t: int) -> None:
@@ -171,8 +178,8 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
                 if momentum:
                     f.ubar[i] = f.g[i] + change
                 else:
-                    old = f.u[i]
-                    new = prox(old + change, tau, f.g[i], at(f.data_weight, i, one), f.parameters)
+                    old, s, c = f.u[i], at(f.cell_steps, i, one), at(f.data_weight, i, one)
+                    new = prox(old + s * change, s * tau, f.g[i], c, f.parameters)
                     f.u[i] = new
                     f.ubar[i] = fma(theta, new - old, new)
 
@@ -198,7 +205,7 @@ def sweep(
         fields = Fields(
             pointer(a[0]), pointer(a[1]), pointer(a[2]), pointer(a[3]), pointer(a[4]),
             pointer(a[5]), pointer(a[6]), pointer(a[7]), pointer(a[8]), pointer(a[9]),
-            pointer(a[10]), pointer(a[11]), a[12],
+            pointer(a[10]), pointer(a[11]), a[12], pointer(a[13]), pointer(a[14]),
         )  # fmt: skip
         run(fields, pointer(grid), pointer(region), a[9].size // 4, a[1].itemsize)
 

@@ -11,7 +11,7 @@ from __future__ import annotations
 from functools import cache
 from typing import Any, NamedTuple
 
-from .certificate import box_terms_of
+from .certificate import box_terms_of, cell_terms_of, within
 from .fidelity import Term
 from .jit import Kernel, at, clamp, fma, inline, like, pointer, shifted, wide
 from .regions import join, region_means
@@ -79,7 +79,8 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
     """Return the kernel that runs the iteration of `first_order.sweep`, with a box on each face.
 
     It takes the `Graph`'s arrays; the first and the end of the faces, and of the cells, to update;
-    and u, ubar, p, q, g, bound, centre, data weight, parameters, schedule and a buffer.
+    and u, ubar, p, q, g, bound, centre, data weight, parameters, schedule, a buffer, and the
+    factors of tau per cell and of sigma per face.
     """
     prox = term.prox
 
@@ -92,7 +93,8 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
             jumps[j] = ubar[m.ends[2 * (first + j) + 1]] - ubar[m.ends[2 * (first + j)]]
         for j in range(count):
             e = c * m.faces + first + j
-            value = fma(sigma * m.slope[first + j], jumps[j], q[e] if momentum else p[e])
+            step = sigma * at(f[10], e, like(1, sigma))
+            value = fma(step * m.slope[first + j], jumps[j], q[e] if momentum else p[e])
             if proximal:
                 value = fma(pull, at(centre, e, value) - value, value)
             radius = at(bound, first + j, value)
@@ -112,7 +114,8 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
                 ubar[i] = g[i] + div[j]
             else:
                 old, weight = u[i], at(data_weight, i, like(1, tau))
-                new = prox(fma(tau, div[j], old), tau, g[i], weight, parameters)
+                step = tau * at(f[9], i, like(1, tau))
+                new = prox(fma(step, div[j], old), step, g[i], weight, parameters)
                 u[i] = new
                 ubar[i] = fma(theta, new - old, new)
 
@@ -121,7 +124,8 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
         m, span, schedule, buffer = _graph(a), a[5], a[15], pointer(a[16])
         f = (
             pointer(a[6]), pointer(a[7]), pointer(a[8]), pointer(a[9]), pointer(a[10]),
-            pointer(a[11]), pointer(a[12]), pointer(a[13]), pointer(a[14]),
+            pointer(a[11]), pointer(a[12]), pointer(a[13]), pointer(a[14]), pointer(a[17]),
+            pointer(a[18]),
         )  # fmt: skip
         for c in range(m.channels):
             for t in range(schedule.size // 4):
@@ -135,13 +139,13 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
 
 
 @cache
-def certificate(term: Term, proximal: bool) -> Kernel:
+def certificate(term: Term, proximal: bool, clipped: bool) -> Kernel:
     """Return the kernel that gives the energy, the gap and the excess of p over its bound.
 
     It takes the `Graph`'s arrays in float64; the faces and the cells that count; their masses;
-    and u, p, g, bound, centre, data weight, parameters, mu and a buffer.
+    and u, p, g, bound, centre, data weight, parameters, mu and a buffer. `clipped` is as on a grid.
     """
-    box_terms, measure = box_terms_of(proximal), term.measure
+    box_terms, measure = box_terms_of(proximal), cell_terms_of(term, clipped)
 
     @inline
     def body(*a: Any) -> Any:
@@ -152,7 +156,10 @@ def certificate(term: Term, proximal: bool) -> Kernel:
         for c in range(m.channels):
             u, p = shifted(pointer(a[8]), c * m.cells), shifted(pointer(a[9]), c * m.faces)
             for e in range(span[0], span[1]):
-                d = m.slope[e] * (wide(u[m.ends[2 * e + 1]]) - wide(u[m.ends[2 * e]]))
+                here, there = wide(u[m.ends[2 * e]]), wide(u[m.ends[2 * e + 1]])
+                if clipped and not (within(here, parameters) and within(there, parameters)):
+                    continue
+                d = m.slope[e] * (there - here)
                 middle, radius = wide(at(centre, c * m.faces + e, 0.0)), wide(at(bound, e, 0.0))
                 face = box_terms(d, wide(p[e]), middle, radius, mu)
                 value, gap = value + face_mass[e] * face[0], gap + face_mass[e] * face[1]
@@ -167,7 +174,7 @@ def certificate(term: Term, proximal: bool) -> Kernel:
                     value, gap = value + volume[i] * cell[0], gap + volume[i] * cell[1]
         return value, gap, excess
 
-    return Kernel(f"graph_certificate_{term.name}_{proximal:d}", body, term.on_disk)
+    return Kernel(f"graph_certificate_{term.name}_{proximal:d}{clipped:d}", body, term.on_disk)
 
 
 @cache

@@ -12,7 +12,7 @@ from math import inf, log, sqrt
 from typing import Any
 
 from .fidelity import Term
-from .jit import Kernel, clamp, fma, inline, larger, like
+from .jit import Kernel, at, clamp, fma, inline, larger, like, pointer, wide
 
 Scalar = Callable[..., float]
 
@@ -25,14 +25,17 @@ def _boxed(prox: Scalar) -> Scalar:
     return boxed
 
 
-def _term(name: str, value: Scalar, prox: Scalar, attained: Scalar) -> Term:
-    """Build a term from phi, its proximal map, and the u that maximises z u - c phi(u, f)."""
+def _term(name: str, value: Scalar, rise: Scalar, prox: Scalar, attained: Scalar) -> Term:
+    """Build a term from phi, its proximal map, and the u that maximises z u - c phi(u, f).
+
+    ``rise(y, u, f)`` is phi(u, f) - phi(y, f), in a form that does not cancel if f is far away.
+    """
 
     @inline
     def measure(u: float, z: float, f: float, c: float, box: Any) -> Any:
         y = clamp(attained(z, f, c), box[0], box[1])
-        here, there = (c * value(u, f), c * value(y, f)) if c > 0 else (0.0, 0.0)
-        return here, here - there - z * (u - y)
+        here, excess = (c * value(u, f), c * rise(y, u, f)) if c > 0 else (0.0, 0.0)
+        return here, excess - z * (u - y)
 
     return Term(name, _boxed(prox), measure)
 
@@ -40,6 +43,11 @@ def _term(name: str, value: Scalar, prox: Scalar, attained: Scalar) -> Term:
 @inline
 def _square(u: float, f: float) -> float:
     return 0.5 * (u - f) * (u - f)
+
+
+@inline
+def _square_rise(y: float, u: float, f: float) -> float:
+    return 0.5 * (u - y) * ((u - f) + (y - f))
 
 
 @inline
@@ -58,6 +66,12 @@ def _distance(u: float, f: float) -> float:
 
 
 @inline
+def _distance_rise(y: float, u: float, f: float) -> float:
+    f = clamp(f, -larger(-u, -y), larger(u, y))
+    return abs(u - f) - abs(y - f)
+
+
+@inline
 def _distance_prox(v: float, tau: float, f: float) -> float:
     return clamp(f, v - tau, v + tau)
 
@@ -73,6 +87,11 @@ def _divergence(u: float, f: float) -> float:
 
 
 @inline
+def _divergence_rise(y: float, u: float, f: float) -> float:
+    return u - y + f * log(y / u) if f > 0 else u - y
+
+
+@inline
 def _divergence_prox(v: float, tau: float, f: float) -> float:
     # The positive root of u² - 2 b u - tau f, in the form that does not cancel.
     b, product = like(0.5, v) * (v - tau), tau * f
@@ -85,9 +104,24 @@ def _divergence_attained(z: float, f: float, c: float) -> float:
     return c * f / (c - z) if z < c else inf
 
 
-SQUARE = _term("square", _square, _square_prox, _square_attained)
-DISTANCE = _term("distance", _distance, _distance_prox, _distance_attained)
-DIVERGENCE = _term("divergence", _divergence, _divergence_prox, _divergence_attained)
+SQUARE = _term("square", _square, _square_rise, _square_prox, _square_attained)
+DISTANCE = _term("distance", _distance, _distance_rise, _distance_prox, _distance_attained)
+DIVERGENCE = _term(
+    "divergence", _divergence, _divergence_rise, _divergence_prox, _divergence_attained
+)
+
+
+@cache
+def proximal_points(term: Term) -> Kernel:
+    """Return the kernel ``(v, tau, f, c, box, out)``: the proximal point of one v in each cell."""
+    prox = term.prox
+
+    @inline
+    def body(v: float, tau: float, f: Any, c: Any, box: Any, out: Any) -> None:
+        for i in range(f.size):
+            out[i] = prox(v, tau, wide(f[i]), wide(at(pointer(c), i, 1.0)), box)
+
+    return Kernel(f"proximal_points_{term.name}", body, term.on_disk)
 
 
 @cache
@@ -107,13 +141,14 @@ def compiled(value: Scalar, prox: Scalar, conjugate: Scalar) -> tuple[Term, Kern
         low, high = box[0], box[1]
         if not c > 0:
             return 0.0, larger(z * (low - u), z * (high - u))
-        slope = z / c
+        slope, here = z / c, value(u, f)
         best = conjugate(slope, f)
+        gap = here + best - slope * u
         # The conjugate is attained at an end if phi is still less steep there than the slope.
         if best == inf or prox(high + slope, 1.0, f) >= high or prox(low + slope, 1.0, f) <= low:
-            best = larger(slope * low - value(low, f), slope * high - value(high, f))
-        here = c * value(u, f)
-        return here, here + c * best - z * u
+            below = (here - value(low, f)) - slope * (u - low)
+            gap = larger(below, (here - value(high, f)) - slope * (u - high))
+        return c * here, c * gap
 
     @inline
     def pulls(v: float, f: Any, out: Any) -> None:

@@ -11,13 +11,14 @@ a while lies nearer to it, so the iteration restarts from there.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from ..local.chambolle_pock import ChambollePock
-from ..model import Certificate, Model
-from ..model.polish import levelled
+from ..model import Model
 from ..model.units import rounded
+from .diagonal_steps import DiagonalSteps
 from .stepping import advance_together
 
 _RANGE = 32  # how far tau may move from its first value, up or down
@@ -32,13 +33,20 @@ class Balance:
         self.done, self.start, self.stops = 0, 16, [32]
         self.fields = (iteration.problem.u, iteration.problem.p)
         self.sums: list[np.ndarray] = []
-        self.samples = 0
+        self.samples = self.rescale_at = 0
+        self.diagonal = DiagonalSteps(model, iteration.problem) if model.data.outliers else None
 
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""
         end = self.done + steps
         while self.done < end:
             batch = min(end, self.stops[0]) - self.done
+            if self.diagonal is not None:
+                if self.done == self.rescale_at:
+                    self.diagonal.update()
+                    # Ever more rarely, since each change of the steps sets the iteration back.
+                    self.rescale_at += max(32, self.done // 8)
+                batch = min(batch, self.rescale_at - self.done)
             advance_together(self.model.domain, self.iteration, batch)
             self.done += batch
             if self.done == self.stops[0]:
@@ -46,7 +54,7 @@ class Balance:
                 for total, field in zip(self.sums, self.fields, strict=False):
                     total += field
                 if not self.stops:
-                    self.rebalance(self.restart())
+                    self.rebalance(*self.restart())
                     self.plan()
 
     def plan(self) -> None:
@@ -60,31 +68,45 @@ class Balance:
         self.stops = [self.done + length * (k + 1) // self.samples for k in range(self.samples)]
         self.sums = [space.cells(dtype), space.faces(dtype)]
 
-    def restart(self) -> Certificate:
-        """Go on from the mean of the epoch if that is better, and return the certificate."""
-        model, iteration = self.model, self.iteration
-        latest = levelled(model, model.certify(*self.fields))
+    def errors(self, u: np.ndarray, p: np.ndarray) -> tuple[float, float]:
+        """Return the bulk's error, and the faces' part of it.
+
+        The weight is capped at twice the greatest flux, or ripples under it would hide the rest.
+        """
+        model, domain = self.model, self.model.domain
+        domain.exchange(u)
+        domain.exchange_faces(p)
+        cap = 2 * domain.layout.max(max(p.max(initial=0), -p.min(initial=0)))
+        cap *= math.sqrt(p.shape[0] * p.shape[1]) if model.isotropic else 1
+        objective, u = (
+            replace(model.bulk, bound=np.minimum(model.weight, cap)),
+            model.data.admissible(u),
+        )
+        return model.measure(objective, u, p)[1], model.measure_faces(objective, u, p)[1]
+
+    def restart(self) -> tuple[float, float]:
+        """Go on from the mean of the epoch if that is better, and return the `errors`."""
+        latest = self.errors(*self.fields)
         if not self.sums:
             return latest
         for total in self.sums:
             total /= self.samples
-        mean = levelled(model, model.certify(*self.sums))
-        if not rounded(mean.error) < rounded(latest.error):
+        mean = self.errors(*self.sums)
+        if not rounded(mean[0]) < rounded(latest[0]):
             return latest
         for field, values in zip(self.fields, self.sums, strict=True):
             field[...] = values
-        iteration.ubar[...] = iteration.problem.u
+        self.iteration.ubar[...] = self.iteration.problem.u
         return mean
 
-    def rebalance(self, certificate: Certificate) -> None:
+    def rebalance(self, error: float, faces: float) -> None:
         """Change tau, by at most the factor by which the epoch raised the count of steps."""
         iteration, growth = self.iteration, self.done / self.start
-        faces = self.model.face_error(certificate)
-        if not 0 < faces < math.inf:  # u is levelled, and tells nothing of the ripples
+        if not 0 < faces < math.inf:  # u has no ripples to judge by
             iteration.tau = max(iteration.tau, self.first_tau)
             return
         # A curved fidelity's part is quadratic in the error, and so is small at the best ratio.
         share = 0.3 if self.model.data.curvature else 2.5
-        ratio = (certificate.error - faces) / (share * faces)
+        ratio = (error - faces) / (share * faces)
         tau = iteration.tau * growth ** math.log10(rounded(min(max(ratio, 0.1), 10.0)))
         iteration.tau = min(max(tau, self.first_tau / _RANGE), self.first_tau * _RANGE)

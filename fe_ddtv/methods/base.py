@@ -34,7 +34,7 @@ class Method(ABC):
     whole
         The model as a `LocalProblem` on all of this rank's cells; its `u` and `p` are the above.
     energy, gap
-        Those of the latest check.
+        Those of the latest check, without outliers and without what no u can lower.
     jump, local_iterations
         What the monitor shows of the interface and the local solves, if they apply.
     cold

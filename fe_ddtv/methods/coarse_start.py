@@ -11,6 +11,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ..domain import GridDomain
 from ..domain.coarsening import Coarsening
 from ..local import LocalProblem
@@ -40,7 +42,14 @@ def coarse_start(method: Method) -> float | None:
     if width < 0.35:
         return None
     width = 2 ** (round(4 * math.log2(min(width, 8.0))) / 4)
-    return width if _from_below(domain, method.whole, method.options, width) else None
+    # A coarse cell would spread an outlier over its neighbours.
+    whole = method.whole
+    g = np.clip(whole.g, *model.data.bulk) if model.data.outliers else whole.g
+    if not _from_below(domain, replace(whole, g=g), method.options, width):
+        return None
+    if g is not whole.g:
+        np.copyto(whole.u, whole.g, where=g != whole.g)
+    return width
 
 
 def refining_tau(width: float) -> float:

@@ -10,8 +10,8 @@ import numpy as np
 
 from ..local.fista import nesterov_momentum
 from ..model import Certificate, Model
-from ..model.feasible import feasible
-from ..model.inverse import Dual, InverseModel
+from ..model.feasible import Dual, repaired
+from ..model.inverse import InverseModel
 from ..model.units import rounded
 from ..options import Options
 from .base import Method
@@ -79,7 +79,7 @@ class Splitting(Method):
         # Momentum gathers up the rounding of float32, which a long repair would end on.
         dtype = self.u.dtype if effort <= 120 and self.options["rtol"] > 5e-5 else np.float64
         dual = Dual(self.q, self.s, self.denoise.p).astype(dtype)
-        self.model.dual = feasible(self.model, dual, islice(nesterov_momentum(), effort))
+        self.model.dual = repaired(self.model, dual, islice(nesterov_momentum(), effort))
 
 
 class ForwardBackward(Splitting):

@@ -14,6 +14,7 @@ from ..parallel import collective
 from . import forms
 from .checks import checked_bounds, checked_weights, extremes, finite_range
 from .fidelity import L2, Fidelity
+from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
 from .units import Units, rounded
 
 
@@ -27,12 +28,18 @@ class DataTerm:
     ----------
     domain, f, kind, missing, data_weight, bounds
         As for `Model`.
+    reach
+        About how large div p gets, in the caller's units.
 
     Attributes
     ----------
     f, c, low, high
         The data with its missing values filled in, the data weight (a cell field, or None for 1),
         and the box; all in `units`.
+    outliers, bulk
+        Whether some data lies far from the rest, and the part of the box that holds the rest.
+    typical_weight
+        About the mean of c.
     plain
         Whether the term is ½ ∫ (u - f)² and nothing else.
     """
@@ -45,53 +52,76 @@ class DataTerm:
         missing: np.ndarray | None = None,
         data_weight: Any = None,
         bounds: Any = None,
+        reach: float = 0.0,
     ) -> None:
         self.domain, self.dtype, self.form = domain, f.dtype, forms.form_of(kind)
         bounds, c = checked_bounds(bounds), cell_weights(domain, f, missing, data_weight)
         self.plain = self.form is forms.SQUARE and c is None and bounds == (-math.inf, math.inf)
         f = f if c is None else filled(domain, f, c)
-        low, high = box = finite_range(domain, f, masked=c is not None)
+        low, high = span = finite_range(domain, f, masked=c is not None)
         if self.form is forms.DIVERGENCE:
             _check_counts(low, high, bounds[1])
+        first, last = bulk_of(sorted_sample(domain, f, c), span)
+        quadratic = self.form is forms.SQUARE
+        # Beyond this a data weight only pins its cell to the data.
+        pinning = 30 * reach / (((last - first) / 4 or 1.0) if quadratic else 1.0)
+        weight = 1.0 if c is None else capped_mean(domain, c, pinning)
+        # The total variation moves values this far, so a smaller distance makes no outlier.
+        usual = fences((first, last), span, reach / weight if quadratic else 0.0)
+        self.outliers = usual != span
         if self.form.pulls is not None:
             with collective(domain.layout.comm):
-                forms.check_consistent(kind, f.flat[:: f.size // 7 + 1], high - low or 1.0)
+                trials = np.clip(f.flat[:: f.size // 7 + 1], *usual)
+                forms.check_consistent(kind, trials, usual[1] - usual[0] or 1.0)
                 self.form.pulls(low, f[:0].ravel(), np.zeros(2, bool))
-            box = forms.enclosure(self.form.pulls, domain, f.ravel(), box, bounds)
-        box = np.clip(box, *bounds).tolist()
+        box = self._box(f, span, bounds)
+        bulk = np.clip(self._box(np.clip(f, *usual), usual, bounds), *box) if self.outliers else box
         self._limits = np.clip(np.array(box, f.dtype), *rounded_inwards(bounds, f.dtype))
 
-        shifts = self.form.shifts and low <= box[0] and box[1] <= high
         self.units, heaviest = Units(), 1.0
         if self.form.degree is not None:
-            units = Units.of(min(low, box[0]), max(high, box[1]), shifts)
-            heaviest = 1.0 if c is None else Units.of(0.0, extremes(domain, c)[1]).scale
+            # An offset would round the outliers.
+            shifts = self.form.shifts and low <= box[0] and box[1] <= high and not self.outliers
+            units = Units.of(min(usual[0], bulk[0]), max(usual[1], bulk[1]), shifts)
+            if max(-low, high) / units.scale > float(np.finfo(f.dtype).max):
+                units = Units()
+            heaviest = Units.of(0.0, weight).scale
             self.units = units._replace(dual=units.scale ** (self.form.degree - 1) * heaviest)
         self.f, self.c = self.units.inward(f), c if c is None or heaviest == 1 else c / heaviest
+        self.typical_weight = rounded(weight / heaviest)
         self.low, self.high = self.units.inward(np.array(box)).tolist()
+        # No solve can close the gap between a bound and the nearest value of the answer's type.
+        bulk = np.clip(np.array(bulk, f.dtype), *self._limits).astype(np.float64)
+        self.bulk: Range = tuple(self.units.inward(bulk).tolist())
+        self.usual: Range = tuple(self.units.inward(np.array(usual)).tolist())
+
+    def _box(self, f: np.ndarray, span: tuple[float, float], bounds: tuple[float, float]) -> Any:
+        """Return an interval within `bounds` that holds a minimiser of phi for each of `f`."""
+        if self.form.pulls is not None:
+            span = forms.enclosure(self.form.pulls, self.domain, f.ravel(), span, bounds)
+        return np.clip(span, *bounds).tolist()
+
+    def winsorised(self) -> np.ndarray:
+        """Return the data with its outliers moved to the edge of the bulk."""
+        return np.clip(self.f, *self.usual) if self.outliers else self.f
 
     def fields(self, dtype: DTypeLike | None = None) -> dict[str, Any]:
         """Return this term's part of an `Objective`: exact, or for iterates of `dtype`."""
         fields: dict[str, Any] = {"g": self.domain.converted(self.f, dtype or self.dtype)}
         if not self.plain:
             fields["term"] = self.form.term
-            fields["parameters"] = np.array([self.low, self.high], dtype)
+            # Rounded outwards, so that `admissible` can put a value exactly on a bound.
+            box = np.array([self.low, self.high], dtype)
+            inside = [float(box[0]) > self.low, float(box[1]) < self.high]
+            outwards = np.array([-np.inf, np.inf], dtype)
+            fields["parameters"] = np.where(inside, np.nextafter(box, outwards), box)
         if self.c is not None:
-            fields["data_weight"] = self.c.astype(dtype or self.c.dtype, copy=False)
+            fields["data_weight"] = _finite(self.c, dtype or self.c.dtype)
         return fields
 
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """Return `u` as the answer can hold it, and within the bounds."""
-        if self.plain:
-            return self.units.representable(u, self.dtype)
-        values = self.units.outward(u, self.dtype)
-        low, high = self._limits
-        return self.units.inward(np.clip(values, low, high, out=None if values is u else values))
-
-    @cached_property
-    def typical_weight(self) -> float:
-        """The mean of c."""
-        return 1.0 if self.c is None else rounded(self.domain.means(self.c).mean())
+        return self.units.representable(u, self.dtype, None if self.plain else self._limits)
 
     @cached_property
     def least_weight(self) -> float:
@@ -99,28 +129,44 @@ class DataTerm:
         return 1.0 if self.c is None else extremes(self.domain, self.c)[0]
 
     @cached_property
+    def pinned(self) -> np.ndarray | None:
+        """The cells whose weight is so great that it magnifies rounding, if there are any."""
+        heavy = None if self.c is None else self.c > 100 * self.typical_weight
+        return heavy if heavy is not None and self.domain.layout.max(heavy.any()) else None
+
+    @cached_property
     def pull(self) -> float:
-        """About the steepest slope of the term within the box."""
-        return self.typical_weight * (self.high - self.low if self.form is forms.SQUARE else 1.0)
+        """About the steepest slope of the term within the bulk's range."""
+        return self.typical_weight * (self.width if self.form is forms.SQUARE else 1.0)
+
+    @property
+    def width(self) -> float:
+        """The width of the bulk's range."""
+        return self.bulk[1] - self.bulk[0]
 
     @cached_property
     def curvature(self) -> float:
         """About the term's second derivative, or 0 if it has flat parts."""
         if self.least_weight == 0 or self.form not in (forms.SQUARE, forms.DIVERGENCE):
             return 0.0
-        level = 1.0 if self.form is forms.SQUARE else rounded(self.domain.means(self.f).mean())
-        return self.typical_weight / (level or 1.0)
+        level = 1.0 if self.form is forms.SQUARE else self.domain.means(self.winsorised()).mean()
+        return self.typical_weight / (rounded(level) or 1.0)
+
+    def spread(self, f: np.ndarray) -> float:
+        """Return the mean distance of data from its mean, weighted as the term is."""
+        means = self.domain.means
+        deviation = np.abs(f - means(f).astype(self.dtype))
+        if self.c is None:
+            return means(deviation).mean()
+        c = np.minimum(self.c, 16 * self.typical_weight)
+        return means(c * deviation).mean() / means(c).mean()
 
     def scales(self, reach: float) -> tuple[float, float]:
         """Return an `Objective`'s convexity and softness, if the weight lets div p be `reach`."""
         if self.form is forms.SQUARE and self.least_weight > self.typical_weight / 8:
             return self.least_weight, 1 / self.typical_weight
-        domain = self.domain
-        deviation = np.abs(self.f - domain.means(self.f).astype(self.dtype))
-        if self.c is not None:
-            deviation *= self.c
-        spread = domain.means(deviation).mean() / self.typical_weight
-        spread = min(spread, self.high - self.low) or self.high - self.low or 1.0
+        domain, spread = self.domain, self.spread(self.winsorised())
+        spread = min(spread, self.width) or self.width or 1.0
         # However large the weight, p need only carry the data's pull across the domain.
         width = domain.size ** (1 / len(domain.owned))
         softness = spread / (min(reach, self.pull * width / 4) or 1.0)
@@ -146,16 +192,24 @@ def cell_weights(
 
 
 def filled(domain: Domain, f: np.ndarray, c: np.ndarray) -> np.ndarray:
-    """Return `f` with the middle of its channel's range wherever its weight `c` is zero."""
+    """Return `f` with the middle of its channel's bulk wherever its weight `c` is zero."""
     known = c > 0
     if not domain.layout.max(not known.all()):
         return f
-    axes = tuple(range(1, f.ndim))
-    ends = [sign * f for sign in (-1, 1)]
-    ends = [np.where(known, end, -np.inf).max(axes, keepdims=True) for end in ends]
-    low, high = domain.layout.max(np.where(np.isnan(ends), np.inf, ends))
     with np.errstate(invalid="ignore"):
-        return np.where(known, f, (high / 2 - low / 2).astype(f.dtype))
+        fill = np.where(known, f, -np.inf).max(tuple(range(1, f.ndim)), keepdims=True)
+    # The greatest known value serves if the sample has none.
+    fill = domain.layout.max(np.where(np.isnan(fill), np.inf, fill)).astype(f.dtype)
+    for k, values in enumerate(sorted_sample(domain, f[[k]], c[[k]]) for k in range(len(f))):
+        if len(values):
+            fill[k] = sum(end / 2 for end in bulk_of(values, (float(values[0]), float(values[-1]))))
+    return np.where(known, f, fill)
+
+
+def _finite(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    if np.can_cast(values.dtype, dtype):
+        return values.astype(dtype, copy=False)
+    return np.minimum(values, 1e30).astype(dtype)
 
 
 def _check_counts(low: float, high: float, ceiling: float) -> None:

@@ -9,17 +9,38 @@ residual is first shrunk within the sets: q takes up its low frequencies, and p 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..domain import GridDomain
-from .inverse import Dual, InverseModel
+
+if TYPE_CHECKING:
+    from .inverse import InverseModel
 
 
-def feasible(model: InverseModel, dual: Dual, momentum: Iterable[float]) -> Dual:
+class Dual(NamedTuple):
+    """The multipliers of the fidelity, of the bounds (None without any), and of the variation.
+
+    They are feasible if each lies in its own set and A* q + s = div p.
+    """
+
+    q: np.ndarray
+    s: np.ndarray | None
+    p: np.ndarray
+
+    def astype(self, dtype: DTypeLike) -> Dual:
+        """Return a copy in another precision."""
+        s = None if self.s is None else self.s.astype(dtype)
+        return Dual(self.q.astype(dtype), s, self.p.astype(dtype))
+
+
+def feasible(model: InverseModel, dual: Dual, momentum: Iterable[float] = ()) -> Dual:
     """Return a feasible point near `dual`, after a step of `repaired` for each of `momentum`."""
     domain, A, c, ones = model.domain, model.A, model.c, model.ones
     q, s, p = repaired(model, dual, momentum).astype(np.float64)
+    q *= c > 0
     extra = np.zeros_like(q) if s is None else s
     # Every divergence has mean zero.
     q -= domain.means(q * ones + extra) / domain.means(c * ones * ones) * c * ones

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,33 +14,19 @@ from ..parallel import event
 from . import forms
 from .checks import checked_bounds, is_field
 from .data import rounded_inwards
+from .feasible import Dual, feasible
 from .fidelity import L2, Fidelity
 from .model import Certificate, Model
 from .operators import Operator
+from .outliers import without_dots
 from .units import rounded
-
-
-class Dual(NamedTuple):
-    """The multipliers of the fidelity, of the bounds (None without any), and of the variation.
-
-    They are feasible if each lies in its own set and A* q + s = div p.
-    """
-
-    q: np.ndarray
-    s: np.ndarray | None
-    p: np.ndarray
-
-    def astype(self, dtype: DTypeLike) -> Dual:
-        """Return a copy in another precision."""
-        s = None if self.s is None else self.s.astype(dtype)
-        return Dual(self.q.astype(dtype), s, self.p.astype(dtype))
 
 
 class InverseModel(Model):
     """Minimise ∫ c phi(A u - f) + weight TV(u), with phi half the square or the absolute value.
 
-    No box is known to hold the minimiser, so a field p alone proves nothing. The proof is `dual`,
-    which a method keeps up to date with `feasible`.
+    No box is known to hold the minimiser, so a field p alone proves nothing. A method replaces
+    `dual` by its latest multipliers, and `certify` makes them feasible.
 
     Parameters
     ----------
@@ -54,12 +41,14 @@ class InverseModel(Model):
         The operator, a diagonal bound on A A*, and A 1.
     target, c, limits
         The data, its weight (a number or a cell field), and the two bounds, in `units`.
+    blurred
+        The data without its isolated outliers, which no blur makes. It gives the start and steps.
     quadratic
         Whether phi is half the square.
     gain
         The size of A 1: about how much larger f is than u.
     dual
-        A feasible dual point.
+        A dual point, which the nearer it is to feasible gives the better bound.
     """
 
     domain: GridDomain
@@ -96,6 +85,7 @@ class InverseModel(Model):
             raise ValueError("the operator removes constants, so the brightness of u is unknown")
         self.gain = rounded(math.sqrt(domain.means(self.ones**2).mean()))
         self.target = self.f + units.offset / units.scale * (1 - self.ones)
+        self.blurred = without_dots(domain, self.f, self.data.usual)
         ends = checked_bounds(bounds)
         self._limits = rounded_inwards(ends, self.dtype)
         self.limits: list[float] = units.inward(np.array(ends)).tolist()
@@ -103,6 +93,7 @@ class InverseModel(Model):
         self.dual = Dual(
             space.cells(), space.cells() if np.isfinite(ends).any() else None, space.faces()
         )
+        self._checked = self.dual, self.dual.astype(np.float64)
 
     @property
     def features(self) -> frozenset[str]:
@@ -129,26 +120,28 @@ class InverseModel(Model):
         """Tell that every finite first guess will do."""
         return True
 
+    def default_start(self) -> np.ndarray:
+        """Return the data divided by the gain."""
+        means, shift = self.domain.means, self.units.offset / self.units.scale
+        factor = (means(self.ones) / means(self.ones**2)).mean().item()
+        return (self.blurred + shift) * factor - shift
+
     def start(self, u: np.ndarray | None) -> np.ndarray:
-        """Return the first iterate: the caller's guess, or the data divided by the gain."""
+        """Return the first iterate for a caller's first guess."""
         if u is None:
-            means, shift = self.domain.means, self.units.offset / self.units.scale
-            factor = (means(self.ones) / means(self.ones**2)).mean().item()
-            return (self.f + shift) * factor - shift
+            return self.default_start()
         if not np.isfinite(self.extremes(u)).all():
             raise ValueError("initial holds NaN or infinity")
         return self.units.inward(u)
 
     def spread(self) -> float:
         """Return about how far u lies from its mean, by which steps on u are scaled."""
-        means = self.domain.means
-        deviation = means(self.c * np.abs(self.f - means(self.f))).mean() / self.data.typical_weight
-        return rounded(deviation or self.high - self.low or 1.0) / self.gain
+        return rounded(self.data.spread(self.blurred) or self.data.width or 1.0) / self.gain
 
     def sizes(self, p: np.ndarray) -> np.ndarray:
-        """Return, without a channel axis in the isotropic case, what the weight bounds."""
+        """Return what the weight bounds, with a first axis of channels, or of length 1."""
         if self.isotropic:
-            return np.sqrt(np.einsum("ac...,ac...->...", p, p))
+            return np.sqrt(np.einsum("ac...,ac...->...", p, p))[np.newaxis]
         return np.abs(p).swapaxes(0, 1)
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
@@ -156,12 +149,18 @@ class InverseModel(Model):
 
         Since A* q + s = div p, the gap is a sum of terms that are each at least zero.
         """
-        domain, c, (q, s, p) = self.domain, self.c, self.dual
+        domain, c = self.domain, self.c
         with event("Gap"):
-            u = self.units.inward(np.clip(self.units.outward(u, self.dtype), *self._limits))
+            if domain.layout.max(self.dual is not self._checked[0]):
+                self._checked = self.dual, feasible(self, self.dual)
+            q, s, p = self._checked[1]
+            u = self.units.representable(u, self.dtype, self._limits)
             x = u.astype(np.float64)
             z = self.A(x) - self.target
             domain.exchange(u)
+            # A constant that fits the data has energy 0, which the rounding of A would hide.
+            if self._fits(x, z):
+                z[...] = 0
             if self.quadratic:
                 misfit = c * z * z / 2
                 error = np.square(c * z - q) / (2 * np.where(c > 0, c, 1.0))
@@ -174,18 +173,25 @@ class InverseModel(Model):
                 )
             gradient = domain.space.grad(x)
             variation = self.weight * self.sizes(gradient)
-            owned = (..., *domain.owned)
-            terms = [misfit, variation, error, -p * gradient]
-            misfit, variation, *errors = domain.layout.sum([term[owned].sum() for term in terms])
-            # A constant that fits the data is optimal, though no relative gap can show it.
-            if not variation and self._fits(x, z):
-                return Certificate(u, p, 0.0, 0.0)
-        volume = domain.volume / domain.size
-        error = np.maximum(variation + sum(errors), 0.0)
-        return Certificate(u, p, float(volume * (misfit + variation)), float(volume * error))
+            energies = self._per_cell(misfit, variation)
+            errors = self._per_cell(error, variation, -p * gradient)
+            shares: Any = 1.0
+            if self.data.outliers:
+                # No cell counts for more than a jump across the whole bulk would.
+                cap = self.data.width * (self.data.pull + self.reach / self.gain)
+                shares = cap / np.maximum(energies, cap)
+            terms = (energies, errors, shares * energies, shares * errors)
+            sums = domain.layout.sum([term.sum() for term in terms]) * domain.volume / domain.size
+        return Certificate(u, p, *np.maximum(sums, 0.0).tolist())
+
+    def _per_cell(self, *terms: np.ndarray) -> np.ndarray:
+        """Add up, for each owned cell, its channels and its forward faces."""
+        owned, shape = (..., *self.domain.owned), self.domain.space.shape
+        return reduce(np.add, (term.reshape(-1, *shape)[owned].sum(axis=0) for term in terms))
 
     def _fits(self, u: np.ndarray, z: np.ndarray) -> bool:
-        """Tell whether the residual `z` of `u` is nothing but rounding."""
+        """Tell whether `u` is constant, and its residual `z` nothing but rounding in float64."""
+        if not all(low == high for low, high in (self.extremes(channel[None]) for channel in u)):
+            return False
         size = np.abs(u + self.units.offset / self.units.scale) * np.sqrt(self.gram)
-        slack = max(4 * np.finfo(self.dtype).eps, 1e-14) * size - np.abs(z) * (self.c > 0)
-        return self.extremes(slack)[0] >= 0
+        return self.extremes(4e-15 * size - np.abs(z) * (self.c > 0))[0] >= 0

@@ -6,13 +6,14 @@ import math
 
 import numpy as np
 
+from ..domain.components import component_means
 from ..domain.storage import aligned_empty
 from .model import Certificate, Model
 
 
 def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificate:
     candidate = model.certify(u, certificate.p)
-    return candidate if candidate.error < certificate.error else certificate
+    return candidate if candidate.bulk_error < certificate.bulk_error else certificate
 
 
 def flattened(model: Model, certificate: Certificate) -> Certificate:
@@ -25,29 +26,41 @@ def flattened(model: Model, certificate: Certificate) -> Certificate:
     if (
         model.isotropic
         or model.smoothing
-        or not 0 < certificate.error < math.inf
+        or not 0 < certificate.bulk_error < math.inf
         or not model.reach
     ):
         return certificate
     # The error is mostly the total variation of the ripples, which tells their size. Rounding it
     # keeps the last bits of a sum over ranks from changing the regions.
     volume = domain.volume * len(u)
-    ripple = 2 ** (round(2 * math.log2(20 * certificate.error / (volume * model.reach))) / 2)
-    bound = model.bound(p.dtype)
-    flat = aligned_empty(u.shape, u.dtype)
+    ripple = 2 ** (round(2 * math.log2(20 * certificate.bulk_error / (volume * model.reach))) / 2)
+    bound, flat = model.bound(p.dtype), aligned_empty(u.shape, u.dtype)
+    # Outliers would swamp the sums along the rows.
+    inner = np.clip(u, *model.data.bulk) if model.data.outliers else u
     domain.team.map(
-        lambda part: domain.space.flatten(bound, u, p, ripple, part, flat), domain.parts()
+        lambda part: domain.space.flatten(bound, inner, p, ripple, part, flat), domain.parts()
     )
+    if inner is not u:
+        np.copyto(flat, u, where=inner != u)
+    if model.data.pinned is not None:
+        np.copyto(flat, u, where=model.data.pinned)
     return _better(model, certificate, flat)
 
 
 def levelled(model: Model, certificate: Certificate) -> Certificate:
-    """Try the constant image if the weight is huge: it would magnify even rounding ripples."""
-    if model.reach < 4 * model.data.pull or not certificate.error:
+    """Try u constant wherever the weight is huge: it would magnify even rounding ripples."""
+    domain, u, p = model.domain, certificate.u, certificate.p
+    huge = model.weight >= model.huge_weight
+    if not certificate.error or not domain.layout.max(np.any(huge)):
         return certificate
-    level = model.domain.means(model.f if model.data.plain else certificate.u)
-    constant = model.domain.space.cells(certificate.u.dtype, level)
-    return _better(model, certificate, constant)
+    if not np.ndim(huge):
+        level = domain.means(model.f if model.data.plain else u)
+        return _better(model, certificate, domain.space.cells(u.dtype, level))
+    # The minimiser is flat across a face whose flux is within the bound.
+    flux = np.sqrt(np.square(p).sum(axis=(0, 1))) if model.isotropic else np.abs(p).swapaxes(0, 1)
+    joined = huge & (flux < model.weight / 2)
+    joined = np.broadcast_to(joined if model.isotropic else joined.swapaxes(0, 1), p.shape)
+    return _better(model, certificate, component_means(domain, u, joined))
 
 
 def tidied(model: Model, certificate: Certificate) -> Certificate:
@@ -55,21 +68,16 @@ def tidied(model: Model, certificate: Certificate) -> Certificate:
 
     Neither step can raise the energy. Rounding and inexact local solves move the mean.
     """
-    if not model.data.plain:  # the mean is unknown, and the certificate has seen to the range
+    # Otherwise the mean is unknown, or lost in the rounding of the outliers.
+    if not model.data.plain or model.data.outliers:
         return certificate
-    low, high = model.extremes(certificate.u)
-    inside = model.low <= low and high <= model.high
-    u = model.domain.converted(certificate.u, model.dtype)
-    if not inside:
-        u = np.clip(u, model.low, model.high, dtype=model.dtype)
-    shift = model.domain.means(model.f) - model.domain.means(u)
-    if u is certificate.u:
-        if np.abs(shift).max() <= 8 * np.finfo(u.dtype).eps * (model.high - model.low):
-            return certificate
-        u = u.copy()
-    model.domain.each_piece(lambda piece: np.add(piece, shift.astype(u.dtype), out=piece), u)
-    if inside and model.low <= low + shift.min() and high + shift.max() <= model.high:
-        gain = model.domain.volume * float(np.square(shift).sum()) / 2
-        energy, error = certificate.energy - gain, max(certificate.error - gain, 0.0)
-        return Certificate(u, certificate.p, energy, error)
-    return _better(model, certificate, np.clip(u, model.low, model.high, out=u))
+    domain, (low, high) = model.domain, model.extremes(certificate.u)
+    u = domain.converted(certificate.u, model.dtype)
+    if not model.low <= low <= high <= model.high:
+        u = np.clip(u, model.low, model.high)
+    shift = domain.means(model.f) - domain.means(u)
+    if np.abs(shift).max() > 2 * np.finfo(certificate.u.dtype).eps * (model.high - model.low):
+        u = np.clip(u + shift.astype(u.dtype), model.low, model.high)
+    elif model.low <= low <= high <= model.high:
+        return certificate._replace(u=u)
+    return _better(model, certificate, u)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -41,14 +41,17 @@ class Units(NamedTuple):
 
     def outward(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Convert to the caller's units and precision."""
-        values = values.astype(dtype, copy=False)
-        return values if self[:2] == (0, 1) else values * self.scale + self.offset
+        if self[:2] != (0, 1):
+            values = values.astype(np.float64, copy=False) * self.scale + self.offset
+        return values.astype(dtype, copy=False)
 
-    def representable(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
-        """Return what is left of `values` after `outward`, still in these units."""
-        if self.offset == 0 and np.can_cast(values.dtype, dtype):
+    def representable(self, values: np.ndarray, dtype: DTypeLike, limits: Any = None) -> np.ndarray:
+        """Return, in these units, exactly what `outward` makes of `values` within `limits`."""
+        if self[:2] == (0, 1) and limits is None and np.can_cast(values.dtype, dtype):
             return values
-        return self.inward(self.outward(values, dtype))
+        values = self.outward(values, dtype)
+        values = values if limits is None else np.clip(values, *limits)
+        return self.inward(values.astype(np.float64) if self.offset else values)
 
 
 def rounded(value: float) -> float:

@@ -1,0 +1,47 @@
+"""Steps per cell and per face, for values of very different sizes.
+
+With the usual step, a value would need about as many iterations as it is far from the bulk. So a
+cell's step grows with that distance, and those of its faces shrink to keep the iteration stable.
+
+References
+----------
+Pock and Chambolle (2011), Diagonal preconditioning for first order primal-dual algorithms in convex
+optimization, Lemma 2.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..local import LocalProblem
+from ..model import Model
+
+# The least and the most that a width of the bulk adds to a step; fitted on spoilt photographs.
+_GAINS = 8, 1e5
+
+
+class DiagonalSteps:
+    """Keeps the `cell_steps` and `face_steps` of a problem in line with its iterate."""
+
+    def __init__(self, model: Model, problem: LocalProblem) -> None:
+        self.model, self.problem = model, problem
+        self.beyond, self.move = self._beyond_bulk(), np.zeros_like(problem.u)
+        self.gains = np.full_like(problem.u, _GAINS[0])
+
+    def _beyond_bulk(self) -> np.ndarray:
+        self.model.domain.exchange(u := self.problem.u)
+        return np.abs(u - np.clip(u, *self.model.data.bulk))
+
+    def update(self) -> None:
+        """Set the steps anew. A cell that keeps moving one way, as near a tie, gets longer ones."""
+        model, beyond = self.model, self._beyond_bulk()
+        move = np.sign(beyond - self.beyond)
+        self.gains = np.clip(
+            np.where(move * self.move > 0, 2 * self.gains, self.gains / 4), *_GAINS
+        )
+        self.beyond, self.move = beyond, move
+        steps = 1 + self.gains * (beyond / (model.data.width or 1.0))
+        means = np.stack([model.domain.space.face_means(channel) for channel in steps], axis=1)
+        if model.isotropic:
+            means[...] = means.max(axis=(0, 1))
+        self.problem.cell_steps, self.problem.face_steps = steps, 1 / np.maximum(means, 1)

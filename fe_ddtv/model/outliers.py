@@ -1,0 +1,81 @@
+"""Robust statistics: where the bulk of the data lies, and what lies far from it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..domain import Domain
+
+Range = tuple[float, float]
+
+_SAMPLE = 2048  # cells
+_TAIL = 0.05  # the share of the values, at either end, that cannot widen the bulk
+_FAR = 6  # widths of the bulk beyond which a value is an outlier
+
+
+def sorted_sample(domain: Domain, f: np.ndarray, c: np.ndarray | None = None) -> np.ndarray:
+    """Return on every rank some values of a cell field, from cells whose weight `c` is not zero."""
+    values = domain.sample(f, _SAMPLE)
+    return np.sort(values if c is None else values[domain.sample(c, _SAMPLE) > 0], axis=None)
+
+
+def bulk_of(values: np.ndarray, extremes: Range) -> Range:
+    """Return the range of the central 90 % of a sorted sample, or else the data's `extremes`.
+
+    The distinct values count instead if their range is narrower: a sentinel may fill most cells.
+    """
+    first, last = extremes
+    for part in (values, values[1:][values[1:] != values[:-1]]):
+        if tail := int(len(part) * _TAIL):
+            a, b = float(part[tail]), float(part[-1 - tail])
+            # A narrower spread is the rounding of a constant.
+            if 64 * float(np.finfo(values.dtype).eps) * max(-a, b) < b - a < last - first:
+                first, last = a, b
+    return first, last
+
+
+def fences(bulk: Range, extremes: Range, least_width: float = 0.0) -> Range:
+    """Return the data's `extremes`, or on a side that has outliers a limit just beyond `bulk`."""
+    (first, last), (low, high) = bulk, extremes
+    width = max(last - first, least_width)
+    if max(-low, high) > 1e100 * max(-first, last, width):
+        raise ValueError(
+            f"the data holds {max(low, high, key=abs):g} beside values from {first:g} to {last:g}, "
+            "which would overflow the energy; mark such values as missing and use fe_ddtv.inpaint"
+        )
+    return (
+        first - width / 2 if low < first - _FAR * width else low,
+        last + width / 2 if high > last + _FAR * width else high,
+    )
+
+
+def capped_mean(domain: Domain, weights: np.ndarray, least_cap: float = 0.0) -> float:
+    """Return the mean of a cell field of weights, with those far above the median cut down."""
+    values = sorted_sample(domain, weights, weights)
+    cap = max(2 * _FAR * float(values[len(values) // 2]), least_cap) if len(values) else np.inf
+    return float(domain.means(np.minimum(weights, cap, dtype=np.float64)).mean())
+
+
+def mean_below(domain: Domain, weights: np.ndarray, limit: float) -> float:
+    """Return the mean of the weights that are below `limit`, or of all if that is not positive."""
+    below = weights < limit
+    total = domain.means(weights * below).item()
+    return total / domain.means(below).item() if total else domain.means(weights).item()
+
+
+def without_dots(domain: Domain, f: np.ndarray, limits: Range) -> np.ndarray:
+    """Return `f` with the outliers that lie alone or in pairs clipped, or `f` itself if none do.
+
+    Each of the `limits` moves outwards for as long as the cells beyond it form objects.
+    """
+    ends, clipped = [], False
+    for level, step in zip(limits, (limits[0] - limits[1], limits[1] - limits[0]), strict=True):
+        while domain.layout.max((beyond := (f - level) * step > 0).any()):
+            shares = domain.space.face_means(1.0 * beyond.any(axis=0))[domain.owned_faces()[:, 0]]
+            perimeter, if_apart = domain.layout.sum([np.sum(shares == 0.5), 2 * shares.sum()])
+            if perimeter > 0.7 * if_apart:
+                clipped = True
+                break
+            level, step = level + step, 2 * step
+        ends.append(level)
+    return np.clip(f, ends[0], ends[1]) if clipped else f
