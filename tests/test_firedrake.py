@@ -7,6 +7,7 @@ from reference import energy, optimum, picture
 
 import fe_ddtv
 from fe_ddtv import L2, PixelMesh, TVProblem, TVSolver, to_array, to_function
+from fe_ddtv.fem.version import require_firedrake
 
 MESHES = {
     "pixels": ((13, 10), (0.5, 0.8), PixelMesh),
@@ -88,6 +89,18 @@ def test_bad_functions_are_named():
     image[0, 0] = np.nan
     with pytest.raises(ValueError, match="NaN"):
         solver_for(image, mesh).solve()
+
+
+def test_a_firedrake_that_is_too_old_is_named(tmp_path, monkeypatch):
+    (record := tmp_path / "firedrake-0.dist-info").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    for version in ["2026.10.0", "2026.5.0.dev0", "2026.10.0rc1", "2027.4.1", "0+untagged.g1"]:
+        (record / "METADATA").write_text(f"Name: firedrake\nVersion: {version}\n")
+        require_firedrake()
+    for version in ["2026.4.2", "2026.4.1.dev0", "2025.10.2", "0.14.dev0"]:
+        (record / "METADATA").write_text(f"Name: firedrake\nVersion: {version}\n")
+        with pytest.raises(ImportError, match=f"2026.10.0 or later, but this is {version}"):
+            require_firedrake()
 
 
 def test_only_true_grids_pass_for_pixels():

@@ -1,15 +1,11 @@
 """The Firedrake front end."""
 
-from importlib.util import find_spec
+from .version import require_firedrake
 
-if find_spec("firedrake") is None:
-    raise ImportError(
-        "meshes and Functions need Firedrake: install fe_ddtv into a Firedrake environment, or run "
-        "`make shell` in the source tree to build one. Arrays and files work without it."
-    )
+require_firedrake()
 
-from .pixels import PixelMesh, to_array, to_function
-from .problem import TVProblem
-from .solver import TVSolver
+from .pixels import PixelMesh, to_array, to_function  # noqa: E402
+from .problem import TVProblem  # noqa: E402
+from .solver import TVSolver  # noqa: E402
 
 __all__ = ["PixelMesh", "TVProblem", "TVSolver", "to_array", "to_function"]
