@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..parallel import petsc
-from .layout import Layout, Link
+from .layout import Layout, Link, swept
 
 if TYPE_CHECKING:
     from .base import Domain
@@ -176,7 +176,8 @@ class JumpOperator:
         """Return B as a new PETSc Mat.
 
         A rank's columns are its torn field, flattened and concatenated. Its rows are those of
-        ``B(torn)[interface.owned]``, flattened.
+        ``B(torn)[interface.owned]``, flattened. It is on the domain's communicator, and the
+        caller's to destroy.
         """
         PETSc = petsc("the jump operator as a Mat")
         interface, layout = self.interface, self.interface.layout
@@ -194,7 +195,7 @@ class JumpOperator:
             columns = side.read(np.arange(prod(shape)).reshape(shape)) + before[1] + first
             entries.append(np.broadcast_arrays(rows[side.slots], columns, side.signs))
         i, j, values = (np.concatenate([e[k].ravel() for e in entries]) for k in range(3))
-        matrix = PETSc.Mat().create(layout.comm or PETSc.COMM_SELF)
+        matrix = PETSc.Mat().create(swept(layout.program_comm))
         matrix.setSizes(((local[0], None), (local[1], None)))
         matrix.setType("aij")
         matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))

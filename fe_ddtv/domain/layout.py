@@ -47,6 +47,9 @@ class Layout:
     ----------
     comm
         A private mpi4py communicator, or None if there is only one rank.
+    program_comm
+        Likewise the program's own, for the PETSc objects that the program gets. PETSc frees one
+        that is dropped only when its communicator is swept, and nobody else can sweep ours.
     bytes_sent
         The total of this rank's point-to-point messages so far.
     """
@@ -56,6 +59,7 @@ class Layout:
         if comm is not None and not hasattr(comm, "Allreduce"):
             raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
         self.comm: Any = _private(comm) if comm is not None and comm.size > 1 else None
+        self.program_comm: Any = comm if self.comm else None
         self.rank: int = self.comm.rank if self.comm else 0
         self.size: int = self.comm.size if self.comm else 1
         self.bytes_sent = 0
@@ -141,6 +145,14 @@ class Route:
         return items
 
 
+def swept(comm: Any) -> Any:
+    """Return the communicator for a new PETSc object, having freed those dropped on it."""
+    PETSc = petsc("a PETSc object")
+    comm = comm or PETSc.COMM_SELF
+    PETSc.garbage_cleanup(comm)
+    return comm
+
+
 def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any, comm: Any) -> Any:
     """Return a DMDA of array shape `sizes` on a process `grid`; its x is the last array axis."""
     PETSc = petsc("a DMDA, and so a solve on several ranks,")
@@ -149,7 +161,7 @@ def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any
         proc_sizes=grid[::-1],
         ownership_ranges=None if ranges is None else [list(part) for part in ranges[::-1]],
         stencil_width=0,
-        comm=comm or PETSc.COMM_SELF,
+        comm=swept(comm),
     )
 
 
