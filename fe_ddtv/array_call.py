@@ -11,13 +11,14 @@ import numpy as np
 
 from . import arrays
 from .domain import GridDomain
+from .domain.agreement import require_same
 from .domain.layout import Layout
 from .model import Model
 from .model.fidelity import Fidelity, fidelity_class
 from .parallel import collective
-from .restoration import restoration_model
+from .restoration import common_solver, restoration_model
 from .result import Result
-from .solver import Solver, callers_level
+from .solver import callers_level
 
 
 class ArrayCall:
@@ -77,10 +78,9 @@ class ArrayCall:
                 initial = arrays.sliceable(initial, "initial")
                 if tuple(initial.shape) != self.shape:
                     raise ValueError(f"initial has shape {initial.shape}, but u has {self.shape}")
-            self.solver = Solver(solver_parameters, options_prefix, rtol)
-        mine = (self.image_shape, self.image_axis, image.dtype.str)
-        if self.ranks is not None and len(set(self.ranks.allgather(mine))) > 1:
-            raise ValueError("every rank must pass an image of the same shape and type")
+        self.solver = common_solver(self.ranks, solver_parameters, options_prefix, rtol)
+        self.require_same(channel_axis=self.image_axis, spacing=spacing)
+        self.require_alike(image=image, initial=initial, out=out)
         channels = 1 if self.axis is None else self.shape[self.axis]
         subdomains, halo = self.solver.options["subdomains"], max(halo, self.solver.halo)
         self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm)
@@ -88,12 +88,24 @@ class ArrayCall:
         self.initial = None if initial is None else arrays.read(self.domain, initial, self.axis)
         self._varying_weight = None
 
+    def require_same(self, **named: Any) -> None:
+        """Refuse arguments that differ between ranks."""
+        require_same(self.ranks, named)
+
+    def require_alike(self, **named: Any) -> None:
+        """Do so for what may be an array, of which a rank need only have its own block right."""
+        if self.ranks is not None:
+            with collective(self.ranks):
+                outlines = {name: _outline(value) for name, value in named.items()}
+            require_same(self.ranks, outlines)
+
     def field(self, values: Any, name: str, per_channel: bool = True) -> Any:
         """Return an array of a value per cell as a cell field, unscaled; a number or None as it is.
 
         If `per_channel`, it may also have the image's channel axis.
         """
-        if values is None or (not isinstance(values, list | tuple) and np.ndim(values) == 0):
+        self.require_alike(**{name: values})
+        if not _is_array(values):
             return values
         shapes = {self.image_shape: self.image_axis} if per_channel else {}
         shapes[self.domain.shape] = None
@@ -121,6 +133,7 @@ class ArrayCall:
         **more: Any,
     ) -> Model:
         """Return the model of the image for the arguments of `denoise`; `missing` is a field."""
+        self.require_same(tv=tv, fidelity=fidelity, bounds=bounds, **more)
         return restoration_model(
             self.domain,
             self.f,
@@ -155,3 +168,16 @@ class ArrayCall:
             if self.ranks is not None:
                 result.p = arrays.gather_fluxes(domain, result.p, axis)
         return result
+
+
+def _is_array(values: Any) -> bool:
+    if hasattr(values, "shape"):  # np.ndim would read all of what has no ndim
+        return len(values.shape) > 0
+    return isinstance(values, list | tuple) or np.ndim(values) > 0
+
+
+def _outline(values: Any) -> Any:
+    if not _is_array(values):
+        return values
+    values = values if hasattr(values, "shape") else np.asarray(values)
+    return f"an array of shape {tuple(values.shape)} and type {getattr(values, 'dtype', float)}"

@@ -9,6 +9,7 @@ import numpy as np
 
 from . import arrays
 from .array_call import ArrayCall
+from .domain.agreement import require_same
 from .domain.layout import Layout
 from .model.fidelity import ChanVese, Fidelity
 from .parallel import collective
@@ -138,8 +139,9 @@ def deblur(
     layout = Layout(comm)
     with collective(layout.comm):
         operator = operator_of(kernel, boundary)
+    require_same(layout.comm, {"kernel": kernel, "boundary": boundary})
     shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
-    call = ArrayCall(image, *shared, halo=int(layout.max(operator.halo)))
+    call = ArrayCall(image, *shared, halo=operator.halo)
     return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, operator=operator))
 
 
@@ -188,12 +190,13 @@ def inpaint(
     call = ArrayCall(
         image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
     )
-    if missing is None:
+    unknown, masked = call.field(missing, "missing"), call.field(masked, "the image's mask")
+    if unknown is None:
         unknown = np.isnan(call.f)
-    elif np.ndim(unknown := call.field(missing, "missing")) == 0:
+    elif np.ndim(unknown) == 0:
         raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
     if masked is not None:
-        unknown = np.logical_or(unknown, call.field(masked, "the mask"))
+        unknown = np.logical_or(unknown, masked)
     return call.solve(
         call.model(weight, tv, fidelity, bounds, data_weight, unknown, smoothing=smoothing)
     )
@@ -239,6 +242,7 @@ def segment(
     """
     shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
     call = ArrayCall(image, *shared, scalar=True)
+    call.require_same(means=means, tv=tv, smoothing=smoothing)
     weight = call.weight(ChanVese.default_weight if weight is None else weight)
     data_weight = call.field(data_weight, "data_weight")
     problem = Segmentation(

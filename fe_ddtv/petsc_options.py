@@ -73,6 +73,11 @@ class PetscOptions:
         if value is not False or not re.search("monitor|view|reason", key):
             self._values[key] = None if value is True else value
 
+    def parallel_values(self) -> dict[str, Any]:
+        """Return the options of the solvers that span the ranks; a bare flag is true."""
+        given = {key: True if value is None else value for key, value in self._values.items()}
+        return {key: value for key, value in given.items() if not key.startswith("ddtv_sub_")}
+
     @contextmanager
     def inserted(self, defaults: Mapping[str, Any]) -> Iterator[None]:
         """Put the options, and the `defaults` that they do not replace, into the database."""

@@ -1,19 +1,38 @@
-"""From a caller's arguments to the `Model` of a restoration, for arrays and Functions alike."""
+"""From a caller's arguments to a `Solver` and a `Model`, for arrays and Functions alike."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .domain import Domain, GridDomain
+from .domain.agreement import require_same
 from .model import Model
 from .model.checks import checked_weight, finite_range
 from .model.fidelity import L2, Fidelity, default_weight
+from .parallel import collective
+from .solver import Solver
 from .weight import weight_on_grid, weight_on_mesh
 
 if TYPE_CHECKING:
     from .model.operators import Operator
+
+# These change nothing that another rank takes part in.
+_EACH_RANKS_OWN = ("threads", "monitor", "converged_reason")
+
+
+def common_solver(
+    comm: Any, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
+) -> Solver:
+    """Return a `Solver` with the same options on every rank of `comm`, or raise on all."""
+    with collective(comm):
+        solver = Solver(parameters, prefix, rtol)
+    options = solver.options
+    ours = {f"ddtv_{k}": value for k, value in options._given.items() if k not in _EACH_RANKS_OWN}
+    require_same(comm, ours | options.petsc.parallel_values())
+    return solver
 
 
 def restoration_model(

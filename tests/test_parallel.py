@@ -102,6 +102,64 @@ def test_bad_input_is_named_on_every_rank(comm, image, keywords, message):
         fe_ddtv.denoise(image, comm=comm, **{"weight": 0.1, **keywords})
 
 
+def options(**given):
+    return {"solver_parameters": {f"ddtv_{key}": value for key, value in given.items()}}
+
+
+@pytest.mark.parallel([2, 3])
+def test_arguments_that_differ_between_ranks_are_named_on_all(comm):
+    f = picture((8, 8))
+    for call, name, usual, odd in [
+        (fe_ddtv.denoise, "weight", 0.1, np.nextafter(0.1, 1)),
+        (fe_ddtv.denoise, "weight", 0.1, f**2),
+        (fe_ddtv.denoise, "sigma", None, 0.1),
+        (fe_ddtv.denoise, "smoothing", 0, 0.1),
+        (fe_ddtv.denoise, "data_weight", 2, -2),
+        (fe_ddtv.denoise, "bounds", (0, 1), (0, None)),
+        (fe_ddtv.denoise, "tv", "anisotropic", "isotropic"),
+        (fe_ddtv.denoise, "fidelity", fe_ddtv.L2, fe_ddtv.L1),
+        (fe_ddtv.denoise, "spacing", 1, (1, 2)),
+        (fe_ddtv.denoise, "rtol", None, 1e-2),
+        (fe_ddtv.denoise, "initial", None, f),
+        (fe_ddtv.denoise, "out", None, f.copy()),
+        (fe_ddtv.denoise, "image", f, f[1:]),
+        (fe_ddtv.inpaint, "missing", None, f > 0.9),
+        (fe_ddtv.segment, "means", (0, 1), np.array([0, 0.9])),
+        (fe_ddtv.deblur, "boundary", "zero", "reflect"),
+        (fe_ddtv.deblur, "kernel", np.ones((3, 3)), np.ones((5, 5))),
+    ]:
+        given = {"image": f} | ({"kernel": np.ones((3, 3))} if call is fe_ddtv.deblur else {})
+        with pytest.raises(ValueError, match=rf"the same (ddtv_)?{name}, .* rank 1 has"):
+            call(**given | {name: odd if comm.rank == 1 else usual}, comm=comm)
+    for name, odd in [("max_it", 3), ("type", "fista"), ("tao_max_it", 3), ("stop", bool)]:
+        with pytest.raises(ValueError, match=f"the same ddtv_{name},"):
+            fe_ddtv.denoise(f, 0.1, comm=comm, **options(**{name: odd} if comm.rank else {}))
+
+
+@pytest.mark.parallel(2)
+def test_ranks_may_differ_in_spelling_and_in_what_is_their_own(comm):
+    f = picture((8, 8))
+    mine = [
+        {"weight": 0.25, "spacing": 1, **options(max_it=999, monitor=lambda record: None)},
+        {"weight": np.float32(0.25), "spacing": [1.0, 1.0], **options(max_it="999", threads=2)},
+    ]
+    assert_certified(fe_ddtv.denoise(f, comm=comm, **mine[comm.rank]), f, 0.25)
+
+
+@pytest.mark.parallel(2)
+def test_a_jump_matrix_that_is_dropped_is_freed(comm):
+    from petsc4py import PETSc
+
+    B = fe_ddtv.JumpOperator(fe_ddtv.GridDomain((7, 9), (2, 3), comm=comm))
+    # A Mat holds a reference to what is composed with it for as long as it lives.
+    witness = PETSc.Vec().createSeq(1, comm=PETSc.COMM_SELF)
+    for sweep in (lambda: B.mat().destroy(), lambda: PETSc.garbage_cleanup(comm)):
+        B.mat().compose("witness", witness)
+        assert witness.getRefCount() == 2
+        sweep()
+        assert witness.getRefCount() == 1
+
+
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize(("subdomains", "message"), [(2, "more ranks"), ((2, 2), "3 ranks cannot")])
 def test_ranks_that_do_not_fit_the_subdomains(comm, subdomains, message):
