@@ -12,7 +12,7 @@ from .base import Domain, Subdomain
 from .graph import Graph
 from .interface import Interface, Side
 from .layout import Layout, Link, Route
-from .partition import Adjacency, by_count, by_label, colouring
+from .partition import Adjacency, colouring, partition
 
 
 class MeshDomain(Domain):
@@ -26,7 +26,8 @@ class MeshDomain(Domain):
         This rank's rows of the mesh.
     subdomains
         A total, None for the default, or a label for each row. With a total, a rank owns the cells
-        of its rows. With labels, cells move so that each subdomain is on one rank.
+        of its rows, unless some rank has none. With labels, cells move so that each subdomain is on
+        one rank.
     channels, halo, comm
         As for `GridDomain`.
 
@@ -56,12 +57,7 @@ class MeshDomain(Domain):
         layout = self.layout
         self.starts = np.cumsum([0, *layout.gather(len(cells.volumes))])
         self.size, self.volume = int(self.starts[-1]), layout.sum(cells.volumes.sum())
-        if not np.diff(self.starts).all():
-            raise ValueError(f"{self.size} cells leave one of {layout.size} ranks empty: use fewer")
-        if isinstance(subdomains, np.ndarray):
-            labels, self.homes = by_label(subdomains, layout)
-        else:
-            labels, self.homes = by_count(cells, self.starts, subdomains, layout)
+        labels, self.homes = partition(cells, self.starts, subdomains, layout)
         self.subdomain_count = len(self.homes)
         self._connect(self._collect(cells, labels), cells, channels)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..parallel import collective, petsc
-from .layout import Layout
+from .layout import Layout, Route
 
 # The default size of a subdomain: what a local solver keeps in cache.
 _CELLS = 16_384
@@ -37,7 +37,28 @@ class Partition(NamedTuple):
     homes: np.ndarray
 
 
-def by_count(cells: Adjacency, starts: np.ndarray, count: int | None, layout: Layout) -> Partition:
+def partition(
+    cells: Adjacency, starts: np.ndarray, subdomains: int | np.ndarray | None, layout: Layout
+) -> Partition:
+    """Cut the mesh by a count or by labels, so that every rank has a subdomain."""
+    if starts[-1] < layout.size:
+        raise ValueError(f"the mesh has {starts[-1]} cells, too few for {layout.size} ranks")
+    rows = np.arange(starts[layout.rank], starts[layout.rank + 1])
+    if not np.diff(starts).all():
+        # Even shares of the same numbering keep most neighbours together.
+        starts = starts[-1] * np.arange(layout.size + 1) // layout.size
+    # Rows arrive in the order of their numbers.
+    route = Route(layout, np.searchsorted(starts, rows, "right") - 1, rows)
+    if isinstance(subdomains, np.ndarray):
+        labels, homes = by_label(route.send(subdomains), layout)
+    else:
+        labels, homes = by_count(route.send(cells.neighbours), starts, subdomains, layout)
+    return Partition(route.fetch(labels), homes)
+
+
+def by_count(
+    neighbours: np.ndarray, starts: np.ndarray, count: int | None, layout: Layout
+) -> Partition:
     """Let each rank cut its own cells into its share of `count` subdomains, and keep them."""
     if count is None:
         each = max(round(starts[-1] / layout.size / _CELLS), -(-4 // layout.size))
@@ -50,7 +71,7 @@ def by_count(cells: Adjacency, starts: np.ndarray, count: int | None, layout: La
     spare = starts - np.arange(len(starts))
     shares = 1 + np.diff(((count - layout.size) * spare + spare[-1] // 2) // max(spare[-1], 1))
     with collective(layout.comm):
-        parts = _cut(cells.neighbours - starts[layout.rank], int(shares[layout.rank]))
+        parts = _cut(neighbours - starts[layout.rank], int(shares[layout.rank]))
     return Partition(parts + shares[: layout.rank].sum(), np.repeat(np.arange(layout.size), shares))
 
 
