@@ -12,6 +12,7 @@ from ..domain.layout import Layout, Route
 from ..domain.mesh import MeshDomain
 from ..domain.partition import Adjacency
 from .spaces import dg0_space, mesh_of, require_dg0, rt0_space
+from .topology import require_faces
 from .transfer import Transfer
 
 
@@ -21,12 +22,15 @@ def _interior_faces(mesh: Any) -> Any:
 
 def _entries(form: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the local row, the global column and the value of this rank's entries of a matrix."""
-    starts, columns, values = fd.assemble(form, mat_type="aij").petscmat.getValuesCSR()
+    matrix = fd.assemble(form, mat_type="aij").petscmat
+    starts, columns, values = matrix.getValuesCSR()
+    matrix.destroy()
     return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns.astype(int), values
 
 
 def adjacency(mesh: Any) -> Adjacency:
     """Return the volumes, the neighbours and the shared areas of the cells that this rank owns."""
+    require_faces(mesh)
     space, layout = dg0_space(mesh), Layout(mesh.comm)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     volumes = fd.assemble(v * fd.dx).dat.data_ro.copy()
@@ -52,11 +56,17 @@ class MeshTransfer(Transfer):
         The value of ``ddtv_subdomains``.
     channels, halo
         As for the domain.
+    decomposed
+        Whether the method has a use for more than one subdomain per rank.
     """
 
     domain: MeshDomain
 
-    def __init__(self, mesh: Any, subdomains: Any, channels: int, halo: int) -> None:
+    def __init__(
+        self, mesh: Any, subdomains: Any, channels: int, halo: int, decomposed: bool
+    ) -> None:
+        cells = adjacency(mesh)
+        super().__init__(mesh, Layout(mesh.comm).sum(len(cells.volumes)) >= mesh.comm.size)
         if isinstance(subdomains, tuple):
             raise ValueError(
                 f"ddtv_subdomains {subdomains} is a count per axis, which needs a pixel grid: "
@@ -66,13 +76,15 @@ class MeshTransfer(Transfer):
             require_dg0(subdomains, "ddtv_subdomains")
             if mesh_of(subdomains) is not mesh or subdomains.ufl_shape:
                 raise ValueError("ddtv_subdomains must be a scalar Function on the mesh of u")
-            subdomains = subdomains.dat.data_ro
-        self.mesh = mesh
-        self.domain = MeshDomain(adjacency(mesh), subdomains, channels, halo, mesh.comm)
+            subdomains = self._joined(subdomains.dat.data_ro)
+        elif subdomains is None and not decomposed:
+            subdomains = Layout(self.comm).size  # a graph partition would take as long as the solve
+        cells = Adjacency(*map(self._joined, cells))
+        self.domain = MeshDomain(cells, subdomains, channels, halo, self.comm)
 
     def read(self, function: Any) -> np.ndarray:
         """Return a DG0 Function as a cell field with its halo filled."""
-        domain, values = self.domain, function.dat.data_ro.reshape(-1, function.dat.cdim)
+        domain, values = self.domain, self._load(function)
         field = np.empty((values.shape[1], len(domain.numbers)))
         field[(..., *domain.owned)] = domain.rows.fetch(values[domain.rows.places]).T
         domain.exchange(field)
@@ -81,18 +93,20 @@ class MeshTransfer(Transfer):
     def write(self, field: np.ndarray, function: Any) -> None:
         """Store a cell field in a DG0 Function."""
         route = self.domain.rows
-        rows = route.send(field[(..., *self.domain.owned)].T)
-        function.dat.data_wo.reshape(rows.shape)[route.places] = rows
+        arrived = route.send(field[(..., *self.domain.owned)].T)
+        rows = np.empty_like(arrived)
+        rows[route.places] = arrived
+        self._store(rows, function)
 
     @cached_property
     def _dofs(self) -> tuple[np.ndarray, Route, np.ndarray, np.ndarray]:
         """Return the interior RT0 dofs, the route to their faces, those, and each one's scale."""
         mesh, domain, layout = self.mesh, self.domain, self.domain.layout
-        space = rt0_space(mesh)
+        space, ranks = rt0_space(mesh), Layout(mesh.comm)
         q, u = fd.TestFunction(space), fd.TrialFunction(dg0_space(mesh))
         # A row has what a unit dof carries out of each of its cells: its sign and its scale.
         dofs, cells, outflows = _entries(fd.div(q) * u * fd.dx)
-        real = abs(outflows) > 1e-8 * layout.max(abs(outflows).max(initial=0))
+        real = abs(outflows) > 1e-8 * ranks.max(abs(outflows).max(initial=0))
         real &= np.bincount(dofs, real)[dofs] == 2
         dofs, pairs, outflows = dofs[real][::2], cells[real].reshape(-1, 2), outflows[real][::2]
         homes = domain.rows.send(np.full(len(domain.numbers[domain.owned]), layout.rank))
@@ -101,13 +115,13 @@ class MeshTransfer(Transfer):
         route = Route(layout, lookup.fetch(homes[lookup.places]), pairs)
         faces = domain.find_faces(*route.places.T)
         areas = domain.space.areas[faces]
-        if layout.max(np.bincount(faces).max(initial=0)) > 1:
+        if ranks.max(np.bincount(self._joined(faces)).max(initial=0)) > 1:
             # Two cells that meet in several faces have one flux density, shared out by area.
             n = fd.FacetNormal(mesh)
             form = fd.dot(q, n)("+") * fd.dot(fd.TrialFunction(space), n)("+")
             squares = fd.assemble(form * _interior_faces(mesh), diagonal=True).dat.data_ro
             shares = route.send(outflows**2 / squares.ravel()[dofs])
-            areas = areas * shares / np.bincount(faces, shares)[faces]
+            areas = areas * shares / np.bincount(self._joined(faces), self._joined(shares))[faces]
         return dofs, route, faces, route.fetch(areas) / outflows
 
     def flux(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
-import firedrake as fd
+import numpy as np
 
+from ..domain.agreement import require_same
+from ..domain.layout import Layout
 from ..model import Model
 from ..model.fidelity import ChanVese, Fidelity
 from ..model.operators import Operator, operator_of
 from ..restoration import restoration_model
 from ..segmentation import Segmentation
+from .expressions import as_numbers, in_cells, outline, require_cell_values, varies
 from .spaces import mesh_of, require_dg0
 from .transfer import Transfer
 
@@ -25,8 +28,8 @@ class TVProblem:
     u
         The DG0 Function, scalar or vector, that takes the answer.
     weight
-        A number, a Constant, a scalar DG0 Function or ``"auto"``; by default as on arrays. It may
-        be changed between solves, as may the values of f.
+        A number, a Constant, a scalar DG0 Function or UFL expression, or ``"auto"``; by default as
+        on arrays. It may be changed between solves, as may the values of f.
     sigma
         The standard deviation of the noise for ``weight="auto"``. By default it is estimated.
     tv
@@ -54,52 +57,66 @@ class TVProblem:
         if not isinstance(fidelity, Fidelity):
             raise TypeError(f"expected a fidelity such as L2(f), not {type(fidelity).__name__}")
         require_dg0(self.u, "u")
+        if not np.issubdtype(self.u.dat.dtype, np.float64):
+            raise TypeError(f"u must hold float64 values, not {self.u.dat.dtype}")
         if not isinstance(fidelity, ChanVese):
             self._check_like_u(fidelity.f, "f")
         elif self.u.ufl_shape:
             raise ValueError("u must be a scalar Function in a segmentation")
         else:
-            self._check_coefficient(fidelity.f, "f", getattr(fidelity.f, "ufl_shape", ()))
-        if fidelity.f.dat is self.u.dat:
+            self._check_coefficient(fidelity.f, "f", getattr(fidelity.f, "ufl_shape", ())[:1])
+        if getattr(fidelity.f, "dat", None) is self.u.dat:
             raise ValueError("u and f are the same Function, so the solve would overwrite the data")
         if fidelity.missing is not None:
             self._check_coefficient(fidelity.missing, "missing", fidelity.f.ufl_shape)
-        if self._varies(fidelity.data_weight):
+        if varies(fidelity.data_weight):
             self._check_coefficient(fidelity.data_weight, "data_weight", fidelity.f.ufl_shape)
-        if self._varies(self.weight):
+        if varies(self.weight):
             self._check_coefficient(self.weight, "weight", ())
 
-    def _check_like_u(self, function: Any, name: str) -> None:
-        require_dg0(function, name)
-        if mesh_of(function) is not mesh_of(self.u) or function.ufl_shape != self.u.ufl_shape:
+    def _check_like_u(self, value: Any, name: str) -> None:
+        at_home = require_cell_values(value, name, mesh_of(self.u))
+        if not at_home or value.ufl_shape != self.u.ufl_shape:
             raise ValueError(f"{name} and u must have the same mesh and the same shape")
 
-    def _check_coefficient(self, function: Any, name: str, shape: tuple[int, ...]) -> None:
-        require_dg0(function, name)
-        if mesh_of(function) is not mesh_of(self.u) or function.ufl_shape not in ((), shape):
+    def _check_coefficient(self, value: Any, name: str, shape: tuple[int, ...]) -> None:
+        at_home = require_cell_values(value, name, mesh_of(self.u))
+        if not at_home or value.ufl_shape not in ((), shape):
             shapes = f"a scalar or of shape {shape}" if shape else "a scalar"
             raise ValueError(f"{name} must be on the mesh of u, and {shapes}")
-        if function.dat is self.u.dat:
+        if getattr(value, "dat", None) is self.u.dat:
             raise ValueError(f"u and {name} are the same Function, which the solve would overwrite")
 
-    @staticmethod
-    def _varies(value: Any) -> bool:
-        """Tell what is meant to have a value per cell from a number."""
-        if isinstance(value, fd.Function):
-            return value.ufl_element().family() != "Real"
-        return bool(getattr(value, "shape", ()))
+    def _arguments(self) -> dict[str, Any]:
+        """Return all that a solve reads, by the names that the caller knows."""
+        names = ("f", "missing", "data_weight", "bounds", "means", "kernel", "boundary")
+        given = {name: getattr(self.fidelity, name, None) for name in names}
+        given |= {name: getattr(self, name) for name in ("weight", "sigma", "tv", "smoothing")}
+        return {"fidelity": type(self.fidelity), **given}
+
+    def _require_same(self, **more: Any) -> None:
+        named = {name: outline(value) for name, value in (self._arguments() | more).items()}
+        require_same(Layout(mesh_of(self.u).comm).comm, named)
+
+    def _numbers(self, name: str) -> Any:
+        return as_numbers(self._arguments()[name], name, mesh_of(self.u))
 
     def _fields(self, transfer: Transfer) -> dict[str, Any]:
         """Return the arguments that a `Model` and a `Segmentation` have in common."""
-        given = {name: getattr(self.fidelity, name) for name in ("f", "missing", "data_weight")}
-        given["weight"] = self.weight
-        fields = {k: transfer.read(v) if self._varies(v) else v for k, v in given.items()}
-        return {"domain": transfer.domain, "tv": self.tv, "smoothing": self.smoothing, **fields}
+        given, fields = self._arguments(), {}
+        for name in ("f", "missing", "data_weight", "weight"):
+            value = given[name]
+            if value is not None and (name in ("f", "missing") or varies(value)):
+                fields[name] = transfer.read(in_cells(value, name, transfer.mesh))
+            else:
+                fields[name] = self._numbers(name)
+        smoothing = self._numbers("smoothing")
+        return {"domain": transfer.domain, "tv": self.tv, "smoothing": smoothing, **fields}
 
     def _model(self, transfer: Transfer) -> Model:
-        kind, bounds = type(self.fidelity), self.fidelity.bounds
-        more = {"sigma": self.sigma, "operator": self._operator()}
-        return restoration_model(**self._fields(transfer), fidelity=kind, bounds=bounds, **more)
+        more = {name: self._numbers(name) for name in ("bounds", "sigma")}
+        more |= {"fidelity": type(self.fidelity), "operator": self._operator()}
+        return restoration_model(**self._fields(transfer), **more)
 
     def _operator(self) -> Operator | None:
         kernel, boundary = self.fidelity.kernel, self.fidelity.boundary

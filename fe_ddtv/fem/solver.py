@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
-from ..domain import GridDomain, JumpOperator
+from ..domain import JumpOperator
+from ..domain.layout import Layout
 from ..methods import DecompositionMethod
 from ..model.fidelity import ChanVese
 from ..parallel import petsc
+from ..restoration import common_solver
 from ..result import Result
-from ..solver import Solver
+from .coordinates import has_moved, points_of, put_back
+from .expressions import in_cells, ingredients, varies
 from .general import MeshTransfer
 from .lattice import lattice_of
 from .problem import TVProblem
-from .spaces import mesh_of
+from .spaces import mesh_of, rt0_space
+from .tape import SolveBlock
 from .transfer import GridTransfer, Transfer
 
 
@@ -48,13 +53,16 @@ class TVSolver:
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = "",
     ) -> None:
-        self.problem, self._solver = problem, Solver(solver_parameters, options_prefix)
-        self._mesh = mesh_of(problem.u)
+        self.problem, self._mesh = problem, mesh_of(problem.u)
+        ranks = Layout(self._mesh.comm).comm
+        self._solver = common_solver(ranks, solver_parameters, options_prefix)
+        problem._require_same()
         self._read_mesh()
 
+    @no_annotations
     def _read_mesh(self) -> None:
         self._transfer = self._lay_out()
-        self.domain, self._points = self._transfer.domain, self._mesh.coordinates.dat.data_ro.copy()
+        self.domain, self._points = self._transfer.domain, points_of(self._mesh)
         self._previous: tuple[np.ndarray, np.ndarray, float] | None = None
         vars(self).pop("jump_operator", None)
 
@@ -62,12 +70,10 @@ class TVSolver:
         mesh, solver, lattice = self._mesh, self._solver, lattice_of(self._mesh)
         channels, subdomains = self.problem.u.dat.cdim, solver.options["subdomains"]
         if lattice is None or not isinstance(subdomains, int | tuple | None):
-            if subdomains is None and not issubclass(solver.kind, DecompositionMethod):
-                subdomains = mesh.comm.size  # a graph partition would take as long as the solve
-            return MeshTransfer(mesh, subdomains, channels, solver.halo)
+            decomposed = issubclass(solver.kind, DecompositionMethod)
+            return MeshTransfer(mesh, subdomains, channels, solver.halo, decomposed)
         halo = max(solver.halo, self.problem._halo())
-        domain = GridDomain(lattice.shape, subdomains, lattice.spacing, channels, halo, mesh.comm)
-        return GridTransfer(mesh, lattice, domain)
+        return GridTransfer(mesh, lattice, subdomains, channels, halo)
 
     @cached_property
     def jump_operator(self) -> JumpOperator:
@@ -80,37 +86,45 @@ class TVSolver:
         Parameters
         ----------
         initial
-            A DG0 Function to start from. By default the first solve starts from the data, and each
-            later one from the answer and the dual field of the one before.
+            A DG0 Function or a UFL expression to start from. By default the first solve starts from
+            the data, and each later one from the answer and the dual field of the one before.
 
         Returns
         -------
         Result
             Its `u` is the problem's, and its `p` a new RT0 Function.
         """
-        # By value, because firedrake.adjoint writes the same coordinates again at each replay.
-        if self.domain.layout.max(np.any(self._mesh.coordinates.dat.data_ro != self._points)):
-            self._read_mesh()
-        problem, transfer = self.problem, self._transfer
+        problem = self.problem
         if mesh_of(problem.u) is not self._mesh:
             raise ValueError("u is on another mesh than when this solver was made")
+        problem._require_same(initial=initial)
         problem._check()
-        u = None
         if initial is not None:
             problem._check_like_u(initial, "initial")
-            u = transfer.read(initial)
-        if isinstance(problem.fidelity, ChanVese):
-            result = self._segment(problem.fidelity, u)
-        else:
-            result = self._restore(u)
+        if not annotate_tape():
+            return self._solve(initial, eager=self._mesh.comm.size > 1)
+        block = SolveBlock(ingredients([self._mesh, initial, *problem._arguments().values()]))
+        result = self._solve(initial, eager=True)
+        result.energy = AdjFloat(result.energy)
+        outputs = (result.u, vars(result).get("p"), result.mask, result.energy)
+        block.record([output for output in outputs if output is not None])
+        return result
+
+    @no_annotations
+    def _solve(self, initial: Any, eager: bool) -> Result:
+        if has_moved(self._mesh, self._points):
+            self._read_mesh()
+        problem, transfer = self.problem, self._transfer
+        u = None if initial is None else transfer.read(in_cells(initial, "initial", self._mesh))
+        result = self._segment(u) if isinstance(problem.fidelity, ChanVese) else self._restore(u)
         cells, faces, shape = result.u, result._p(), problem.u.ufl_shape
         self._previous = (cells, faces, result.weight) if result.reason != "diverged" else None
-        if problem._varies(problem.weight):
+        if varies(problem.weight):
             result.weight = problem.weight
         transfer.write(cells, problem.u)
-        result.u, result._p = problem.u, lambda: transfer.flux(faces, shape)
-        if self._mesh.comm.size > 1:
-            # Left for later, this collective step would hang a script that reads p on one rank.
+        result.u, result._p = problem.u, partial(_flux, transfer, self._points, faces, shape)
+        if eager:
+            # Left for later, p would miss the tape, or hang a script that reads it on one rank.
             with suppress(NotImplementedError):  # a mesh without RT0 says so when p is read
                 result.p = result._p()
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
@@ -124,9 +138,18 @@ class TVSolver:
             u = u if model.admits(u) else None
         return self._solver.solve(model, u, p)
 
-    def _segment(self, fidelity: ChanVese, u: np.ndarray | None) -> Result:
+    def _segment(self, u: np.ndarray | None) -> Result:
         segmentation = self.problem._segmentation(self._transfer)
-        result = segmentation.solve(self._solver, fidelity.means, u, bool(fidelity.f.ufl_shape))
+        means, vector = self.problem._numbers("means"), bool(self.problem.fidelity.f.ufl_shape)
+        result = segmentation.solve(self._solver, means, u, vector)
         result.mask = fd.Function(self.problem.u.function_space(), name="mask")
         self._transfer.write((result.u > 0.5).astype(float), result.mask)
         return result
+
+
+@no_annotations
+def _flux(transfer: Transfer, points: np.ndarray, faces: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """Return p as it was at the solve, even if the mesh has moved since."""
+    rt0_space(transfer.mesh, shape)  # if there is none, say so before waiting for other ranks
+    with put_back(transfer.mesh, points):
+        return transfer.flux(faces, shape)

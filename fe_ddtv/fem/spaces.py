@@ -6,20 +6,28 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl import identity_pullback
 
 
-def require_dg0(function: Any, name: str) -> None:
-    """Refuse anything but a real scalar or vector Function with one value per cell."""
+def require_dg0(function: Any, name: str, other: str = "") -> None:
+    """Refuse anything but a real scalar or vector Function whose dofs are its cells' values."""
     if not isinstance(function, fd.Function):
-        raise TypeError(f"{name} must be a Function in DG0, not {type(function).__name__}")
-    space = function.function_space()
-    element = space.ufl_element()
-    constant = len(space) == 1 and element.embedded_superdegree == 0 and element.family() != "Real"
-    if not constant or element.family() == "HDiv Trace" or len(function.ufl_shape) > 1:
+        raise TypeError(f"{name} must be a Function in DG0{other}, not {type(function).__name__}")
+    space, element = function.function_space(), function.ufl_element()
+    # A constant, not scaled by the cell's size, with its dofs laid out as DG0's: one per cell.
+    if not (
+        element.embedded_superdegree == 0
+        and element.pullback == identity_pullback
+        and space.node_set is dg0_space(space.mesh()).node_set
+    ):
         raise ValueError(
             f"{name} must be in DG0, with one value per cell, but its element is {element}; "
             'project it into FunctionSpace(mesh, "DG", 0) first'
         )
+    if len(function.ufl_shape) > 1:
+        raise ValueError(f"{name} must be in DG0 as a scalar or a vector, not as a tensor")
+    if not space.mesh().topological_dimension:
+        raise ValueError(f"{name} is on a VertexOnlyMesh, which has no faces to jump across")
     if np.iscomplexobj(function.dat.data_ro):
         raise TypeError("fe_ddtv needs a Firedrake built for real numbers")
 
@@ -62,10 +70,3 @@ def rt0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
         family = "RT" if cell.is_simplex else "RTCF" if dimension == 2 else "NCF"
         element = fd.FiniteElement(family, cell, 1)
     return fd.FunctionSpace(mesh, fd.VectorElement(element, dim=shape[0]) if shape else element)
-
-
-def cell_values(mesh: Any, expression: Any) -> np.ndarray:
-    """Return a vector expression at the centre of each owned cell, in DG0's order."""
-    space = dg0_space(mesh, expression.ufl_shape)
-    values = fd.Function(space).interpolate(expression).dat.data_ro
-    return values.reshape(-1, expression.ufl_shape[0])

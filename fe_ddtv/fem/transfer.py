@@ -4,21 +4,55 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..domain import Domain, GridDomain
-from ..domain.layout import Route
+from ..domain.decomposition import factorisations
+from ..domain.layout import Layout, Route
 from .lattice import Lattice
 from .spaces import rt0_space
 
+# A larger grid that the ranks do not fit is refused rather than copied to each.
+_FEW_PIXELS = 4096
+
 
 class Transfer(ABC):
-    """A mesh as a `Domain`. All methods are collective."""
+    """A mesh as a `Domain`. All methods are collective.
+
+    Parameters
+    ----------
+    mesh
+        The mesh.
+    shared
+        Whether the ranks share the cells out. If there are too few for that, each takes them all.
+
+    Attributes
+    ----------
+    comm
+        The ranks of the domain.
+    """
 
     domain: Domain
+
+    def __init__(self, mesh: Any, shared: bool) -> None:
+        self.mesh, self.comm = mesh, mesh.comm if shared else None
+        self._copies = Layout(None if shared else mesh.comm)
+
+    def _joined(self, rows: np.ndarray) -> np.ndarray:
+        """Return this rank's rows, or those of all ranks if each takes all cells."""
+        return np.concatenate(self._copies.gather(rows)) if self._copies.comm else rows
+
+    def _load(self, function: Any) -> np.ndarray:
+        return self._joined(function.dat.data_ro.reshape(-1, function.dat.cdim))
+
+    def _store(self, rows: np.ndarray, function: Any) -> None:
+        data = function.dat.data_wo
+        first = sum(self._copies.gather(len(data))[: self._copies.rank])
+        data[...] = rows[first : first + len(data)].reshape(data.shape)
 
     @abstractmethod
     def read(self, function: Any) -> np.ndarray:
@@ -34,13 +68,19 @@ class Transfer(ABC):
 
 
 class GridTransfer(Transfer):
-    """A mesh that is a pixel grid, as a `GridDomain`."""
+    """A mesh that is a pixel grid, as a `GridDomain`; the other arguments are the domain's."""
 
     domain: GridDomain
 
-    def __init__(self, mesh: Any, lattice: Lattice, domain: GridDomain) -> None:
-        self.mesh, self.lattice, self.domain = mesh, lattice, domain
-        self._cells = Route(domain.layout, *self._locate(lattice.cells))
+    def __init__(
+        self, mesh: Any, lattice: Lattice, subdomains: Any, channels: int, halo: int
+    ) -> None:
+        fits = any(factorisations(mesh.comm.size, lattice.shape))
+        super().__init__(mesh, fits or prod(lattice.shape) > _FEW_PIXELS)
+        self.lattice, shape = lattice, lattice.shape
+        self.domain = GridDomain(shape, subdomains, lattice.spacing, channels, halo, self.comm)
+        cells = tuple(map(self._joined, lattice.cells))
+        self._cells = Route(self.domain.layout, *self._locate(cells))
 
     def _locate(self, cells: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Return each cell's owner, and its flat index in the owner's fields."""
@@ -55,7 +95,7 @@ class GridTransfer(Transfer):
 
     def read(self, function: Any) -> np.ndarray:
         """Return a DG0 Function as a cell field with its halo filled."""
-        values = function.dat.data_ro.reshape(-1, function.dat.cdim)
+        values = self._load(function)
         field = np.empty((values.shape[1], *self.domain.space.shape))
         for channel, arrived in zip(field, self._cells.send(values).T, strict=True):
             channel.reshape(-1)[self._cells.places] = arrived
@@ -65,7 +105,7 @@ class GridTransfer(Transfer):
     def write(self, field: np.ndarray, function: Any) -> None:
         """Store a cell field in a DG0 Function."""
         rows = self._cells.fetch(field.reshape(len(field), -1).take(self._cells.places, axis=1).T)
-        function.dat.data_wo.reshape(rows.shape)[...] = rows
+        self._store(rows, function)
 
     @cached_property
     def _faces(self) -> tuple[Route, np.ndarray]:

@@ -17,11 +17,13 @@ class Fidelity:
     Parameters
     ----------
     f
-        The data, a DG0 Function. A solver reads it, and the other arguments, anew at each solve.
+        The data: a DG0 Function, or a UFL expression, which is evaluated at the centre of each
+        cell. A solver reads it, and the other arguments, anew at each solve.
     missing
-        A DG0 Function that is not zero on the cells whose data is to be ignored.
+        A DG0 Function, expression or condition that is not zero on the cells whose data is to be
+        ignored.
     data_weight
-        A number or a DG0 Function, not negative, that multiplies the fidelity.
+        A number, a DG0 Function or an expression, not negative, that multiplies the fidelity.
     bounds
         The least and the greatest value that u may take; either may be None.
     kernel, boundary

@@ -1,0 +1,42 @@
+"""Notice that a mesh has moved."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..domain.layout import Layout
+
+
+def points_of(mesh: Any) -> np.ndarray:
+    """Return a copy of the coordinates that this rank owns."""
+    return mesh.coordinates.dat.data_ro.copy()
+
+
+def has_moved(mesh: Any, points: np.ndarray | None) -> bool:
+    """Tell whether the coordinates differ from `points` on any rank. Collective.
+
+    Only values tell: a held view changes them unseen, and firedrake.adjoint rewrites them
+    unchanged at each replay.
+    """
+    dat = mesh.coordinates.dat
+    # A held view leaves a stale halo marked as valid, and a write on one rank marks only its own.
+    dat.halo_valid = False
+    return bool(Layout(mesh.comm).max(points is None or not np.array_equal(dat.data_ro, points)))
+
+
+@contextmanager
+def put_back(mesh: Any, points: np.ndarray) -> Iterator[None]:
+    """Give the mesh its earlier `points` for the length of the block. Collective."""
+    if not has_moved(mesh, points):
+        yield
+        return
+    present = points_of(mesh)
+    mesh.coordinates.dat.data_wo[...] = points
+    try:
+        yield
+    finally:
+        mesh.coordinates.dat.data_wo[...] = present
