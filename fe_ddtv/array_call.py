@@ -32,6 +32,8 @@ class ArrayCall:
         Whether u has one value per cell, however many channels the image has.
     halo
         The least width of the halo.
+    holes
+        Whether the image may have masked values.
 
     Attributes
     ----------
@@ -39,6 +41,8 @@ class ArrayCall:
         The solver, and this rank's cells.
     f, initial
         The image and the first guess (or None), as cell fields.
+    masked
+        Where the image is masked, as a cell field or False.
     """
 
     def __init__(
@@ -55,6 +59,7 @@ class ArrayCall:
         *,
         scalar: bool = False,
         halo: int = 1,
+        holes: bool = False,
     ) -> None:
         self.ranks, self.out = Layout(comm).comm, out
         with collective(self.ranks):
@@ -84,8 +89,13 @@ class ArrayCall:
         channels = 1 if self.axis is None else self.shape[self.axis]
         subdomains, halo = self.solver.options["subdomains"], max(halo, self.solver.halo)
         self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm)
-        self.f = arrays.read(self.domain, image, self.image_axis)
-        self.initial = None if initial is None else arrays.read(self.domain, initial, self.axis)
+        f = arrays.read(self.domain, image, self.image_axis, holes=holes)
+        self.f, self.masked = np.asarray(f), np.ma.getmask(f)
+        self.initial = (
+            None
+            if initial is None
+            else arrays.read(self.domain, initial, self.axis, name="initial")
+        )
         self._varying_weight = None
 
     def require_same(self, **named: Any) -> None:
@@ -114,7 +124,9 @@ class ArrayCall:
             if tuple(values.shape) not in shapes:
                 wanted = " or ".join(map(str, shapes))
                 raise ValueError(f"{name} has shape {tuple(values.shape)}, but must have {wanted}")
-        return arrays.read(self.domain, values, shapes[tuple(values.shape)], scaled=False)
+        return arrays.read(
+            self.domain, values, shapes[tuple(values.shape)], scaled=False, name=name
+        )
 
     def weight(self, weight: Any) -> Any:
         """Return the weight of the total variation as a number or a cell field."""

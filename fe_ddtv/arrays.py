@@ -14,15 +14,36 @@ from .parallel import collective
 
 def sliceable(image: Any, name: str = "the image") -> Any:
     """Return `image` as something with a shape, a real dtype and slicing; read nothing of it."""
-    if isinstance(image, np.ma.MaskedArray) and np.ma.is_masked(image):
-        raise ValueError(f"{name} has masked values; to fill them in use fe_ddtv.inpaint")
     lazy = hasattr(image, "shape") and isinstance(getattr(image, "dtype", None), np.dtype)
-    image = image if lazy and not isinstance(image, np.ndarray) else np.asarray(image)
-    if image.dtype.kind not in "buif":
-        raise TypeError(f"{name} must hold real numbers, not {image.dtype}")
+    image = image if lazy else np.asanyarray(image)
+    _require_real(image, name)
     if 0 in image.shape:
         raise ValueError(f"{name} is empty: its shape is {tuple(image.shape)}")
     return image
+
+
+def _require_real(array: Any, name: str) -> None:
+    if array.dtype.kind not in "buif":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def take(
+    source: Any, box: Box | None, comm: Any, name: str = "the image", holes: bool = False
+) -> np.ndarray:
+    """Return this rank's `box` of `source`, or nothing for None, in one type on all ranks.
+
+    Only a slice tells its type and its mask: a lazy array may declare the type that it has on disk.
+    If any rank finds masked values, all return a masked array, or without `holes` all raise.
+    """
+    with collective(comm):
+        values = np.zeros(0, bool) if box is None else np.asanyarray(source[box])
+        _require_real(values, name)
+    mine = (values.dtype, bool(np.ma.is_masked(values)))
+    dtypes, masked = zip(*([mine] if comm is None else comm.allgather(mine)), strict=True)
+    if any(masked) and not holes:
+        raise ValueError(f"{name} has masked values; fe_ddtv.inpaint fills in those of an image")
+    plain = np.asarray(values, np.result_type(*dtypes) if len(set(dtypes)) > 1 else None)
+    return np.ma.array(plain, mask=np.ma.getmaskarray(values)) if any(masked) else plain
 
 
 def precision(dtype: np.dtype) -> np.dtype:
@@ -72,24 +93,36 @@ def shaped(field: np.ndarray, axis: int | None) -> np.ndarray:
 
 
 def read(
-    domain: GridDomain, source: Any, axis: int | None = None, scaled: bool = True
+    domain: GridDomain,
+    source: Any,
+    axis: int | None = None,
+    scaled: bool = True,
+    name: str = "the image",
+    holes: bool = False,
 ) -> np.ndarray:
     """Return the rank's cell field of `source`, which it may share memory with.
 
     Each rank slices only its own box. `axis` is that of the channels. If `scaled`, 8- and 16-bit
-    integers are divided by their maximum.
+    integers are divided by their maximum. `name` and `holes` are as for `take`.
     """
-    dtype = precision(source.dtype)
+    values = take(source, with_channels(domain.box, axis), domain.layout.comm, name, holes)
+    field = _field(domain, np.asarray(values), axis, scaled)
+    if np.ma.isMaskedArray(values):
+        return np.ma.array(field, mask=_field(domain, np.ma.getmaskarray(values), axis, False))
+    return field
+
+
+def _field(domain: GridDomain, values: np.ndarray, axis: int | None, scaled: bool) -> np.ndarray:
+    dtype = precision(values.dtype)
     with collective(domain.layout.comm):
-        values = np.asarray(source[with_channels(domain.box, axis)])
         values = values[np.newaxis] if axis is None else np.moveaxis(values, axis, 0)
         if domain.box == domain.block:
             field = np.require(values, dtype, ["C", "W", "A"])
         else:
             field = np.zeros((len(values), *domain.space.shape), dtype)
             field[(..., *domain.owned)] = values
-        if scaled and full_scale(source.dtype) != 1:
-            field /= full_scale(source.dtype)
+        if scaled and full_scale(values.dtype) != 1:
+            field /= full_scale(values.dtype)
     domain.exchange(field)
     return field
 

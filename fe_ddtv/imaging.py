@@ -185,18 +185,15 @@ def inpaint(
     -------
     Result
     """
-    masked = np.ma.getmask(image) if np.ma.is_masked(image) else None
-    image = image if masked is None else image.data
-    call = ArrayCall(
-        image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
-    )
-    unknown, masked = call.field(missing, "missing"), call.field(masked, "the image's mask")
+    shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
+    call = ArrayCall(image, *shared, holes=True)
+    unknown = call.field(missing, "missing")
     if unknown is None:
         unknown = np.isnan(call.f)
     elif np.ndim(unknown) == 0:
         raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
-    if masked is not None:
-        unknown = np.logical_or(unknown, masked)
+    if np.ndim(call.masked):
+        unknown = np.logical_or(unknown, call.masked)
     return call.solve(
         call.model(weight, tv, fidelity, bounds, data_weight, unknown, smoothing=smoothing)
     )

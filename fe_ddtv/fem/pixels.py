@@ -85,14 +85,15 @@ def to_function(image: Any, mesh: Any, channel_axis: int | None = None) -> Any:
             raise ValueError(f"the image has shape {image.shape}, but the mesh has {lattice.shape}")
     function = fd.Function(dg0_space(mesh, () if axis is None else (image.shape[axis],)))
     data = function.dat.data
+    if len(data):
+        box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in lattice.cells)
+    values = arrays.take(image, arrays.with_channels(box, axis) if len(data) else None, mesh.comm)
     with collective(mesh.comm):
         if len(data):
-            box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in lattice.cells)
             within = tuple(i - side.start for i, side in zip(lattice.cells, box, strict=True))
-            values = np.asarray(image[arrays.with_channels(box, axis)])
             values = values if axis is None else np.moveaxis(values, axis, -1)
             data[...] = values[within].reshape(data.shape)
-            data /= arrays.full_scale(image.dtype)
+            data /= arrays.full_scale(values.dtype)
     return function
 
 
