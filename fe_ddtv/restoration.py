@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from .model import Model
 from .model.checks import checked_weight, finite_range
 from .model.fidelity import L2, Fidelity, default_weight
 from .parallel import collective
-from .solver import Solver
+from .solver import Solver, callers_level
 from .weight import weight_on_grid, weight_on_mesh
 
 if TYPE_CHECKING:
@@ -73,7 +74,14 @@ def restoration_model(
         raise ValueError("deblurring does not take a smoothing")
     from .model.inverse import InverseModel
 
-    return InverseModel(operator, domain, f, weight, tv, fidelity=fidelity, **data)
+    model = InverseModel(operator, domain, f, weight, tv, fidelity=fidelity, **data)
+    if model.quadratic and model.blurred is not model.f:
+        warnings.warn(
+            "the data has isolated outliers, which L2 deblurring spreads over the image; use the "
+            "L1 fidelity, or give them a data_weight of 0",
+            stacklevel=callers_level(),
+        )
+    return model
 
 
 def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any) -> float:

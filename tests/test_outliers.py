@@ -82,6 +82,13 @@ def test_outliers_that_overflow_the_energy_are_named():
         fe_ddtv.denoise(np.where(SPOTS, np.finfo(float).min, F), 0.1)
 
 
+def test_l2_deblurring_warns_of_outliers_unless_they_are_ignored(recwarn):
+    f, options = spoilt(F, 1e4), {"ddtv_stop": "none", "ddtv_max_it": 0}
+    with pytest.warns(UserWarning, match="isolated outliers.*L1"):
+        fe_ddtv.deblur(f, KERNEL, solver_parameters=options)
+    assert fe_ddtv.deblur(f, KERNEL, 0.05, data_weight=~SPOTS).u.max() < 2 and not recwarn
+
+
 def test_a_small_bright_object_is_still_a_phase_beside_hot_pixels():
     spot = np.pad(np.ones((6, 6), bool), [(20, 22), (5, 45)])
     f = spoilt(spot + RNG.normal(0, 0.005, SHAPE), 1e7, SPOTS & ~spot)

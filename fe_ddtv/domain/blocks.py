@@ -199,7 +199,8 @@ class GridDomain(Domain):
         if self.layout.comm is not None:
             mine = self.owners(cells) == self.layout.rank
             cells = tuple(i[mine] - side.start for i, side in zip(cells, self.block, strict=True))
-        return np.concatenate(self.layout.gather(u[(..., *cells)]), axis=1)
+        flat = np.ravel_multi_index(cells, self.space.shape)
+        return np.concatenate(self.layout.gather(u.reshape(len(u), -1)[:, flat]), axis=1)
 
     def describe(self) -> str:
         shape, counts, ranks = (
