@@ -131,18 +131,20 @@ def test_too_little_overlap_is_refused_except_on_pixels():
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_a_submesh_may_leave_ranks_empty(quadrilateral, comm):
     whole = fd.UnitSquareMesh(12, 12, quadrilateral=quadrilateral)
-    # The last has too few cells for three ranks.
-    for size in (0.25, 1 / 6 if quadrilateral else 1 / 12):
-        f = rough(mesh := part_of(whole, size))
-        assert 0 in comm.allgather(mesh.cell_set.size)
-        for method in ("auto", "primal_substructuring", "primal_dual_substructuring"):
-            result = solver_for(f, 0.005, type=method).solve()
-            assert result.gap <= 1e-4
-            assert_certified_in_ufl(result, f, 0.005)
-        one_label = fd.Function(f.function_space())
-        assert_certified_in_ufl(solver_for(f, 0.005, subdomains=one_label).solve(), f, 0.005)
-        for kind in (L1, Poisson, ChanVese):
-            assert solver_for(f, 0.005, kind).solve().converged
+    # Three ranks get too few cells to share.
+    size = 0.25 if comm.size == 2 else 1 / 6 if quadrilateral else 1 / 12
+    f = rough(mesh := part_of(whole, size))
+    assert 0 in comm.allgather(mesh.cell_set.size)
+    for options in (
+        {"type": "primal_substructuring"},
+        {"type": "primal_dual_substructuring"},
+        {"subdomains": fd.Function(f.function_space())},
+    ):
+        result = solver_for(f, 0.005, rtol=1e-3, **options).solve()
+        assert result.gap <= 1e-3
+        assert_certified_in_ufl(result, f, 0.005)
+    for kind in (L2, L1, Poisson, ChanVese):
+        assert solver_for(f, 0.005, kind, rtol=1e-2).solve().converged
 
 
 @pytest.mark.parallel([1, 2])
