@@ -25,6 +25,7 @@ def _smooth_terms(dd: float, dp: float, pp: float, radius: float, beta: float) -
     return value, value - dp - sqrt(beta * larger(room, 0.0)), larger(-room, 0.0)
 
 
+@cache
 def box_terms_of(proximal: bool) -> Callable[..., Any]:
     """Build the TV term of one face, its share of the gap, and p's excess over its bound."""
 
@@ -39,6 +40,7 @@ def box_terms_of(proximal: bool) -> Callable[..., Any]:
     return box_terms
 
 
+@cache
 def cell_terms_of(term: Term, clipped: bool) -> Callable[..., Any]:
     """Build `Term.measure`: if `clipped`, for u clipped to the box, and in the value f too."""
     measure = term.measure
@@ -57,6 +59,7 @@ def within(u: float, box: Any) -> bool:
     return (at(box, 0, u) <= u) & (u <= at(box, 1, u))
 
 
+@cache
 def _face_sums(
     ndim: int, constraint: str, proximal: bool, smoothed: bool, clipped: bool
 ) -> Callable[..., Any]:
@@ -151,6 +154,7 @@ def _face_sums(
     return sums
 
 
+@cache
 def _cell_sums(ndim: int, term: Term, clipped: bool) -> Callable[..., Any]:
     """Build the row sums of the fidelity and of its share of the gap."""
     div, measure = divergence_at(ndim), cell_terms_of(term, clipped)

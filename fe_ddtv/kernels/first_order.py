@@ -41,6 +41,7 @@ class Fields(NamedTuple):
     face_steps: Any
 
 
+@cache
 def _dual_row(
     ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool
 ) -> Callable[..., None]:
@@ -147,6 +148,7 @@ def _dual_row(
     return row_step
 
 
+@cache
 def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
     prox = term.prox
 

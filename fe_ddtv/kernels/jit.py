@@ -18,6 +18,7 @@ from typing import Any
 import numba
 import numpy as np
 from numba import types
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from .cache import keep_on_disk
@@ -25,9 +26,19 @@ from .cache import keep_on_disk
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+class _Inlined(Compiler):
+    """Leaves optimising to the kernel, which saves doing it again at each level of calls."""
+
+    def compile_extra(self, function: Any) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library._optimize_final_module, self.state.library = lambda: None, library
+        return super().compile_extra(function)
+
+
 def inline(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` as a part of the kernels that call it."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS, **options)(function)
+    options |= {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _Inlined}
+    return numba.njit(**_OPTIONS, **options)(function)
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -78,6 +78,7 @@ def _dual_row(ndim: int, constraint: str) -> Callable[..., None]:
     return row_step
 
 
+@cache
 def _primal_row(ndim: int) -> Callable[..., None]:
     div = divergence_at(ndim)
 

@@ -70,6 +70,7 @@ def _multiplier_row(ndim: int, box: bool) -> Callable[..., None]:
     return row_step
 
 
+@cache
 def _residual_row(ndim: int) -> Callable[..., None]:
     div = divergence_at(ndim)
 
