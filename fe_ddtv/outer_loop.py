@@ -50,9 +50,9 @@ class OuterLoop:
 
         The least energy may then be 0, and no other point would ever have a small relative gap.
         """
-        model = self.model
-        first = model.start(u)
-        if u is not None and self.target:
+        model, first = self.model, self.model.start(u)
+        # The papers' methods run from the start that they are given.
+        if u is not None and self.target and (self.kind.flatten or not model.reach):
             data = model.default_start()
             if not model.certify(data, model.domain.space.faces(data.dtype)).error:
                 return data, None

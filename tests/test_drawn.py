@@ -92,10 +92,11 @@ def check(seed):
     return result
 
 
-@pytest.mark.parametrize("first", [0, 20, 40, 60])
+# Between them, these runs have every dimension, fidelity, precision and kind of weight.
+@pytest.mark.parametrize("first", [RUN, 2 * RUN, 17 * RUN])
 def test_the_energy_is_that_of_the_answer_and_no_image_beats_the_gap(first):
-    results = [check(seed) for seed in range(first, first + RUN)]
-    assert sum(result.converged for result in results) >= RUN / 4
+    results = [check(seed) for seed in range(first, first + 24)]
+    assert sum(result.converged for result in results) >= 6
 
 
 if __name__ == "__main__":

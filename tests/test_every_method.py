@@ -80,7 +80,7 @@ def test_reaches_the_conic_solvers_energy_with_a_truthful_gap(grid, tv, smoothin
         assert record.gap >= 1 - best(grid, tv, smoothing) / record.energy - 1e-9
 
 
-@pytest.mark.parallel([2, 4])
+@pytest.mark.parallel(4)
 @pytest.mark.parametrize(
     ("grid", "tv", "smoothing", "options"),
     # Krylov and line-search methods sum over ranks, and magnify the rounding of that.

@@ -32,12 +32,16 @@ def run(argv: Sequence[str]) -> int:
         return BAD_INPUT
     console = Console(comm is None or comm.rank == 0, "--json" in argv)
     # Failures meet on a communicator of their own, whatever the ranks were doing.
-    attempt = partial(_attempt, console, comm and comm.Dup())
+    failures = comm and comm.Dup()
+    attempt = partial(_attempt, console, failures)
     with warnings.catch_warnings():
         for category in (UserWarning, ConvergenceWarning):
             warnings.simplefilter("always", category)
         warnings.showwarning = console.show_warning
-        return attempt(partial(_run_all, argv, comm, console, attempt))
+        status = attempt(partial(_run_all, argv, comm, console, attempt))
+    if failures is not None:
+        failures.Free()
+    return status
 
 
 def _run_all(argv: Sequence[str], comm: Any, console: Console, attempt: Callable[..., int]) -> int:

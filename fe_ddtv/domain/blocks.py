@@ -92,7 +92,7 @@ class GridDomain(Domain):
     def create_dm(self) -> Any:
         """Return a new PETSc DMDA of the pixels, with this domain's ownership ranges."""
         ranges = [np.diff(cuts).tolist() for cuts in self._cuts]
-        return dmda(self.shape, ranges, self.process_grid, self.layout.comm)
+        return dmda(self.shape, ranges, self.process_grid, self.layout.program_comm)
 
     def _halo_links(self) -> list[Link]:
         near = [

@@ -106,7 +106,9 @@ class TVSolver:
         block = SolveBlock(ingredients([self._mesh, initial, *problem._arguments().values()]))
         result = self._solve(initial, eager=True)
         result.energy = AdjFloat(result.energy)
-        outputs = (result.u, vars(result).get("p"), result.mask, result.energy)
+        outputs = [result.u, result.mask, result.energy]
+        with suppress(NotImplementedError):
+            outputs.append(result.p)
         block.record([output for output in outputs if output is not None])
         return result
 

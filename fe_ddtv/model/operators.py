@@ -68,7 +68,7 @@ class Blur(Operator):
         self._convolutions: dict[np.dtype, Convolution] = {}
 
     def on(self, domain: GridDomain) -> Operator:
-        """Check the kernel's axes, and that all ranks have it and see far enough."""
+        """Check the kernel's axes, and that all ranks see far enough."""
         shape, flattened = self.kernel.shape, {domain.size, domain.size * domain.space.channels}
         like_a_matrix = len(shape) == 2 and min(shape) > 1 and not flattened.isdisjoint(shape)
         advice = "; if it is an operator on the flattened image, pass scipy.sparse.csr_array of it"
@@ -84,11 +84,8 @@ class Blur(Operator):
                 "otherwise pad it with zeros to confirm that it is not",
                 stacklevel=2,
             )
-        if (comm := domain.layout.comm) is not None:
-            if len(set(comm.allgather((self.kernel.shape, self.kernel.tobytes())))) > 1:
-                raise ValueError("every rank must pass the same kernel")
-            if self.halo > domain.halo:
-                raise ValueError("the kernel is wider than when this solver was made")
+        if domain.layout.comm is not None and self.halo > domain.halo:
+            raise ValueError("the kernel is wider than when this solver was made")
         return super().on(domain)
 
     def _apply(self, source: np.ndarray, target: np.ndarray, adjoint: bool) -> None:
