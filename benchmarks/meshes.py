@@ -8,7 +8,7 @@ import numpy as np
 from common import publish, table, timed
 
 from fe_ddtv import L2, TVProblem, TVSolver
-from fe_ddtv.local.tao import Tao
+from fe_ddtv.local.newton.tao import Tao
 from fe_ddtv.methods.undecomposed import WholeTao
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from common import DOCS, noisy, phantom, photograph, publish, table, timed
 
 import fe_ddtv
-from fe_ddtv.parallel import available_cores
+from fe_ddtv.parallel.threads import available_cores
 
 
 class Case(NamedTuple):

@@ -44,8 +44,7 @@ def status(key: str) -> int:
 
 def worker(path: str, weight: str, repeats: str, *options: str) -> None:
     """Solve from one .npy file into another, and store the time, memory and traffic."""
-    from fe_ddtv.domain.layout import Layout
-    from fe_ddtv.parallel import world
+    from fe_ddtv.parallel.communicator import Layout, world
 
     comm, sent = world(), [0]
     f = np.load(path, mmap_mode="r" if comm else None)

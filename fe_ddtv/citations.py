@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .parallel import running_petsc
+from .parallel.petsc import running_petsc
 
 #: BibTeX entries, by the key that a method or a local solver gives as its `citation`.
 PAPERS = {

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .array_call import ArrayCall
+from .arrays.call import ArrayCall
 from .result import ConvergenceWarning
 
 __all__ = ["denoise_tv_chambolle"]

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from . import arrays
-from .array_call import ArrayCall
-from .domain.agreement import require_same
-from .domain.layout import Layout
+from .arrays.blocks import gather
+from .arrays.call import ArrayCall
 from .model.fidelity import ChanVese, Fidelity
 from .parallel import collective
+from .parallel.communicator import Layout
+from .parallel.errors import require_same
+from .problems.segmentation import Segmentation
 from .result import Result
-from .segmentation import Segmentation
 
 
 def denoise(
@@ -134,7 +134,7 @@ def deblur(
     -------
     Result
     """
-    from .model.operators import operator_of
+    from .model.inverse.operators import operator_of
 
     layout = Layout(comm)
     with collective(layout.comm):
@@ -247,5 +247,5 @@ def segment(
     )
     result = problem.solve(call.solver, means, call.initial, channel_axis is not None)
     mask, box = result.u[(0, *call.domain.owned)] > 0.5, call.domain.box
-    result.mask = mask if out is not None else arrays.gather(call.domain, mask, box, call.shape)
+    result.mask = mask if out is not None else gather(call.domain, mask, box, call.shape)
     return call.finish(result)

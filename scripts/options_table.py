@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from fe_ddtv.listing import markdown_table
+from fe_ddtv.solver.listing import markdown_table
 
 page = Path(__file__).resolve().parent.parent / "docs" / "options.md"
 section = re.compile("(?<=<!-- options -->\n).*?(?=<!-- end -->)", re.DOTALL)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fe_ddtv.io.field import Field
-from fe_ddtv.io.formats import open_picture
 from fe_ddtv.io.output import Output
+from fe_ddtv.io.slices import open_picture
 
 
 def samples(shape, dtype=np.uint8):

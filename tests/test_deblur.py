@@ -6,9 +6,9 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import fe_ddtv
 from fe_ddtv.domain import GridDomain
-from fe_ddtv.model.feasible import feasible, flux_of
-from fe_ddtv.model.inverse import Dual, InverseModel
-from fe_ddtv.model.operators import operator_of
+from fe_ddtv.model.inverse.model import InverseModel
+from fe_ddtv.model.inverse.operators import operator_of
+from fe_ddtv.model.inverse.repair import Dual, feasible, flux_of
 
 MODES = {"reflect": "reflect", "zero": "constant"}
 SKEW = np.array([[0.05, 0.1, 0.0, 0.02], [0.1, 0.4, 0.2, 0.0], [0.0, 0.03, 0.1, 0.0]])

@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
-from fe_ddtv.io.kernel import load_kernel
+from fe_ddtv.io.psf import load_kernel
 
 KERNEL = np.array([[0.125, 0.25, 0], [0.5, -0.125, 0.25]])
 PLAIN = "0.125,0.25,0\n0.5,-0.125,0.25\n"

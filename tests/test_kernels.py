@@ -5,7 +5,7 @@ import pytest
 from reference import differences, picture
 
 from fe_ddtv.domain import Grid, GridDomain, Objective, storage
-from fe_ddtv.domain.coarsening import Coarsening
+from fe_ddtv.domain.grid.coarsening import Coarsening
 from fe_ddtv.parallel import Team
 
 

@@ -7,7 +7,6 @@ from mesh_reference import assert_certified_in_ufl, dg0, everywhere, load, mesh_
 
 import fe_ddtv
 from fe_ddtv import L1, L2, Poisson, TVProblem, TVSolver
-from fe_ddtv.domain import graph
 
 SUBSTRUCTURING = ["primal_substructuring", "primal_dual_substructuring"]
 
@@ -272,7 +271,7 @@ def test_channels_are_solved_apart():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr(graph, "_CELLS_PER_THREAD", 200)
+    monkeypatch.setattr("fe_ddtv.domain.mesh.space._CELLS_PER_THREAD", 200)
     f = noisy(load("disk"))
     one, three = (solver_for(f, threads=n, rtol=1e-4).solve() for n in (1, 3))
     assert np.array_equal(one.u.dat.data_ro, three.u.dat.data_ro) and one.gap == three.gap

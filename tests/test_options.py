@@ -12,9 +12,10 @@ from reference import assert_certified, optimum, picture
 
 import fe_ddtv
 from fe_ddtv.citations import PAPERS
-from fe_ddtv.listing import markdown_table
 from fe_ddtv.methods import METHODS, method_class
-from fe_ddtv.options import OPTIONS, Options, command_line
+from fe_ddtv.options import OPTIONS, Options
+from fe_ddtv.options.options import command_line
+from fe_ddtv.solver.listing import markdown_table
 
 F = picture((11, 9))
 TAO = {"type": "primal_dual_substructuring", "subdomains": (2, 2), "sub_type": "tao"}

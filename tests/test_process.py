@@ -9,7 +9,7 @@ from picture_files import samples
 
 import fe_ddtv
 from fe_ddtv.compat import denoise_tv_chambolle
-from fe_ddtv.parallel import available_cores
+from fe_ddtv.parallel.threads import available_cores
 
 IMAGE = samples((13, 18), np.float64)
 

@@ -7,7 +7,7 @@ from skimage import data, restoration
 
 import fe_ddtv
 from fe_ddtv.compat import denoise_tv_chambolle
-from fe_ddtv.model.noise import noise_level
+from fe_ddtv.problems.noise import noise_level
 
 
 def noisy(clean, sigma, seed=0):

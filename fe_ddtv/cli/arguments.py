@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from ..options import split_arguments
+from ..options.options import split_arguments
 
 _COMMANDS = {
     "denoise": (
@@ -183,7 +183,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         if re.fullmatch(r"-[A-Za-z][A-Za-z-]+(=.*)?", key) and key not in _PLAIN_PETSC_OPTIONS:
             raise ValueError(f"unknown option {key}; flags have two dashes, as in -{key}")
     if "-help" in solver and len([word for word in ours if not word.startswith("-")]) < 3:
-        from ..listing import help_text
+        from ..solver.listing import help_text
 
         print(help_text(), end="\n\n")
         ours.append("--help")

@@ -14,8 +14,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ..options import command_line
-from ..parallel import world
+from ..options.options import command_line
+from ..parallel.communicator import world
 from ..result import ConvergenceError, ConvergenceWarning
 from .arguments import parse
 from .console import Console

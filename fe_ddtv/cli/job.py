@@ -14,11 +14,11 @@ import numpy as np
 import fe_ddtv
 
 from ..io.field import Companion, Field
-from ..io.formats import open_picture
-from ..io.kernel import load_kernel
 from ..io.memory import check_memory
 from ..io.output import Output, on_root
 from ..io.picture import size
+from ..io.psf import load_kernel
+from ..io.slices import open_picture
 from ..options import Options
 from ..parallel import collective
 from . import plot

@@ -1,9 +1,10 @@
 """Where a problem lives: spaces, subdomains, interfaces, and their layout over ranks."""
 
 from .base import Domain, Subdomain
-from .blocks import GridDomain
-from .grid import Grid
-from .interface import Interface, JumpOperator
+from .grid.domain import GridDomain
+from .grid.space import Grid
+from .interface import Interface
+from .jump import JumpOperator
 from .space import Objective, Space
 
 __all__ = [

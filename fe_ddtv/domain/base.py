@@ -5,16 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..parallel import Team
-from .layout import Layout, Link
+from ..parallel.communicator import Layout, Link
+from .interface import Interface
 from .space import Index, Space
-
-if TYPE_CHECKING:
-    from .interface import Interface
 
 
 @dataclass(frozen=True, eq=False)

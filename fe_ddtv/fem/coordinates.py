@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.layout import Layout
+from ..parallel.communicator import Layout
 
 
 def points_of(mesh: Any) -> np.ndarray:

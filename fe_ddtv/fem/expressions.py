@@ -10,7 +10,7 @@ from ufl.classes import Argument, Condition, ConstantValue, Expr, Label, MultiIn
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
-from ..domain.layout import Layout
+from ..parallel.communicator import Layout
 from .spaces import dg0_space, mesh_of, require_dg0
 
 

@@ -8,9 +8,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..domain.layout import Layout, Route
-from ..domain.mesh import MeshDomain
-from ..domain.partition import Adjacency
+from ..domain.mesh.domain import MeshDomain
+from ..domain.mesh.partition import Adjacency
+from ..parallel.communicator import Layout, Route
 from .spaces import dg0_space, mesh_of, require_dg0, rt0_space
 from .topology import require_faces
 from .transfer import Transfer

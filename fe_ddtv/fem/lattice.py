@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..domain.layout import Layout, Route
+from ..parallel.communicator import Layout, Route
 from .coordinates import has_moved, points_of
 from .spaces import dg0_space, rt0_space
 from .topology import column_ends, inner_faces

@@ -9,7 +9,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.utils import IntType
 
-from .. import arrays
+from ..arrays.blocks import full_scale, take, with_channels
+from ..arrays.checks import checked_axis, checked_spacing, sliceable
 from ..domain import GridDomain
 from ..parallel import collective
 from .lattice import Lattice, lattice_of
@@ -36,7 +37,7 @@ def PixelMesh(
     shape = tuple(shape)
     if not 1 <= len(shape) <= 3 or any(int(n) != n or n < 1 for n in shape):
         raise ValueError(f"shape must be 1, 2 or 3 positive whole numbers, not {shape}")
-    h = arrays.checked_spacing(spacing, len(shape))
+    h = checked_spacing(spacing, len(shape))
     if len(shape) == 3:
         return fd.ExtrudedMesh(PixelMesh(shape[1:], h[1:], comm), shape[0], layer_height=h[0])
     domain, partition = GridDomain(shape, comm=comm), (None, None)
@@ -79,21 +80,21 @@ def to_function(image: Any, mesh: Any, channel_axis: int | None = None) -> Any:
     """
     lattice = _pixels(mesh)
     with collective(mesh.comm):
-        image = arrays.sliceable(image)
-        axis = arrays.checked_axis(channel_axis, tuple(image.shape))
+        image = sliceable(image)
+        axis = checked_axis(channel_axis, tuple(image.shape))
         if tuple(n for a, n in enumerate(image.shape) if a != axis) != lattice.shape:
             raise ValueError(f"the image has shape {image.shape}, but the mesh has {lattice.shape}")
     function = fd.Function(dg0_space(mesh, () if axis is None else (image.shape[axis],)))
     data = function.dat.data
     if len(data):
         box = tuple(slice(int(index.min()), int(index.max()) + 1) for index in lattice.cells)
-    values = arrays.take(image, arrays.with_channels(box, axis) if len(data) else None, mesh.comm)
+    values = take(image, with_channels(box, axis) if len(data) else None, mesh.comm)
     with collective(mesh.comm):
         if len(data):
             within = tuple(i - side.start for i, side in zip(lattice.cells, box, strict=True))
             values = values if axis is None else np.moveaxis(values, axis, -1)
             data[...] = values[within].reshape(data.shape)
-            data /= arrays.full_scale(values.dtype)
+            data /= full_scale(values.dtype)
     return function
 
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.agreement import require_same
-from ..domain.layout import Layout
 from ..model import Model
 from ..model.fidelity import ChanVese, Fidelity
-from ..model.operators import Operator, operator_of
-from ..restoration import restoration_model
-from ..segmentation import Segmentation
+from ..model.inverse.operators import Operator, operator_of
+from ..parallel.communicator import Layout
+from ..parallel.errors import require_same
+from ..problems.restoration import restoration_model
+from ..problems.segmentation import Segmentation
 from .expressions import as_numbers, in_cells, outline, require_cell_values, varies
 from .spaces import mesh_of, require_dg0
 from .transfer import Transfer

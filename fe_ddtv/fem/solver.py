@@ -12,11 +12,11 @@ import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
 from ..domain import JumpOperator
-from ..domain.layout import Layout
 from ..methods import DecompositionMethod
 from ..model.fidelity import ChanVese
 from ..parallel import petsc
-from ..restoration import common_solver
+from ..parallel.communicator import Layout
+from ..problems.restoration import common_solver
 from ..result import Result
 from .coordinates import has_moved, points_of, put_back
 from .expressions import in_cells, ingredients, varies

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.layout import Layout
+from ..parallel.communicator import Layout
 
 
 def _base_of(mesh: Any) -> Any:

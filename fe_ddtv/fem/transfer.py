@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 
 from ..domain import Domain, GridDomain
-from ..domain.decomposition import factorisations
-from ..domain.layout import Layout, Route
+from ..domain.grid.decomposition import factorisations
+from ..parallel.communicator import Layout, Route
 from .lattice import Lattice
 from .spaces import rt0_space
 

@@ -125,8 +125,8 @@ def is_zarr(path: Path) -> bool:
     return any(os.path.exists(path / name) for name in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def open_picture(path: Path, dataset: str | None = None) -> Picture:
-    """Read the header of a file or a folder of slices, and none of its samples.
+def open_single(path: Path, dataset: str | None) -> Picture:
+    """Read the header of a file or a Zarr store, and none of its samples.
 
     Parameters
     ----------
@@ -136,10 +136,6 @@ def open_picture(path: Path, dataset: str | None = None) -> Picture:
         Which image to take from a file that holds several.
     """
     with reading(path):
-        if path.is_dir() and not is_zarr(path):
-            from .slices import open_folder
-
-            return open_folder(path, dataset)
         picture: Picture = FORMATS[_recognise(path)].module().open_file(path, dataset)
     if picture.encoding.dtype.kind not in "biuf":
         raise FileError(f"{path} holds {picture.encoding.dtype} values, not real numbers")

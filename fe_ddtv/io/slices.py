@@ -8,11 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from .formats import FORMATS, format_named, open_picture
-from .picture import FileError, Index, Picture, block_shape, note, size
+from .formats import FORMATS, format_named, is_zarr, open_single
+from .picture import FileError, Index, Picture, block_shape, note, reading, size
 
 
-def open_folder(path: Path, dataset: str | None) -> Picture:
+def open_picture(path: Path, dataset: str | None = None) -> Picture:
+    """Read the header of a folder of slices, or else do as `open_single` does."""
+    with reading(path):
+        is_stack = path.is_dir() and not is_zarr(path)
+        return _open_folder(path, dataset) if is_stack else open_single(path, dataset)
+
+
+def _open_folder(path: Path, dataset: str | None) -> Picture:
     """Read the headers of all slices, in natural order: 2 comes before 10."""
     names = [entry.name for entry in path.iterdir() if entry.is_file()]
     images = [name for name in names if format_named(Path(name)) and not name.startswith(".")]
@@ -20,7 +27,7 @@ def open_folder(path: Path, dataset: str | None) -> Picture:
         raise FileError(f"the folder {path} holds no images")
     images = _in_order(path, images)
 
-    first = open_picture(path / images[0], dataset)
+    first = open_single(path / images[0], dataset)
     if (
         len(first.shape) - ("S" in first.axes) != 2
         or FORMATS[first.format].blockwise
@@ -28,7 +35,7 @@ def open_folder(path: Path, dataset: str | None) -> Picture:
     ):
         raise FileError(f"{first.path} is not a 2D picture, so {path} is not a folder of slices")
     for name in images[1:]:
-        other = open_picture(path / name, dataset)
+        other = open_single(path / name, dataset)
         if (other.shape, other.encoding) != (first.shape, first.encoding):
             raise FileError(
                 f"the slices in {path} differ: {images[0]} is {size(first.shape)} "
@@ -39,7 +46,7 @@ def open_folder(path: Path, dataset: str | None) -> Picture:
     def load(index: Index) -> np.ndarray:
         block = np.empty(block_shape(index, shape), first.encoding.dtype)
         for plane, name in zip(block, images[index[0]], strict=True):
-            plane[...] = open_picture(path / name, dataset).read(index[1:])
+            plane[...] = open_single(path / name, dataset).read(index[1:])
         return block
 
     return replace(

@@ -12,8 +12,8 @@ from math import sqrt
 from typing import Any
 
 from .fidelity import Term
-from .first_order import BOX, COUPLED_BALL
 from .jit import Kernel, at, clamp, inline, larger, pointer, summing, wide
+from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
 from .wavefront import Row, row_at
 

@@ -76,7 +76,7 @@ def divergence() -> Kernel:
 
 @cache
 def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
-    """Return the kernel that runs the iteration of `first_order.sweep`, with a box on each face.
+    """Return the kernel that runs the iteration of `primal_dual.sweep`, with a box on each face.
 
     It takes the `Graph`'s arrays; the first and the end of the faces, and of the cells, to update;
     and u, ubar, p, q, g, bound, centre, data weight, parameters, schedule, a buffer, and the

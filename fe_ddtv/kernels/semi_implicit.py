@@ -7,8 +7,8 @@ from functools import cache
 from math import sqrt
 from typing import Any, NamedTuple
 
-from .first_order import BOX, COUPLED_BALL
 from .jit import Kernel, at, inline, larger, pointer, wide
+from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
 from .wavefront import Row, wavefront
 

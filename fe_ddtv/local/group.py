@@ -7,8 +7,9 @@ from math import prod
 
 from ..domain import Domain, Subdomain
 from ..options import Options
-from ..parallel import Team, collective, event
-from ..parsing import load_class
+from ..options.parsing import load_class
+from ..parallel import Team, collective
+from ..parallel.petsc import event
 from .base import LocalSolveError, LocalSolver
 from .problem import LocalProblem
 
@@ -16,14 +17,14 @@ from .problem import LocalProblem
 LOCAL_SOLVERS = {
     "chambolle_pock": "fe_ddtv.local.chambolle_pock.ChambollePock",
     "fista": "fe_ddtv.local.fista.Fista",
-    "tao": "fe_ddtv.local.tao.Tao",
-    "snes": "fe_ddtv.local.snes.Snes",
+    "tao": "fe_ddtv.local.newton.tao.Tao",
+    "snes": "fe_ddtv.local.newton.snes.Snes",
     "forward_backward": "fe_ddtv.local.forward_backward.ForwardBackward",
     "chambolle": "fe_ddtv.local.chambolle.Chambolle",
     "plad": "fe_ddtv.local.plad.Plad",
     "split_bregman": "fe_ddtv.local.split_bregman.SplitBregman",
     "lagged_diffusivity": "fe_ddtv.local.lagged_diffusivity.LaggedDiffusivity",
-    "semismooth_newton": "fe_ddtv.local.semismooth_newton.SemismoothNewton",
+    "semismooth_newton": "fe_ddtv.local.newton.semismooth_newton.SemismoothNewton",
 }
 
 

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..domain import Grid
-from ..kernels import splitting
+from ..kernels import admm
 from ..parallel import Team
 from .base import Iteration
 
@@ -46,7 +46,7 @@ class AlternatingDirections(Iteration):
     def alternate(self, out: np.ndarray, keep: float, gain: float, steps: int, team: Team) -> None:
         """Update z, p and q and set ``out = keep u + gain residual``, `steps` times."""
         problem, grid, dtype = self.problem, self.grid, self.problem.p.dtype
-        kernel = splitting.alternate(grid.kernel_ndim, grid.constraint(problem.isotropic))
+        kernel = admm.alternate(grid.kernel_ndim, grid.constraint(problem.isotropic))
         box, pull = grid.geometry(problem.free), 1 - 1 / (1 + self.sigma * problem.mu)
         bound = problem.bound if np.ndim(problem.bound) else dtype.type(problem.bound)
         fields = (problem.u, out, problem.p, self.q, problem.g, bound, problem.centre)

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ..kernels import splitting
+from ..kernels import admm
 from ..parallel import Team
 from .plad import AlternatingDirections
 
@@ -50,7 +50,7 @@ class SplitBregman(AlternatingDirections):
         strips = self.grid.strips(self.problem.free, team)
 
         def relax(colour: int, strip: np.ndarray) -> None:
-            splitting.relax(strip, self.e, weights, colour)
+            admm.relax(strip, self.e, weights, colour)
 
         for _ in range(steps):
             self.alternate(self.e, 0.0, 1 / diagonal, 1, team)

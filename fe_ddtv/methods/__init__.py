@@ -1,6 +1,6 @@
 """The methods, one to a file."""
 
-from ..parsing import load_class
+from ..options.parsing import load_class
 from .base import DecompositionMethod, Method
 
 __all__ = ["METHODS", "DecompositionMethod", "Method", "method_class"]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..domain import GridDomain
-from ..domain.coarsening import Coarsening
+from ..domain.grid.coarsening import Coarsening
 from ..local import LocalProblem
 from ..local.chambolle_pock import ChambollePock
 from ..options import Options

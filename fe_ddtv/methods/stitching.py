@@ -11,7 +11,8 @@ from ..domain import GridDomain, Subdomain
 from ..local.plad import Plad
 from ..model import Model
 from ..options import Options
-from ..parallel import Team, event
+from ..parallel import Team
+from ..parallel.petsc import event
 from .schwarz import Schwarz
 
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import ClassVar
 
-from ..local.dual import DualSolver
-from ..local.semismooth_newton import SemismoothNewton
-from ..local.snes import Snes
-from ..local.tao import Tao
+from ..local.newton.dual import DualSolver
+from ..local.newton.semismooth_newton import SemismoothNewton
+from ..local.newton.snes import Snes
+from ..local.newton.tao import Tao
 from ..model import Model
 from ..options import Options
 from .base import Method

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from ..parsing import choice
+from ..options.parsing import choice
 
 
 class Fidelity:

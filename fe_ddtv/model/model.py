@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
 from ..kernels.separable import proximal_points
-from ..parallel import event
-from ..parsing import choice
+from ..options.parsing import choice
+from ..parallel.petsc import event
 from .checks import checked_weight, checked_weights, extremes
 from .data import DataTerm
 from .fidelity import L2, Fidelity

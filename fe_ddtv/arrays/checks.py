@@ -1,0 +1,61 @@
+"""Say what is wrong with a caller's arrays, without reading them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def sliceable(image: Any, name: str = "the image") -> Any:
+    """Return `image` as something with a shape, a real dtype and slicing; read nothing of it."""
+    lazy = hasattr(image, "shape") and isinstance(getattr(image, "dtype", None), np.dtype)
+    image = image if lazy else np.asanyarray(image)
+    require_real(image, name)
+    if 0 in image.shape:
+        raise ValueError(f"{name} is empty: its shape is {tuple(image.shape)}")
+    return image
+
+
+def require_real(array: Any, name: str) -> None:
+    """Refuse an array of anything but real numbers."""
+    if array.dtype.kind not in "buif":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}")
+
+
+def checked_spacing(spacing: Any, ndim: int) -> tuple[float, ...]:
+    """Return a positive cell size per axis."""
+    try:
+        sizes = np.broadcast_to(np.asarray(1.0 if spacing is None else spacing, float), (ndim,))
+    except (TypeError, ValueError):
+        raise ValueError(f"spacing must be a number or {ndim} numbers, not {spacing!r}") from None
+    if not np.all(np.isfinite(sizes) & (sizes > 0)):
+        raise ValueError(f"spacing must be positive and finite, but is {spacing!r}")
+    return tuple(sizes.tolist())
+
+
+def checked_axis(channel_axis: Any, shape: tuple[int, ...]) -> int | None:
+    """Return the channel axis as a non-negative number, if the other axes make a grid."""
+    ndim = len(shape)
+    if channel_axis is not None:
+        if isinstance(channel_axis, bool) or not isinstance(channel_axis, int | np.integer):
+            raise TypeError(f"channel_axis must be a whole number or None, not {channel_axis!r}")
+        if not -ndim <= channel_axis < ndim:
+            raise ValueError(f"channel_axis is {channel_axis}, but the image has shape {shape}")
+    if not 1 <= ndim - (channel_axis is not None) <= 3:
+        raise ValueError(
+            f"the image must have 1, 2 or 3 axes, besides any channel_axis; its shape is {shape}"
+        )
+    return None if channel_axis is None else int(channel_axis) % ndim
+
+
+def check_output(out: Any, shape: tuple[int, ...]) -> None:
+    """Refuse, before the solve, an `out` that cannot take the answer."""
+    if not hasattr(out, "shape") or not hasattr(out, "__setitem__"):
+        raise TypeError(f"out must be an array, not {type(out).__name__}")
+    if tuple(out.shape) != shape:
+        raise ValueError(f"out has shape {tuple(out.shape)}, but the answer has shape {shape}")
+    if np.dtype(getattr(out, "dtype", float)).kind != "f":
+        raise TypeError(f"out must hold floating-point numbers, not {out.dtype}")
+    if isinstance(out, np.ndarray) and not out.flags.writeable:
+        raise ValueError("out is read-only")

@@ -1,0 +1,39 @@
+"""Share a grid's subdomains out to ranks with a PETSc DMDA."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...parallel import Layout
+from ...parallel.petsc import petsc, swept
+from .decomposition import Decomposition
+
+
+def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any, comm: Any) -> Any:
+    """Return a DMDA of array shape `sizes` on a process `grid`; its x is the last array axis."""
+    PETSc = petsc("a DMDA, and so a solve on several ranks,")
+    return PETSc.DMDA().create(
+        sizes=sizes[::-1],
+        proc_sizes=grid[::-1],
+        ownership_ranges=None if ranges is None else [list(part) for part in ranges[::-1]],
+        stencil_width=0,
+        comm=swept(comm),
+    )
+
+
+def ownership(decomposition: Decomposition, layout: Layout) -> list[list[int]]:
+    """Return, per axis, the subdomain with which each rank's box starts, and then their number.
+
+    A DMDA shares the subdomains out. Its points are subdomains and not pixels, so that no cut falls
+    inside one, and because a DMDA takes more memory per point than the solver takes per pixel.
+    """
+    if layout.comm is None:
+        return [[0, count] for count in decomposition.counts]
+    grid = decomposition.process_grid(layout.size)
+    dm = dmda(decomposition.counts, None, grid, layout.comm)
+    starts = [[0, *map(int, np.cumsum(part))] for part in dm.getOwnershipRanges()[::-1]]
+    dm.destroy()
+    return starts

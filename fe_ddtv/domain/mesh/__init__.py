@@ -1,0 +1,1 @@
+"""General meshes, as graphs of cells."""

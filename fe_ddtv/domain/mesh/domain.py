@@ -1,0 +1,220 @@
+"""A general mesh, shared out to ranks in whole subdomains."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ...parallel import Team
+from ...parallel.communicator import Layout, Link, Route
+from ..base import Domain, Subdomain
+from ..interface import Interface, Side
+from .partition import Adjacency, colouring, partition
+from .space import Graph
+
+
+class MeshDomain(Domain):
+    """A decomposed mesh.
+
+    A rank's cells are its own, subdomain after subdomain, and then its halo.
+
+    Parameters
+    ----------
+    cells
+        This rank's rows of the mesh.
+    subdomains
+        A total, None for the default, or a label for each row. With a total, a rank owns the cells
+        of its rows, unless some rank has none. With labels, cells move so that each subdomain is on
+        one rank.
+    channels, halo, comm
+        As for `GridDomain`.
+
+    Attributes
+    ----------
+    starts
+        The number of each rank's first row, and then the number of cells.
+    numbers, labels
+        Each cell's number in the whole mesh, and its subdomain; halo included.
+    homes
+        The rank of each subdomain.
+    rows
+        Pairs the cells that this rank owns with their rows.
+    """
+
+    space: Graph
+
+    def __init__(
+        self,
+        cells: Adjacency,
+        subdomains: int | np.ndarray | None = None,
+        channels: int = 1,
+        halo: int = 1,
+        comm: Any = None,
+    ) -> None:
+        self.layout, self.team, self.halo = Layout(comm), Team(), halo
+        layout = self.layout
+        self.starts = np.cumsum([0, *layout.gather(len(cells.volumes))])
+        self.size, self.volume = int(self.starts[-1]), layout.sum(cells.volumes.sum())
+        labels, self.homes = partition(cells, self.starts, subdomains, layout)
+        self.subdomain_count = len(self.homes)
+        self._connect(self._collect(cells, labels), cells, channels)
+
+    def route_to_rows(self, numbers: np.ndarray) -> Route:
+        """Return the route between some cells and their rows. Collective."""
+        ranks = np.searchsorted(self.starts, numbers, "right") - 1
+        return Route(self.layout, ranks, numbers - self.starts[ranks])
+
+    def find(self, numbers: np.ndarray) -> np.ndarray:
+        """Return where the cells with these numbers are on this rank, or -1."""
+        places = np.searchsorted(self._sorted, numbers).clip(max=len(self._sorted) - 1)
+        return np.where(self._sorted[places] == numbers, self._order[places], -1)
+
+    def _collect(self, cells: Adjacency, labels: np.ndarray) -> Adjacency:
+        """Find this rank's cells, layer by layer, and return their rows."""
+        layout, rows = self.layout, np.arange(len(labels)) + self.starts[self.layout.rank]
+        # Sorting keeps the mesh's own order, which is good for the cache, within each subdomain.
+        keys = np.sort(Route(layout, self.homes[labels], labels * self.size + rows).places)
+        numbers = layer = keys % self.size
+        self.owned, self.rows = (slice(0, len(numbers)),), self.route_to_rows(numbers)
+        for _ in range(self.halo if layout.comm else 0):
+            route = self.route_to_rows(layer)
+            near = route.fetch(cells.neighbours[route.places])
+            layer = np.unique(near[(near >= 0) & ~np.isin(near, numbers)])
+            numbers = np.append(numbers, layer)
+        self.numbers, self._order = numbers, np.argsort(numbers, kind="stable")
+        self._sorted, route = numbers[self._order], self.route_to_rows(numbers)
+        self.labels = route.fetch(labels[route.places])
+        return Adjacency(*(route.fetch(column[route.places]) for column in cells))
+
+    def _connect(self, cells: Adjacency, rows: Adjacency, channels: int) -> None:
+        """Make the faces, the space and the links."""
+        # A face leads to the cell with the higher number, so all ranks agree on its direction.
+        first, slots = np.nonzero(cells.neighbours > self.numbers[:, np.newaxis])
+        second = self.find(cells.neighbours[first, slots])
+        first, slots, second = (column[second >= 0] for column in (first, slots, second))
+        ends, areas = np.stack([first, second], axis=1), cells.areas[first, slots]
+        # By Cauchy and Schwarz, |div p|² is at most the sum over faces of stiffness times p². With
+        # masses in proportion to it, each face takes the longest step that its own cells allow.
+        stiffness = areas * (cells.areas.sum(axis=1) / cells.volumes)[ends].sum(axis=1)
+        # Any norm2 would do. This one is that of a square grid with as much surface per volume.
+        surface = self.layout.sum(rows.areas.sum()) or self.volume
+        norm2 = float(f"{(surface / self.volume) ** 2 / 2:.6g}")
+        self.space = Graph(cells.volumes, ends, areas, stiffness / norm2, norm2, channels)
+        self._ranks = self.homes[self.labels]
+        self._cell_links = self._links(self._ranks, self.find, self.numbers)
+        pairs = self.numbers[ends]
+        self._face_links = self._links(self._ranks[first], lambda x: self.find_faces(*x.T), pairs)
+        self._cut = np.flatnonzero(self.labels[first] != self.labels[second])
+        borders = np.bincount(ends[self._cut].ravel(), areas[self._cut].repeat(2), len(self.labels))
+        self._border_per_volume = borders / cells.volumes
+        self.exchange(self._border_per_volume)
+        self._colours = colouring(self.labels[ends[self._cut]], self.subdomain_count, self.layout)
+
+    def find_faces(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Return the faces between the cells with these numbers; the first are on this rank."""
+        space, cells = self.space, self.find(first)
+        faces = space.around[cells]
+        leads_there = self.numbers[space.ends[faces, 1]] == second[:, np.newaxis]
+        return faces[leads_there & (space.outflow[cells] > 0)]
+
+    def _links(self, owners: np.ndarray, find: Any, names: np.ndarray) -> list[Link]:
+        """Tell each rank which of its items this one holds a copy of."""
+        comm, rank = self.layout.comm, self.layout.rank
+        if comm is None:
+            return []
+        foreign = np.flatnonzero(owners != rank)
+        copies = [foreign[owners[foreign] == other] for other in range(comm.size)]
+        asked = comm.alltoall([names[items] for items in copies])
+        return [
+            Link(other, (find(theirs),), (mine,))
+            for other, (theirs, mine) in enumerate(zip(asked, copies, strict=True))
+            if len(theirs) or len(mine)
+        ]
+
+    def parts(self) -> list[tuple[slice]]:
+        mine = np.flatnonzero(self.homes == self.layout.rank)
+        a, b = (np.searchsorted(self.labels[self.owned], mine, side) for side in ("left", "right"))
+        return [(slice(*limits),) for limits in zip(a.tolist(), b.tolist(), strict=True)]
+
+    def colours(self, overlap: int = 0) -> int:
+        _refuse(overlap)
+        return int(self._colours.max()) + 1
+
+    def _patch(self, own: slice, ring: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a patch's cells, its own first; its faces; and their ends in the patch."""
+        faces = self.space.faces_around(own)
+        ends, size = self.space.ends[faces], own.stop - own.start
+        outside = (ends < own.start) | (ends >= own.stop)
+        around, places = np.unique(ends[outside], return_inverse=True)
+        ends -= own.start
+        ends[outside] = size + places
+        kept = np.argsort(ends[:, 0], kind="stable") if ring else ~outside.any(axis=1)
+        cells = np.arange(own.start, own.stop)
+        return np.append(cells, around) if ring else cells, faces[kept], ends[kept]
+
+    def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
+        _refuse(overlap)
+        whole, subdomains = self.space, []
+        for (own,) in self.parts():
+            cells, faces, ends = self._patch(own, ring)
+            sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
+            space, size = Graph(whole.volumes[cells], ends, *sizes), own.stop - own.start
+            inside, number = (slice(0, size),), int(self.labels[own.start])
+            own_faces = slice(0, space.span(inside, None)[1])
+            subdomains.append(
+                Subdomain(
+                    number=number,
+                    colour=int(self._colours[number]),
+                    space=space,
+                    cells=(cells,),
+                    faces=(faces,),
+                    inside=inside,
+                    own_cells=(inside, (own,)),
+                    own_faces=((own_faces,), (faces[own_faces],)),
+                    partition_of_unity=partial(np.repeat, [1.0, 0.0], [size, len(cells) - size]),
+                )
+            )
+        return subdomains
+
+    def interface(self) -> Interface:
+        space, rank = self.space, self.layout.rank
+        faces = self._cut[(self._ranks[space.ends[self._cut]] == rank).any(axis=1)]
+        ends = space.ends[faces]
+        # Two ranks list the faces that they share in the order of the cells' numbers.
+        order = np.lexsort(self.numbers[ends].T)
+        others = (self._ranks[ends].sum(axis=1) - rank)[order]
+        shared = {other: (order[others == other], slice(None)) for other in set(others.tolist())}
+        links = [Link(other, rows, rows) for other, rows in sorted(shared.items()) if other != rank]
+        # The bound on |div p|² once more, for a p that lives on the interface alone.
+        step = 1 / (space.slopes[faces] * self._border_per_volume[ends].sum(axis=1))
+        sides = [self._side(own, faces) for (own,) in self.parts()]
+        owned = self._ranks[ends[:, 0]] == rank
+        return Interface(self.layout, links, (0 * faces, faces), owned, sides, step[:, np.newaxis])
+
+    def _side(self, own: slice, interface: np.ndarray) -> Side:
+        space, (_, faces, ends) = self.space, self._patch(own, ring=True)
+        local = np.flatnonzero(ends.max(axis=1, initial=0) >= own.stop - own.start)
+        faces, cells = faces[local], ends[local].min(axis=1)
+        signs = np.where(ends[local, 0] == cells, 1.0, -1.0)
+        divergence = signs * space.areas[faces] / space.volumes[own][cells]
+        columns = np.stack([signs, divergence, signs * space.slopes[faces]])[..., np.newaxis]
+        slots = np.searchsorted(interface, faces)
+        return Side(slots, columns[0], (0 * local, local), cells, columns[1], columns[2])
+
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        x, y, volumes = (field[(..., *self.owned)] for field in (a, b, self.space.volumes))
+        return self.layout.sum((x * volumes * y).sum()) * self.size / self.volume
+
+    def means(self, u: np.ndarray) -> np.ndarray:
+        integrals = u[(..., *self.owned)] @ self.space.volumes[self.owned]
+        return self.layout.sum(integrals[:, np.newaxis]) / self.volume
+
+    def describe(self) -> str:
+        return f"{self.size} cells in {self.subdomain_count} subdomains on {self.layout.size} ranks"
+
+
+def _refuse(overlap: int) -> None:
+    if overlap:
+        raise ValueError("subdomains can overlap only on a pixel grid")

@@ -1,0 +1,169 @@
+"""The spaces of any mesh, seen as a graph: cells with volumes, joined by faces with areas."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...kernels import graph
+from ...parallel import Team
+from ..space import Index, Objective, Space
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Threads meet twice per iteration, which pays only on pieces of this many cells.
+_CELLS_PER_THREAD = 100_000
+# Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
+_WORK_PER_CALL = 100_000_000
+
+
+class Graph(Space):
+    """Cells and the faces between them.
+
+    A face field has one component: the flux density from a face's first cell to its second. A face
+    belongs to its first cell. Sets of cells, such as `Objective.free`, are single slices.
+
+    The mass of a face is no part of the model, which has only volumes and areas. It is the metric
+    in which the methods step, and so it is how a single step size becomes one per face.
+
+    Parameters
+    ----------
+    volumes
+        Per cell.
+    ends
+        The two cells of each face, sorted by the first.
+    areas, face_masses
+        Per face.
+    norm2
+        A bound on the squared norm of the gradient, with those masses.
+    channels
+        Values per cell.
+    """
+
+    def __init__(
+        self,
+        volumes: np.ndarray,
+        ends: np.ndarray,
+        areas: np.ndarray,
+        face_masses: np.ndarray,
+        norm2: float,
+        channels: int = 1,
+    ) -> None:
+        self.volumes, self.areas, self.face_masses = volumes, areas, face_masses
+        self.ends, self.norm2 = np.ascontiguousarray(ends, np.int32), norm2
+        self.channels, self.slopes = channels, areas / face_masses
+        self.cell_shape, self.face_shape = (channels, len(volumes)), (1, channels, len(areas))
+        self._first_faces = np.searchsorted(self.ends[:, 0], np.arange(len(volumes) + 1))
+        # Sorting the ends of all faces by cell lists each cell's faces.
+        order = np.argsort(self.ends.ravel(), kind="stable")
+        degrees = np.bincount(self.ends.ravel(), minlength=len(volumes))
+        used = np.arange(degrees.max(initial=0)) < degrees[:, np.newaxis]
+        self.around, self.outflow = np.zeros(used.shape, np.int32), np.zeros(used.shape)
+        self.around[used] = order // 2
+        self.outflow[used] = np.outer(areas, [1, -1]).ravel()[order]
+        self.outflow /= volumes[:, np.newaxis]
+        self._tables: dict[Any, tuple[np.ndarray, ...]] = {}
+
+    def tables(self, dtype: Any) -> tuple[np.ndarray, ...]:
+        """Describe this graph to a kernel, with coefficients of `dtype`."""
+        if dtype not in self._tables:
+            sizes = np.array([*self.cell_shape, len(self.areas), np.size(self.around, 1)])
+            slopes, outflow = (x.astype(dtype, copy=False) for x in (self.slopes, self.outflow))
+            self._tables[dtype] = (sizes, self.ends, slopes, self.around, outflow)
+        return self._tables[dtype]
+
+    def span(self, owners: Index | None, cells: Index | None) -> np.ndarray:
+        """Return the first and the end of the faces that `owners` own, and of `cells`."""
+        a, b = (part[0] if part else slice(0, len(self.volumes)) for part in (owners, cells))
+        return np.array([self._first_faces[a.start], self._first_faces[a.stop], b.start, b.stop])
+
+    def faces_around(self, cells: slice) -> np.ndarray:
+        """Return the faces that touch `cells`, in ascending order."""
+        return np.unique(self.around[cells][self.outflow[cells] != 0])
+
+    def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = self.cells(p.dtype) if out is None else out
+        faces = np.ascontiguousarray(p).reshape(self.face_shape)
+        graph.divergence()(*self.tables(np.float64), faces, out)
+        return out
+
+    def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = self.faces(u.dtype) if out is None else out
+        first, second = (u.reshape(self.cell_shape).take(end, axis=1) for end in self.ends.T)
+        np.multiply(second - first, self.slopes, out=out.reshape(second.shape))
+        return out
+
+    def gradient_matrix(self) -> csr_array:
+        from scipy import sparse
+
+        entries, starts = np.outer(self.slopes, [-1, 1]), 2 * np.arange(len(self.areas) + 1)
+        shape = (len(self.areas), len(self.volumes))
+        one = sparse.csr_array((entries.ravel(), self.ends.flatten(), starts), shape)
+        return sparse.csr_array(sparse.kron(sparse.eye_array(self.channels), one, "csr"))
+
+    def masses(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(self.volumes, self.channels), np.tile(self.face_masses, self.channels)
+
+    def face_means(self, values: np.ndarray) -> np.ndarray:
+        return (values[self.ends[:, 0]] + values[self.ends[:, 1]])[np.newaxis] / 2
+
+    def sweep(
+        self, objective: Objective, state: tuple[np.ndarray, ...], schedule: np.ndarray, team: Team
+    ) -> None:
+        o, (u, ubar, p, q) = objective, state
+        kernel = graph.sweep(o.term, q is not p, o.centre is not None)
+        bound = o.bound if np.ndim(o.bound) else p.dtype.type(o.bound)
+        fields = (u, ubar, p, q, o.g, bound, o.centre, o.data_weight, o.parameters)
+        tables, whole = self.tables(p.dtype), self.span(None, o.free)
+        schedule = schedule.astype(p.dtype)
+
+        def run(rows: np.ndarray, span: np.ndarray) -> None:
+            buffer = np.empty(graph.BLOCK, p.dtype)
+            kernel(*tables, span, *fields, rows, buffer, o.cell_steps, o.face_steps)
+
+        threads = min(team.size, u.size // _CELLS_PER_THREAD)
+        if threads < 2:
+            batch = max(_WORK_PER_CALL // u.size, 1)
+            for first in range(0, len(schedule), batch):
+                run(schedule[first : first + batch], whole)
+            return
+        pieces = _pieces(whole, threads)
+        halves = (pieces * [1, 1, 0, 0], pieces * [0, 0, 1, 1])
+        for row in schedule:
+            for spans in halves:
+                team.map(partial(run, row), spans)
+
+    def measure(
+        self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
+    ) -> np.ndarray:
+        o = objective
+        kernel = graph.certificate(o.term, o.centre is not None, o.clipped)
+        bound = o.bound if np.ndim(o.bound) else float(o.bound)
+        fields = (u, p, o.g, bound, o.centre, o.data_weight, o.parameters, float(o.mu))
+        tables, masses = self.tables(np.float64), (self.face_masses, self.volumes)
+
+        def run(span: np.ndarray) -> tuple[float, float, float]:
+            return kernel(*tables, span, *masses, *fields, np.empty(graph.BLOCK))
+
+        # The pieces, and so the sum, do not depend on the number of threads.
+        pieces = _pieces(self.span(part, o.free or part), 1 + u.size // _CELLS_PER_THREAD)
+        return np.sum(team.map(run, pieces), axis=0)
+
+    def flatten(
+        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+    ) -> None:
+        span, kernel = self.span(part, part), graph.flatten()
+        scratch = (np.empty(span[3] - span[2], np.int32), np.empty(2 * (span[3] - span[2])))
+        limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
+        for values, flux, flat in zip(u, p[0], out, strict=True):
+            kernel(span, self.ends, self.volumes, values, flux, *limits, flat, *scratch)
+
+
+def _pieces(span: np.ndarray, count: int) -> np.ndarray:
+    """Cut the faces and the cells of a span into `count` spans."""
+    cuts = span[::2] + np.outer(np.arange(count + 1), span[1::2] - span[::2]) // count
+    return np.array([(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts)])

@@ -1,0 +1,167 @@
+"""Blur kernels from the command line: by name, from an image, or from a table of numbers."""
+
+from __future__ import annotations
+
+import csv
+import functools
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..parallel.arguments import decoded
+from .field import grey_values, plain_field
+from .formats import format_named
+from .picture import FileError, note, reading, size
+from .slices import open_picture
+
+_NAMES = "gaussian:SIGMA, box:WIDTH or disk:RADIUS"
+# A spreadsheet's #DIV/0! or #N/A is a bad cell, not a comment that hides its row.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/[AVD]|NV|#+[,;\t]).*|^```.*")
+_LARGEST = 2**26  # entries; beyond this the kernel is surely a mistake
+
+
+def load_kernel(text: str, spacing: Sequence[float]) -> np.ndarray:
+    """Return the kernel that ``--kernel`` means, scaled to sum to 1.
+
+    Parameters
+    ----------
+    text
+        A name with its size, such as ``gaussian:1.5``, or a file.
+    spacing
+        That of the image. Sizes are in cells of the finest axis.
+    """
+    path = Path(text)
+    if not path.exists() and (named := re.fullmatch(r"([A-Za-z]+)(?::(.*))?", text)):
+        kernel = _named(text, named[1].lower(), named[2] or "", spacing)
+        return kernel / kernel.sum()
+    is_image = path.is_dir() or format_named(path)
+    kernel = _image(path) if is_image else read_table(path)
+    while kernel.ndim > len(spacing) and 1 in kernel.shape:
+        kernel = kernel.squeeze(kernel.shape.index(1))
+    if kernel.ndim > len(spacing):
+        raise FileError(f"the kernel {path} ({size(kernel.shape)}) has more axes than the image")
+    total = kernel.sum()
+    if not np.isfinite(total):
+        raise FileError(f"the kernel {path} holds NaN or infinity")
+    if abs(total) <= 1e-12 * np.abs(kernel).sum():
+        raise FileError(f"the kernel {path} sums to zero, so it is not a blur")
+    if abs(total - 1) > 0.01 and format_named(path) in (None, "npy"):
+        note(
+            f"the kernel {path} ({size(kernel.shape)}) sums to {total:g}; it is scaled to sum to 1"
+        )
+    return kernel.reshape((1,) * (len(spacing) - kernel.ndim) + kernel.shape) / total
+
+
+def _named(text: str, name: str, number: str, spacing: Sequence[float]) -> np.ndarray:
+    reach = {"gaussian": 4.0, "box": 0.5, "disk": 1.0}.get(name)
+    try:
+        extent = float(number)
+    except ValueError:
+        extent = math.nan
+    if reach is None or not 0 < extent < math.inf:
+        raise FileError(f"the kernel {text!r} is neither a file nor {_NAMES} with a positive size")
+    # The Gaussian is cut where scipy.ndimage cuts it; a box ends inside its last cell.
+    rounding = {"gaussian": 0.5, "box": 0.5 - 1e-9, "disk": 0.0}[name]
+    radii = [int(min(reach * extent / step + rounding, _LARGEST)) for step in spacing]
+    if math.prod(2 * radius + 1 for radius in radii) > _LARGEST:
+        raise FileError(f"the kernel {text} is too large")
+    axes = np.ix_(*(step * np.arange(-r, r + 1) for r, step in zip(radii, spacing, strict=True)))
+    if name == "box":
+        covered = [(extent / 2 - abs(x)) / h + 0.5 for x, h in zip(axes, spacing, strict=True)]
+        return functools.reduce(np.multiply, [np.minimum(part, 1) for part in covered])
+    squared = functools.reduce(np.add, [(x / extent) ** 2 for x in axes])
+    return np.exp(-squared / 2) if name == "gaussian" else (squared <= 1 + 1e-12).astype(float)
+
+
+def _image(path: Path) -> np.ndarray:
+    picture = open_picture(path)
+    if math.prod(picture.shape) > _LARGEST:
+        raise FileError(f"the kernel {path} ({size(picture.shape)}) is too large")
+    return grey_values(plain_field(picture))
+
+
+def read_table(path: Path) -> np.ndarray:
+    """Read rows of numbers as editors, spreadsheets and ``numpy.savetxt`` save them."""
+    with reading(path), path.open("rb") as file:
+        data = file.read(_LARGEST + 1)
+    if len(data) > _LARGEST:
+        raise FileError(f"the kernel {path} is too large")
+    text = unicodedata.normalize("NFKC", decoded(data)).replace("\u2212", "-")
+    text = re.sub(r"[\[\]\ufeff\u200b\x1a]", "", text)
+    lines = {n: _COMMENT.sub("", line) for n, line in enumerate(text.splitlines(), 1)}
+    lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
+    # Titles and column names may stand above the numbers.
+    for n, line in list(lines.items()):
+        if not _is_title(line):
+            break
+        del lines[n]
+    if not lines:
+        raise FileError(f"the kernel {path} is neither an image nor a table of numbers")
+    if all(re.fullmatch(r"\s*-?0,\d+\s*", line) for line in lines.values()):
+        raise FileError(
+            f"{path}, line {min(lines)}: {lines[min(lines)].strip()!r} may be one number or two; "
+            "write decimals with a point, or separate columns with semicolons"
+        )
+
+    separator = _separator(list(lines.values()))
+    rows = {n: _cells(line, separator) for n, line in lines.items()}
+    # A spreadsheet pads the table with empty columns.
+    margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows.values())
+    table = []
+    for n, row in rows.items():
+        while not row[-1]:
+            row.pop()
+        try:
+            table.append([_number(cell) for cell in row[margin:]])
+        except ValueError as error:
+            raise FileError(f"{path}, line {n}: {error}") from None
+        if len(table[-1]) != len(table[0]):
+            raise FileError(
+                f"{path}, line {n}: {len(table[-1])} numbers, but line {min(rows)} has "
+                f"{len(table[0])}"
+            )
+    return np.array(table)
+
+
+def _separator(lines: list[str]) -> str:
+    """Return the column separator. Where it is not the comma, commas are decimal marks."""
+    text = "\n".join(line.strip() for line in lines)
+    for separator in ";|":
+        if separator in text:
+            return separator
+    # "0,25 0,5" has decimal commas; "1, 2" and "1,2,1" do not.
+    decimal = re.search(r"\d[ \t]+[-+\d]", text) and not re.search(r"\.|,\s|,\S*,", text)
+    if "," in text and not decimal:
+        return ","
+    return "\t" if "\t" in text and " " not in text else " "
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [cell.strip("\"'") for cell in line.split()]
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return [cell.strip().strip("'") for cell in cells]
+
+
+def _is_title(line: str) -> bool:
+    """Tell words from a row of numbers, also from one with a typing error in it."""
+    words = re.findall(r"""[^\s,;|"']+""", line)
+    numbers = [word for word in words if re.fullmatch(r"(?i)[-+.\d][-+./\de]*|nan|inf", word)]
+    return 2 * len(numbers) < len(words)
+
+
+def _number(cell: str) -> float:
+    if not cell:
+        raise ValueError("a cell is empty")
+    try:
+        numerator, slash, denominator = cell.replace(",", ".").partition("/")
+        value = float(numerator) / (float(denominator) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise ValueError(f"{cell[:40]!r} is not a finite number")
+    return value

@@ -1,0 +1,134 @@
+"""The steps of the alternating direction methods, which split off z = grad u.
+
+By Moreau's identity the shrinkage of z and the update of the multiplier p are together a
+projection, ``p' = project(p + sigma grad u)``, and ``sigma (grad u - z) = p' - p``. So z is never
+stored: the step on u needs only the flux ``q = p' + sigma (grad u - z) = 2 p' - p``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache
+from math import sqrt
+from typing import Any, NamedTuple
+
+from .jit import Kernel, at, clamp, inline, larger, like, pointer
+from .primal_dual import BOX
+from .stencil import divergence_at
+from .wavefront import Row, row_at, wavefront
+
+
+class _Fields(NamedTuple):
+    u: Any
+    out: Any
+    p: Any
+    q: Any
+    g: Any
+    bound: Any
+    centre: Any
+    constants: Any
+    scales: Any
+    norms: Any
+
+
+def _multiplier_row(ndim: int, box: bool) -> Callable[..., None]:
+    @inline
+    def ascend(f: _Fields, row: Row, axis: int, channel: int) -> None:
+        stop, ahead, scale = min(row.stop, f.norms[1] - 1), 1, f.scales[2]
+        if axis < ndim - 1:
+            stop, ahead, scale = row.stop, row.next_line if axis else row.next_slab, f.scales[axis]
+        step, pull = f.constants[0] * like(scale, f.constants[0]), f.constants[1]
+        cell = channel * row.cells + row.first
+        face = axis * row.channels * row.cells + cell
+        for j in range(row.start, stop):
+            value = f.p[face + j] + step * (f.u[cell + j + ahead] - f.u[cell + j])
+            f.q[face + j] = value + pull * (at(f.centre, face + j, value) - value)
+
+    @inline
+    def row_step(f: _Fields, row: Row, t: int) -> None:
+        zero, norms = like(0, f.constants[0]), f.norms[0]
+        for axis in range(ndim):
+            for channel in range(row.channels):
+                ascend(f, row, axis, channel)
+        if not box:
+            for component in range(ndim * row.channels):
+                for j in range(row.start, row.stop):
+                    value = f.q[component * row.cells + row.first + j]
+                    norms[j] = value * value + (norms[j] if component else zero)
+            for j in range(row.start, row.stop):
+                radius = at(f.bound, row.first + j, zero)
+                norms[j] = radius / larger(larger(sqrt(norms[j]), radius), like(1e-30, zero))
+        for component in range(ndim * row.channels):
+            face = component * row.cells + row.first
+            limit = component // row.channels * row.cells + row.first
+            for j in range(row.start, row.stop):
+                radius, value = at(f.bound, limit + j, zero) if box else zero, f.q[face + j]
+                new = clamp(value, -radius, radius) if box else value * norms[j]
+                f.q[face + j] = new + (new - f.p[face + j])
+                f.p[face + j] = new
+
+    return row_step
+
+
+@cache
+def _residual_row(ndim: int) -> Callable[..., None]:
+    div = divergence_at(ndim)
+
+    @inline
+    def row_step(f: _Fields, row: Row, t: int) -> None:
+        keep, gain = f.constants[2], f.constants[3]
+        for channel in range(row.channels):
+            for j in range(row.start, row.stop):
+                i = channel * row.cells + row.first + j
+                f.out[i] = keep * f.u[i] + gain * (f.g[i] - f.u[i] + div(f.q, f.scales, row, i, j))
+
+    return row_step
+
+
+@cache
+def alternate(ndim: int, constraint: str) -> Kernel:
+    """Return the kernel that updates p and q, and then sets ``out = keep u + gain residual``.
+
+    It takes ``(grid, region, steps, u, out, p, q, g, bound, centre, constants, scales, scratch)``.
+    The residual is g - u + div q. The constants are sigma, the share by which a proximal term pulls
+    p to `centre`, keep and gain. `scratch` is as long as a row.
+    """
+    box = constraint == BOX
+    run = wavefront(_multiplier_row(ndim, box), _residual_row(ndim))
+
+    @inline
+    def body(grid: Any, region: Any, steps: int, *a: Any) -> None:
+        fields = _Fields(
+            pointer(a[0]), pointer(a[1]), pointer(a[2]), pointer(a[3]), pointer(a[4]),
+            pointer(a[5]), pointer(a[6]), (a[7][0], a[7][1], a[7][2], a[7][3]),
+            (a[8][0], a[8][1], a[8][2]), (pointer(a[9]), grid[2]),
+        )  # fmt: skip
+        run(fields, pointer(grid), pointer(region), steps, a[0].itemsize)
+
+    return Kernel(f"alternate_{ndim}d_{box:d}", body)
+
+
+@inline
+def _relax(box: Any, cells: Any, weights: Any, parity: int) -> None:
+    grid, e = pointer(box), pointer(cells)
+    for slab in range(grid[4], grid[7]):
+        for line in range(grid[5], grid[8]):
+            row = row_at(grid, slab, line, grid[6], grid[9])
+            for channel in range(row.channels):
+                for j in range(row.start + (slab + line + row.start + parity) % 2, row.stop, 2):
+                    i = channel * row.cells + row.first + j
+                    e[i] += (
+                        weights[0] * _neighbours(e, i, row.previous_slab, row.next_slab)
+                        + weights[1] * _neighbours(e, i, row.previous_line, row.next_line)
+                        + weights[2] * _neighbours(e, i, int(j > 0), int(j < grid[2] - 1))
+                    )
+
+
+@inline
+def _neighbours(e: Any, i: int, behind: int, ahead: int) -> float:
+    return (e[i - behind] if behind else 0.0) + (e[i + ahead] if ahead else 0.0)
+
+
+#: ``relax(grid, e, weights, parity)`` adds to the cells of the grid's box whose indices sum to
+#: `parity`, modulo 2, their neighbours, with a weight per slab, line and column axis.
+relax = Kernel("relax", _relax)

@@ -1,0 +1,48 @@
+"""A patch of pixels with a stripe around it, whose fluxes are frozen."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...domain import Grid
+from ...domain.space import Index
+from ..problem import LocalProblem
+
+
+class Stripe:
+    """A local problem, posed again on a patch that is one cell wider on every side.
+
+    The fluxes into the new cells have the bound zero: what flows there is already in g.
+
+    Attributes
+    ----------
+    problem
+        The wider problem.
+    """
+
+    def __init__(self, narrow: LocalProblem) -> None:
+        grid = narrow.space
+        assert isinstance(grid, Grid)
+        space = Grid(tuple(n + 2 for n in grid.shape), grid.spacing, grid.channels)
+        self._narrow = narrow
+        self._inner: Index = (..., *(slice(1, -1) for _ in grid.shape))
+        free = tuple(slice(side.start + 1, side.stop + 1) for side in narrow.free or grid.whole)
+        g, u, p, self._centre = space.cells(), space.cells(), space.faces(), space.faces()
+        self.problem = replace(
+            narrow, space=space, g=g, u=u, p=p, free=free, bound=np.zeros(p[:, 0].shape)
+        )
+
+    def load(self) -> None:
+        """Take the data and the starting point from the narrow problem."""
+        narrow, wide, inner = self._narrow, self.problem, self._inner
+        wide.g[inner], wide.p[inner], wide.bound[inner] = narrow.g, narrow.p, narrow.bound
+        narrow.space.close(wide.bound[:, np.newaxis][inner])
+        if narrow.centre is not None:
+            wide.mu, wide.centre, self._centre[inner] = narrow.mu, self._centre, narrow.centre
+
+    def store(self) -> None:
+        """Give the answer to the narrow problem."""
+        self._narrow.u[...] = self.problem.u[self._inner]
+        self._narrow.p[...] = self.problem.p[self._inner]

@@ -1,0 +1,1 @@
+"""The loops around an operator, in which another method denoises."""

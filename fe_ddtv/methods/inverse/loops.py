@@ -1,0 +1,226 @@
+"""Outer loops for a fidelity with an operator A. Each step applies A and A*, and then denoises."""
+
+from __future__ import annotations
+
+import math
+from itertools import islice
+from typing import ClassVar
+
+import numpy as np
+
+from ...local.fista import nesterov_momentum
+from ...model import Certificate, Model
+from ...model.inverse.model import InverseModel
+from ...model.inverse.repair import Dual, repaired
+from ...model.units import rounded
+from ...options import Options
+from ..base import Method
+from .denoisers import Acceptance, Denoiser, Sweeps
+
+
+class Splitting(Method):
+    """An iteration on u and the multipliers q and s, around the method of ``ddtv_type``."""
+
+    cheap = flatten = True
+    inner: ClassVar[type[Method]]
+    model: InverseModel
+
+    @classmethod
+    def single_precision(cls, model: Model, options: Options) -> bool:
+        """Choose float32 where the inner method needs no checks, which would see its rounding."""
+        return options["type"] == "auto"
+
+    def setup(self) -> None:
+        """Start from the multipliers of the latest proof, which at first are zero."""
+        model, dtype = self.model, self.u.dtype
+        self.A, self.f, self.c = model.A, model.target.astype(dtype), np.asarray(model.c, dtype)
+        self.q, self.s, _ = model.dual.astype(dtype)
+        self.tau, self.taken = self.step_size(), 0
+        self.slack, self._mark = 0.5, (0, math.inf)
+        denoiser = Sweeps if self.options["type"] == "auto" else Denoiser
+        self.denoise = denoiser(self.inner, model, self.options, self.p, self.tau)
+
+    def step_size(self) -> float:
+        """Return tau, by default one over the Lipschitz constant of the fidelity's gradient."""
+        return 1 / (self.model.extremes(self.model.gram)[1] * self.heaviest())
+
+    def heaviest(self) -> float:
+        """Return the greatest data weight."""
+        return self.model.extremes(self.c)[1] if self.c.ndim else 1.0
+
+    def close_to(self, start: np.ndarray) -> Acceptance:
+        """Accept a proximal point whose error is small beside its distance from `start`."""
+        volume = self.domain.volume / self.domain.size
+
+        def accept(denoising: Model, answer: Certificate) -> bool:
+            move = answer.u - denoising.units.inward(start)
+            negligible = 0.05 * self.tau * self.options["rtol"] * self.energy
+            return answer.error <= self.slack * max(
+                volume * self.domain.dot(move, move) / 2, negligible / denoising.units.energy
+            )
+
+        return accept
+
+    def iterate(self, steps: int) -> None:
+        """Take `steps` steps."""
+        super().advance(steps)
+
+    def advance(self, steps: int) -> None:
+        """Take `steps` steps, and spend about a third as much again on the proof."""
+        # The gap falls at least like 1/n. If it does not, the denoiser's errors hold it up.
+        if self.taken >= 1.5 * self._mark[0] + 16:
+            if self.gap > 0.8 * self._mark[1]:
+                self.slack /= 10
+            self._mark = (self.taken, self.gap)
+        self.iterate(steps)
+        self.taken += steps
+        self.local_iterations = self.denoise.iterations
+        effort = min(self.taken // 3, 10 + 2 * steps, 400)
+        # Momentum gathers up the rounding of float32, which a long repair would end on.
+        dtype = self.u.dtype if effort <= 120 and self.options["rtol"] > 5e-5 else np.float64
+        dual = Dual(self.q, self.s, self.denoise.p).astype(dtype)
+        self.model.dual = repaired(self.model, dual, islice(nesterov_momentum(), effort))
+
+
+class ForwardBackward(Splitting):
+    """A gradient step on the fidelity, and as much denoising as makes that a descent step.
+
+    ::
+
+        g = u - tau A*(A u - f)
+        u' = the first iterate of the inner method on g whose ROF energy is at most that of u
+
+    Around `dual_decomposition` this is Algorithm 4.5, which takes tau = 1 for |A| <= 1.
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithms 4.5 and A.1.
+    """
+
+    def descent(self, u: np.ndarray) -> np.ndarray:
+        """Return the gradient step from `u`."""
+        self.q = self.c * (self.A(u) - self.f)
+        return u - self.tau * self.A.adjoint(self.q)
+
+    def step(self) -> None:
+        """Take one step."""
+
+        def descends(denoising: Model, answer: Certificate) -> bool:
+            return (
+                answer.energy <= denoising.certify(denoising.units.inward(self.u), answer.p).energy
+            )
+
+        self.u[...] = self.denoise(self.descent(self.u), descends)
+
+
+class Accelerated(ForwardBackward):
+    """FISTA, which drops its momentum when that points uphill.
+
+    ::
+
+        u' = denoise(y - tau A*(A y - f))
+        y = u' + beta (u' - u)
+
+    References
+    ----------
+    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
+    minimization, Algorithm A.2.
+    """
+
+    def setup(self) -> None:
+        """Start without momentum."""
+        super().setup()
+        self.y, self.betas = self.u.copy(), nesterov_momentum()
+
+    def step(self) -> None:
+        """Take one step."""
+        u = self.denoise(self.descent(self.y), self.close_to(self.y))
+        if self.domain.dot(self.y - u, u - self.u) > 0:
+            self.betas = nesterov_momentum()
+        self.y = u + next(self.betas) * (u - self.u)
+        self.u[...] = u
+
+
+class PrimalDual(Splitting):
+    """Chambolle and Pock's iteration on u and q, with the denoiser as its primal step.
+
+    ::
+
+        u = denoise(x - tau A* y)
+        q = prox of sigma F* at y + sigma A (2 u - x)
+        (x, y) += rho ((u, q) - (x, y))
+
+    F need not be smooth, and bounds get a multiplier s beside q. Unlike a gradient step, tau may
+    far exceed 1 / |A|², which is what restores the frequencies that a blur nearly removes.
+    """
+
+    # Inexact FISTA steps overshoot by up to 13 %, which is stable for rho up to 1.53.
+    rho = 1.4
+
+    def step_size(self) -> float:
+        """Return a tau that is long, but leaves the denoising problem one of mild smoothing."""
+        model = self.model
+        spread = model.spread()
+        mild = 0.85 * spread / rounded(model.reach)
+        longest = (40 / model.gain if model.quadratic else spread) / (
+            model.gain * model.data.typical_weight
+        )
+        return min(max(mild, longest / 100), longest)
+
+    def setup(self) -> None:
+        """Share the condition tau sigma |A|² <= 1 between q and s."""
+        super().setup()
+        share = 1.0 if self.s is None else 0.8
+        self.sigma = (share / (self.tau * self.model.gram)).astype(self.u.dtype)
+        self.sigma_s, self.shrink = (1 - share) / self.tau, self.c / (self.c + self.sigma)
+        self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
+
+    def step(self) -> None:
+        """Take one step."""
+        x, y, t = self.x, self.y, self.t
+        pull = self.A.adjoint(y) if t is None else self.A.adjoint(y) + t
+        self.u[...] = u = self.denoise(x - self.tau * pull, self.close_to(x))
+        move = u - x
+        ahead = u + move
+        q = y + self.sigma * (self.A(ahead) - self.f)
+        self.q = self.shrink * q if self.model.quadratic else np.clip(q, -self.c, self.c)
+        x += self.rho * move
+        y += self.rho * (self.q - y)
+        if t is not None:
+            low, high = (t + self.sigma_s * (ahead - limit) for limit in self.model.limits)
+            self.s = np.minimum(low, 0) + np.maximum(high, 0)
+            self.t = t + self.rho * (self.s - t)
+
+    def iterate(self, steps: int) -> None:
+        """Take `steps` steps and, with L1, restart from their mean: late iterates spiral in."""
+        if self.model.quadratic or self.taken < 150:
+            return super().iterate(steps)
+        sums = [np.zeros(field.shape) for field in self.state()]
+        for _ in range(steps):
+            self.step()
+            for total, field in zip(sums, self.state(), strict=True):
+                total += field
+        for total, field in zip(sums, self.state(), strict=True):
+            field[...] = total / steps
+        self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
+
+    def state(self) -> list[np.ndarray]:
+        """Return the primal point and the multipliers."""
+        return [self.u, self.q, self.denoise.flux, *([] if self.s is None else [self.s])]
+
+
+LOOPS = {"forward_backward": ForwardBackward, "fista": Accelerated, "primal_dual": PrimalDual}
+
+
+def around(inner: type[Method], model: InverseModel, options: Options) -> type[Method]:
+    """Return the loop of ``ddtv_outer`` with `inner` as its denoiser."""
+    smooth = model.quadratic and model.dual.s is None
+    papers = smooth and options["type"] == "dual_decomposition"
+    name = options.get("outer", "forward_backward" if papers else "primal_dual")
+    if name != "primal_dual" and not smooth:
+        raise ValueError(
+            f"ddtv_outer {name} takes gradient steps, so it needs the L2 fidelity and no bounds; "
+            "primal_dual can solve this problem"
+        )
+    return type(LOOPS[name].__name__, (LOOPS[name],), {"inner": inner})

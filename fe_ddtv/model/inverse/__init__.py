@@ -1,0 +1,1 @@
+"""Models with a linear operator in the fidelity, and their dual points."""

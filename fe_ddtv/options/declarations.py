@@ -1,0 +1,131 @@
+"""Every option, declared once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .parsing import choice, counts, flag, integer, name_or_class, number, or_callable
+
+
+class Option(NamedTuple):
+    """An option's name after ``ddtv_``, its parser, its default (None: see the help), and help."""
+
+    name: str
+    parse: Callable[[Any], Any]
+    default: Any
+    help: str
+
+
+flag_or_callable = or_callable(flag)
+
+
+# The types that take bounds.
+_tao_type = choice(
+    *("bqnls", "blmvm", "bncg", "tron", "gpcg", "bntr", "bqpip"),
+    *("bnls", "bntl", "bqnkls", "bqnktr", "bqnktl"),
+)
+
+
+_snes_type = choice("vinewtonrsls", "vinewtonssls")
+
+
+OPTIONS = {
+    option.name: option
+    for option in [
+        Option("type", name_or_class, "auto", "the method, or package.Class"),
+        Option(
+            "subdomains",
+            lambda value: value if hasattr(value, "function_space") else counts(value),
+            None,
+            "subdomains per axis (4,4), in total (16), or as a DG0 Function of labels; "
+            "by default each is about 256 pixels wide",
+        ),
+        Option("overlap", integer(0), None, "pixels by which each subdomain grows on every side"),
+        Option(
+            "sweep",
+            choice("additive", "multiplicative"),
+            None,
+            "solve on all subdomains at once, or on one colour after another",
+        ),
+        Option(
+            "relaxation", number(above=0), None, "the share omega of a correction that is taken"
+        ),
+        Option("accelerate", flag, None, "add momentum with restarts to additive dual_schwarz"),
+        Option("coarse", flag, None, "whether two_level and auto use coarser grids"),
+        Option(
+            "outer",
+            choice("primal_dual", "fista", "forward_backward"),
+            None,
+            "in deblurring, the loop in which the method serves as the denoiser",
+        ),
+        Option("step", number(above=0), None, "the step size tau of substructuring or of PLAD"),
+        Option(
+            "stop",
+            or_callable(choice("gap", "change", "none")),
+            "gap",
+            "stop on the duality gap, on the relative change of u, or only at max_it",
+        ),
+        Option("rtol", number(least=0), 1e-4, "the tolerance of the stopping test"),
+        Option(
+            "max_it",
+            integer(0),
+            None,
+            "the most iterations; by default 10000 with local solves and 200000 without",
+        ),
+        Option(
+            "check_every",
+            integer(1),
+            None,
+            "iterations between gap checks; by default few, and predicted if they are cheap",
+        ),
+        Option("sub_type", name_or_class, None, "the local solver, or package.Class"),
+        Option(
+            "sub_rtol",
+            number(least=0),
+            None,
+            "a fixed gap for local solves; by default it follows the outer gap",
+        ),
+        Option("sub_max_it", integer(1), None, "the most iterations of one local solve"),
+        Option("sub_tao_type", _tao_type, "bqnls", "the TAO type of ddtv_sub_type tao"),
+        Option("sub_snes_type", _snes_type, "vinewtonrsls", "the SNES type of ddtv_sub_type snes"),
+        Option("tao_type", _tao_type, "bqnls", "the TAO type of ddtv_type tao"),
+        Option("snes_type", _snes_type, "vinewtonrsls", "the SNES type of ddtv_type snes"),
+        Option("newton_beta", number(above=0), 7.0, "the least penalty beta of semismooth_newton"),
+        Option(
+            "newton_growth",
+            number(least=1),
+            10.0,
+            "the factor by which beta grows; with 1 only the regularised problem is solved",
+        ),
+        Option(
+            "newton_stripe",
+            number(above=0),
+            None,
+            "hold frozen fluxes by an augmented Lagrangian with this penalty, such as 500; "
+            "by default they are eliminated",
+        ),
+        Option(
+            "flatten",
+            flag,
+            None,
+            "also try u averaged over its flat regions; on for auto and substructuring",
+        ),
+        Option(
+            "precision",
+            choice("auto", "single", "double"),
+            "auto",
+            "the precision of the iterates; the gap is always summed in double",
+        ),
+        Option(
+            "threads",
+            integer(1),
+            None,
+            "by default all usable cores, but at most OMP_NUM_THREADS; under MPI 1 per rank",
+        ),
+        Option("monitor", flag_or_callable, False, "print a line at each check"),
+        Option("converged_reason", flag, False, "print why the solve ended"),
+        Option("view", flag, False, "print the hierarchy of solvers after the solve"),
+        Option("error_if_not_converged", flag, False, "raise an error in place of the warning"),
+    ]
+}

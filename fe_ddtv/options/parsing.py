@@ -1,0 +1,119 @@
+"""Parsers for option values, which come as Python objects or as text.
+
+Each returns the value, or raises a ValueError that says what was expected.
+"""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from functools import wraps
+from typing import Any
+
+Parser = Callable[[Any], Any]
+
+
+def suggestion(word: str, known: Iterable[str], cutoff: float = 0.6) -> str:
+    """Return "; did you mean ...?" with the nearest of `known`, or nothing if none is near."""
+    nearest = difflib.get_close_matches(word, list(known), n=1, cutoff=cutoff)
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def flag(value: Any) -> bool:
+    """Parse a truth value; as in PETSc, a key without a value (None) is true."""
+    word = str(value).lower()
+    if word not in ("none", "", "true", "yes", "on", "1", "false", "no", "off", "0"):
+        raise ValueError("expected true or false")
+    return word not in ("false", "no", "off", "0")
+
+
+def _real(value: Any) -> float:
+    try:
+        return math.nan if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def number(least: float = -math.inf, above: float = -math.inf) -> Parser:
+    """Return a parser of finite numbers that are at least `least` and more than `above`."""
+
+    def parse(value: Any) -> float:
+        real = _real(value)
+        if not (math.isfinite(real) and real >= least and real > above):
+            limit = f"above {above}" if above > least else f"of at least {least}"
+            raise ValueError(f"expected a finite number {limit}")
+        return real
+
+    return parse
+
+
+def integer(least: int) -> Parser:
+    """Return a parser of whole numbers of at least `least`."""
+
+    def parse(value: Any) -> int:
+        real = _real(value)
+        if not (real.is_integer() and real >= least):
+            raise ValueError(f"expected a whole number of at least {least}")
+        return int(real)
+
+    return parse
+
+
+def counts(value: Any) -> int | tuple[int, ...]:
+    """Parse one count, or several: ``(4, 4)``, ``"4,4"`` or ``"4x4"``."""
+    parts = re.split(r"\s*[,x]\s*", value.strip("() ,")) if isinstance(value, str) else value
+    if not isinstance(parts, Iterable) or getattr(parts, "ndim", 1) == 0:
+        return integer(1)(parts)
+    parsed = tuple(map(integer(1), parts))
+    return parsed[0] if len(parsed) == 1 else parsed
+
+
+def choice(*names: str) -> Parser:
+    """Return a parser of one of `names`."""
+
+    def parse(value: Any) -> str:
+        if not isinstance(value, str) or value not in names:
+            raise ValueError(f"expected one of {', '.join(names)}{suggestion(str(value), names)}")
+        return value
+
+    parse.names = names  # type: ignore[attr-defined]
+    return parse
+
+
+def or_callable(parse: Parser) -> Parser:
+    """Return a parser that lets functions through."""
+    return wraps(parse)(lambda value: value if callable(value) else parse(value))
+
+
+def name_or_class(value: Any) -> str | type:
+    """Parse what `load_class` takes."""
+    if not isinstance(value, str | type):
+        raise ValueError("expected a name or a class")
+    return value
+
+
+def load_class(name: str | type, registry: Mapping[str, str], base: type, key: str) -> Any:
+    """Return the subclass of `base` that option `key` names.
+
+    `name` is the class itself, its dotted path, or a key of `registry`, which maps to paths.
+    """
+    found: Any = name
+    if isinstance(name, str):
+        module, _, attribute = registry.get(name, name).rpartition(".")
+        if not module:
+            raise ValueError(
+                f"unknown {key} {name!r}: expected package.Class or one of "
+                f"{', '.join(registry)}{suggestion(name, registry)}"
+            )
+        try:
+            found = getattr(importlib.import_module(module), attribute)
+        except (ModuleNotFoundError, AttributeError) as error:
+            if name in registry:
+                raise
+            raise ValueError(f"cannot load {key} {name!r}: {error}") from error
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise TypeError(f"{key} {name!r} is not a subclass of fe_ddtv.{base.__name__}")
+    return found

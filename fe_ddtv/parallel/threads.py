@@ -1,0 +1,72 @@
+"""The threads of a solve."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+_Item = TypeVar("_Item")
+_Value = TypeVar("_Value")
+
+
+def available_cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def default_threads() -> int:
+    """Return the number of usable cores, or ``OMP_NUM_THREADS`` if that is valid and smaller."""
+    # A list gives a count for each level of nesting, and ours is the outermost.
+    count = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip().removeprefix("+")
+    cores = available_cores()
+    return min(int(count) or cores, cores) if count.isdecimal() else cores
+
+
+class Team:
+    """The threads of one solver.
+
+    They live from their first task until `close`, so a solve leaves none behind to trouble a fork.
+
+    Parameters
+    ----------
+    size
+        The number of threads, the calling one included.
+    """
+
+    def __init__(self, size: int = 1) -> None:
+        self.size = size
+        self._pool: ThreadPoolExecutor | None = None
+
+    def map(self, task: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
+        """Return ``[task(item) for item in items]``, computed by all threads."""
+        work = list(items)
+        helpers = min(self.size, len(work)) - 1
+        if helpers < 1:
+            return [task(item) for item in work]
+        results: list[Any] = [None] * len(work)
+        turns, stop = itertools.count(), threading.Event()
+
+        def take_turns() -> None:
+            try:
+                while (k := next(turns)) < len(work) and not stop.is_set():
+                    results[k] = task(work[k])
+            except BaseException:
+                stop.set()
+                raise
+
+        self._pool = self._pool or ThreadPoolExecutor(self.size - 1, "fe_ddtv")
+        others = [self._pool.submit(take_turns) for _ in range(helpers)]
+        take_turns()
+        for other in others:
+            other.result()
+        return results
+
+    def close(self) -> None:
+        """End the threads; the next `map` starts new ones."""
+        if self._pool is not None:
+            self._pool.shutdown()
+            self._pool = None

@@ -1,0 +1,153 @@
+"""Convex Chan-Vese segmentation, with the means given or estimated by alternation."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from ..domain import Domain
+from ..model import Model
+from ..model.checks import finite_range
+from ..model.data import cell_weights, filled
+from ..model.fidelity import L1
+from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
+from ..result import ConvergenceError, ConvergenceWarning, Record, Result
+from ..solver import Solver
+from ..solver.solver import callers_level
+
+_ROUNDS = 50
+# The means have settled when they move by less than this share of the distance between them.
+_SETTLED = 1e-3
+
+
+class Segmentation:
+    """Minimise ∫ c (u |f - c₁|² + (1 - u) |f - c₀|²) + weight TV(u) over 0 ≤ u ≤ 1.
+
+    Parameters
+    ----------
+    domain
+        This rank's cells, with one channel.
+    f
+        The image, a cell field with any number of channels.
+    weight, tv, missing, data_weight, smoothing
+        As for `Model`.
+
+    References
+    ----------
+    Chan, Esedoglu and Nikolova (2006), Algorithms for finding global minimizers of image
+    segmentation and denoising models.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        f: np.ndarray,
+        weight: Any,
+        tv: str,
+        missing: np.ndarray | None = None,
+        data_weight: Any = None,
+        smoothing: Any = 0.0,
+    ) -> None:
+        self.smoothing = smoothing
+        self.domain, self.weight, self.tv, self.dtype = domain, weight, tv, f.dtype
+        c = cell_weights(domain, f, missing, data_weight)
+        self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
+        self.c = np.ones((1,) * f.ndim) if c is None else c
+        span = finite_range(domain, self.f, masked=c is not None)
+        limits = fences(bulk_of(sorted_sample(domain, self.f, c), span), span)
+        # The means are estimated from this, or one hot pixel would be a phase.
+        self.winsorised = without_dots(domain, self.f, limits)
+
+    def advantage(self, f: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """Return how much less each cell pays for phase 1 than for phase 0."""
+        zero, one = means
+        return (self.c * (one - zero) * (2 * f - zero - one)).sum(0, keepdims=True)
+
+    def model(self, means: np.ndarray) -> Model:
+        """Return the model for fixed means.
+
+        A cell pays its lesser cost, and the difference of its costs times the distance of u from
+        the cheaper phase. So this is TV-L1 with binary data and a data weight.
+        """
+        advantage = self.advantage(self.f, means)
+        lesser = (self.c * (self.f - np.where(advantage > 0, means[1], means[0])) ** 2).sum(
+            0, keepdims=True
+        )
+        least, preference = self.domain.volume * self.domain.means(lesser).item(), np.abs(advantage)
+        return Model(
+            self.domain,
+            (advantage > 0).astype(self.dtype),
+            self.weight,
+            self.tv,
+            fidelity=L1,
+            # If no cell has a preference, any constant is a minimiser.
+            data_weight=preference if self.domain.layout.max(preference.any()) else None,
+            smoothing=self.smoothing,
+            constant=least,
+        )
+
+    def phase_means(self, mask: np.ndarray, previous: np.ndarray) -> np.ndarray:
+        """Return the means of f outside and inside `mask`; an empty phase keeps its `previous`."""
+        means = previous.copy()
+        for mean, phase in zip(means, (~mask, mask), strict=True):
+            c = self.c * phase
+            mass = self.domain.means(c)
+            np.divide(self.domain.means(c * self.winsorised), mass, out=mean, where=mass > 0)
+        return means
+
+    def first_means(self) -> np.ndarray:
+        """Split the channel that varies most at its mean, and improve on that as k-means does."""
+        f, everywhere = self.winsorised, np.ones(self.domain.space.cell_shape, bool)
+        mean = self.phase_means(everywhere, np.zeros((2, *self.domain.means(f).shape)))[1]
+        channel = self.domain.means(self.c * (f - mean) ** 2).argmax()
+        means = self.phase_means((f > mean)[[channel]], np.array([mean, mean]))
+        for _ in range(5):
+            means = self.phase_means(self.advantage(f, means) > 0, means)
+        return means
+
+    def solve(self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool) -> Result:
+        """Return a `Solver`'s result with `means`, which are numbers unless f is a `vector`."""
+        if means is None:
+            result, means = self._alternate(solver, u)
+        else:
+            means = self._checked(means)
+            result = solver.solve(self.model(means), u)
+        result.means = tuple(mean.ravel() if vector else mean.item() for mean in means)
+        return result
+
+    def _checked(self, given: Any) -> np.ndarray:
+        channels = len(self.f)
+        try:
+            zero, one = (np.broadcast_to(np.array(mean, float), channels) for mean in given)
+        except (TypeError, ValueError):
+            each = "numbers" if channels == 1 else f"numbers, or two colours of {channels} channels"
+            raise ValueError(f"means must be two {each}, not {given!r}") from None
+        if not np.isfinite([zero, one]).all() or np.array_equal(zero, one):
+            raise ValueError(f"means must be finite and different, but are {given!r}")
+        return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
+
+    def _alternate(self, solver: Solver, u: np.ndarray | None) -> tuple[Result, np.ndarray]:
+        following, p, last = self.first_means(), None, Record(0, 0.0, 0.0, 0.0)
+        history: list[Record] = []
+        for _ in range(_ROUNDS):
+            means = following
+            result = solver.solve(self.model(means), u, p)
+            history += [
+                r._replace(iteration=last.iteration + r.iteration, time=last.time + r.time)
+                for r in result.history
+            ]
+            last = history[-1]
+            result.iterations, result.history = last.iteration, history
+            u, p = result.u, result._p()
+            following = self.phase_means(u > 0.5, means)
+            moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
+            if moved <= _SETTLED * apart or not apart or not result.converged:
+                return result, means
+        message = f"the means of the two phases still move after {_ROUNDS} solves"
+        if solver.options["error_if_not_converged"]:
+            raise ConvergenceError(message)
+        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
+        result.converged, result.reason = False, "max_it"
+        return result, means

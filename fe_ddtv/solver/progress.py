@@ -1,0 +1,98 @@
+"""When to check the gap, and when to give up."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from typing import Any
+
+import numpy as np
+
+from ..model import Certificate, Model
+from ..model.layers import Layers
+from ..model.polish import flattened, levelled
+
+
+class Progress:
+    """The checks of one run of a method.
+
+    Parameters
+    ----------
+    model
+        What is minimised.
+    target
+        The gap to reach, or 0 if the solve stops on something else.
+    flatten
+        Whether to try `flattened` when it is likely to reach the target.
+
+    Attributes
+    ----------
+    gap
+        What is left to do: the bulk's gap at the latest check, or once that is small the true one.
+    """
+
+    def __init__(self, model: Model, target: float, flatten: bool) -> None:
+        self.model, self.target = model, target
+        self.flatten = flatten
+        # What flattening is expected to divide the gap by. The first guess fits photographs.
+        self.gain = 0.9 * max(target, 1e-8) ** -0.19 if flatten and not model.isotropic else 1.0
+        self.gap, self._previous = math.inf, (0, math.inf)
+        wide_box = model.data.outliers and "fidelity" in model.features
+        self._layers = Layers(model) if wide_box else None
+        self._iterations: list[int] = []
+        self._errors: list[tuple[float, float]] = []
+        self._noted: tuple[int, Any] = (0, None)
+
+    def best(self, iteration: int, certificate: Certificate) -> Certificate:
+        """Note the certificate of an iterate, and return the best one that it leads to."""
+        self._previous = (self._iterations[-1] if self._iterations else 0, self.gap)
+        if self.flatten and not certificate.meets(self.target):
+            certificate = levelled(self.model, certificate)
+        self.gap = certificate.bulk_gap
+        if self.flatten and self.target < self.gap <= self.gain * self.target:
+            certificate = flattened(self.model, certificate)
+            # Flattening gains more as the regions settle, so one poor try lowers hopes little.
+            self.gain = max(self.gap / (certificate.bulk_gap or self.gap), 0.7 * self.gain)
+        if certificate.bulk_gap <= self.target < certificate.gap:
+            if self._layers is not None:
+                certificate = self._layers.tightened(certificate, self.target)
+            self.gap = max(self.gap, self.gain * certificate.gap)
+        self._iterations.append(iteration)
+        self._errors.append((certificate.error, certificate.bulk_error))
+        return certificate
+
+    def steps_to_next_check(self, first: int) -> int:
+        """Predict how many more cheap steps are needed, if `first` of them make a start."""
+        done = self._iterations[-1]
+        if not self.target:
+            return max(done, 8)
+        excess = 1.1 * self.gap / (self.gain * self.target)
+        if not done:
+            return 4 * math.ceil(first * min(excess / 64, 1) ** (1 / 3) / 4)
+        # The gap falls like a power of the iteration count, which the last two checks reveal.
+        power, (earlier, gap) = 2.7, self._previous
+        if earlier and 0 < self.gap < gap < math.inf:
+            power = max(math.log(gap / self.gap) / math.log(done / earlier), 2.0)
+        return 4 * math.ceil(done * (min(max(excess ** (1 / power), 1.1), 3.0) - 1) / 4)
+
+    def flat(self, patience: int, factor: float = 0.98) -> bool:
+        """Tell whether the later half of the run has cut neither error by `factor`."""
+        done = self._iterations[-1]
+        if done < max(patience, 1):
+            return False
+        half, errors = bisect_right(self._iterations, done // 2), np.array(self._errors)
+        return bool(np.all(errors[half:].min(axis=0) >= factor * errors[:half].min(axis=0)))
+
+    def at_rest(self, u: np.ndarray) -> bool:
+        """Tell whether u has stayed in place between two calls, a fifth of the run apart."""
+        done, model = self._iterations[-1], self.model
+        if done < 1.25 * self._noted[0]:
+            return False
+        size = max(map(abs, model.data.bulk)) + abs(model.units.offset / model.units.scale) or 1.0
+        # On this scale an outlier's rounding is as small as any other value's.
+        before, self._noted = self._noted[1], (done, np.arcsinh(u / size))
+        if before is None:
+            return False
+        move, eps = self._noted[1] - before, max(np.finfo(u.dtype).eps, np.finfo(model.dtype).eps)
+        negligible = max(8 * float(eps), 1e-8 * model.data.width / size)
+        return model.domain.dot(move, move) <= model.domain.size * negligible**2

@@ -1,0 +1,171 @@
+"""Options in, a `Result` out."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Mapping
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..citations import cite
+from ..methods import METHODS, Method, method_class
+from ..model import Model
+from ..options import Options
+from ..parallel.communicator import is_first_rank
+from ..parallel.petsc import event
+from ..parallel.threads import default_threads
+from ..result import ConvergenceError, ConvergenceWarning, Result
+from .listing import help_text, view
+from .loop import OuterLoop
+
+
+class Solver:
+    """Runs the method that the options name on a `Model`, for arrays and Functions alike.
+
+    Parameters
+    ----------
+    parameters, prefix
+        ``solver_parameters`` and ``options_prefix``.
+    rtol
+        Replaces ``ddtv_rtol`` of `parameters`.
+
+    Attributes
+    ----------
+    halo
+        The halo that the model's domain must have.
+    warns
+        Whether a solve that does not converge gives a `ConvergenceWarning`.
+    """
+
+    warns = True
+
+    def __init__(
+        self, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
+    ) -> None:
+        self.options = Options(parameters, prefix, {} if rtol is None else {"ddtv_rtol": rtol})
+        if prefix is not None:
+            self._obey_flags()
+        self.kind = method_class(self.options["type"])
+        self.halo = self.kind.halo(self.options)
+
+    def _obey_flags(self) -> None:
+        flags = self.options.flags
+        if "help" in flags:
+            _print_help(self.options.prefix)
+        for name in ("log_view", "options_left", "citations"):
+            if str(flags.get(name, "no")).lower() not in ("no", "false", "off", "0"):
+                self.options.petsc.start(f"-{name}")
+
+    def solve(
+        self, model: Model, u: np.ndarray | None = None, p: np.ndarray | None = None
+    ) -> Result:
+        """Minimise `model` from `u` and `p`, by default the data and zero.
+
+        Those, and the result's `u` and `p`, are fields on the rank in the caller's units.
+        """
+        kind = self._method_for(model)
+        domain, units = model.domain, model.units
+        domain.team.size = self.options.get(
+            "threads", 1 if domain.layout.comm else default_threads()
+        )
+        run = OuterLoop(kind, model, self.options)
+        try:
+            with event("Solve"):
+                reason = run.solve(u, None if p is None else p / units.dual)
+            if self.options["view"]:
+                view(self.options, domain)
+        finally:
+            domain.team.close()
+            self.options.petsc.release()
+        best, rtol = run.best, self.options["rtol"]
+        met = reason in ("gap", "change", "callback")
+        result = Result(
+            u=units.outward(best.u, model.dtype),
+            _p=partial(np.multiply, best.p, units.dual, dtype=model.dtype),
+            weight=model.given_weight,
+            energy=best.energy * units.energy,
+            gap=best.gap,
+            iterations=run.iterations,
+            converged=met or (self.options["stop"] == "none" and best.meets(rtol)),
+            reason=reason,
+            history=run.history,
+        )
+        self._account(result)
+        self._report(result, model, best.bulk_gap)
+        return result
+
+    def _method_for(self, model: Model) -> type[Method]:
+        """Return the method, or for a model with an operator the outer loop around it."""
+        if "operator" not in model.features or "operator" in self.kind.handles:
+            self._refuse_unless_able(model)
+            return self.kind
+        from ..methods.inverse.loops import around
+        from ..model.inverse.model import InverseModel
+
+        assert isinstance(model, InverseModel)
+        self._refuse_unless_able(model.denoising(model.f))
+        return around(self.kind, model, self.options)
+
+    def _refuse_unless_able(self, model: Model) -> None:
+        reason = self.kind.objection(model, self.options)
+        if reason is not None:
+            able = [n for n in METHODS if not method_class(n).objection(model, self.options)]
+            raise ValueError(
+                f"ddtv_type {self.options['type']} cannot solve this problem: {reason}. "
+                f"Methods that can: {', '.join(able) or 'none'}"
+            )
+
+    def _account(self, result: Result) -> None:
+        """Cite what ran, and tell which options it had no use for."""
+        options = self.options
+        for citation in self.kind.citations(options):
+            cite(citation)
+        for name in ("converged_reason", "error_if_not_converged"):
+            options.get(name, None)
+        options.mark_used()
+        # A warning and no error, so that the command line can replace a script's method.
+        if result.iterations and (unused := options.unused()):
+            names = (options.consulted.get(name) for name in ("type", "sub_type"))
+            what = " with ".join(getattr(name, "__name__", name) for name in names if name)
+            message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
+            warnings.warn(message, stacklevel=callers_level())
+
+    def _report(self, result: Result, model: Model, bulk_gap: float) -> None:
+        options = self.options
+        outcome = "converged" if result.converged else "did not converge"
+        message = (
+            f"{options.prefix}ddtv solve {outcome} due to {result.reason} after "
+            f"{result.iterations} iterations, with gap {result.gap:.3e}"
+        )
+        if options["converged_reason"] and model.domain.layout.rank == 0:
+            print(f"  {message}", flush=True)
+        # Who asks for no stopping test has asked for exactly this many iterations.
+        if result.converged or (options["stop"] == "none" and result.reason == "max_it"):
+            return
+        message += f" (ddtv_rtol is {options['rtol']:g})"
+        if result.gap <= options["rtol"] < bulk_gap:
+            message += f"; without outliers and fixed costs the gap is {bulk_gap:.3e}"
+        if result.reason == "stalled" and model.dtype == np.float32:
+            message += "; a float32 answer may be too coarse for that, so try float64 data"
+        if options["error_if_not_converged"]:
+            raise ConvergenceError(message)
+        if self.warns:
+            warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
+
+
+@cache
+def _print_help(prefix: str) -> None:
+    if is_first_rank():
+        print(help_text(prefix), flush=True)
+
+
+def callers_level() -> int:
+    """Return the ``stacklevel`` of the first frame outside this package."""
+    frame, level = sys._getframe(1), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):
+        frame, level = frame.f_back, level + 1
+    return level
