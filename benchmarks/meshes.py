@@ -9,7 +9,7 @@ from common import publish, table, timed
 
 from fe_ddtv import L2, TVProblem, TVSolver
 from fe_ddtv.local.newton.tao import Tao
-from fe_ddtv.methods.undecomposed import WholeTao
+from fe_ddtv.methods.whole_domain import on_whole_domain
 
 
 def towards_corner(points):
@@ -80,9 +80,7 @@ def tao(f, weight, limit):
         def finished(self, x, iterations):
             return super().finished(x, iterations) or late()
 
-    class Limited(WholeTao):
-        kind = Interruptible
-
+    class Limited(on_whole_domain(Interruptible)):
         def step(self):
             super().step()
             if late():

@@ -44,20 +44,20 @@ def status(key: str) -> int:
 
 def worker(path: str, weight: str, repeats: str, *options: str) -> None:
     """Solve from one .npy file into another, and store the time, memory and traffic."""
-    from fe_ddtv.parallel.communicator import Layout, world
+    from fe_ddtv.parallel.communicator import Ranks, world
 
     comm, sent = world(), [0]
     f = np.load(path, mmap_mode="r" if comm else None)
     out = np.load(path + ".out.npy", mmap_mode="r+") if comm else None
     fe_ddtv.denoise(np.array(f[(slice(72),) * f.ndim]), float(weight), comm=comm)  # load kernels
-    trade = Layout.trade
+    trade = Ranks.trade
 
-    def counted(layout: Layout, *arguments, **keywords) -> None:
+    def counted(layout: Ranks, *arguments, **keywords) -> None:
         before = layout.bytes_sent
         trade(layout, *arguments, **keywords)
         sent[0] += layout.bytes_sent - before
 
-    Layout.trade = counted
+    Ranks.trade = counted
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, times = status("VmRSS"), []
     for _ in range(int(repeats)):

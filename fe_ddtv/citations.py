@@ -15,6 +15,24 @@ PAPERS = {
     )
     + "}\n"
     for key, fields in {
+        "ChambollePock2011": (
+            "Chambolle, Antonin and Pock, Thomas",
+            "A first-order primal-dual algorithm for convex problems with applications to imaging",
+            "Journal of Mathematical Imaging and Vision",
+            *(40, "120--145", 2011),
+        ),
+        "BeckTeboulle2009": (
+            "Beck, Amir and Teboulle, Marc",
+            "A fast iterative shrinkage-thresholding algorithm for linear inverse problems",
+            "SIAM Journal on Imaging Sciences",
+            *(2, "183--202", 2009),
+        ),
+        "CombettesWajs2005": (
+            "Combettes, Patrick L. and Wajs, Val{\\'e}rie R.",
+            "Signal recovery by proximal forward-backward splitting",
+            "Multiscale Modeling and Simulation",
+            *(4, "1168--1200", 2005),
+        ),
         "LeePark2020": (
             "Lee, Chang-Ock and Park, Jongho",
             "Recent advances in domain decomposition methods for total variation minimization",

@@ -11,7 +11,7 @@ from .arrays.blocks import gather
 from .arrays.call import ArrayCall
 from .model.fidelity import ChanVese, Fidelity
 from .parallel import collective
-from .parallel.communicator import Layout
+from .parallel.communicator import Ranks
 from .parallel.errors import require_same
 from .problems.segmentation import Segmentation
 from .result import Result
@@ -136,7 +136,7 @@ def deblur(
     """
     from .model.inverse.operators import operator_of
 
-    layout = Layout(comm)
+    layout = Ranks(comm)
     with collective(layout.comm):
         operator = operator_of(kernel, boundary)
     require_same(layout.comm, {"kernel": kernel, "boundary": boundary})
@@ -245,7 +245,7 @@ def segment(
     problem = Segmentation(
         call.domain, call.f, weight, tv, data_weight=data_weight, smoothing=smoothing
     )
-    result = problem.solve(call.solver, means, call.initial, channel_axis is not None)
-    mask, box = result.u[(0, *call.domain.owned)] > 0.5, call.domain.box
-    result.mask = mask if out is not None else gather(call.domain, mask, box, call.shape)
-    return call.finish(result)
+    solution = problem.solve(call.solver, means, call.initial, channel_axis is not None)
+    mask, box = solution.u[(0, *call.domain.owned)] > 0.5, call.domain.box
+    mask = mask if out is not None else gather(call.domain, mask, box, call.shape)
+    return call.finish(solution, mask=mask)

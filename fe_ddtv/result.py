@@ -97,12 +97,17 @@ class Result:
     @p.setter
     def p(self, p: Any) -> None:
         # In the field itself, which is all that `dataclasses.replace` passes on.
-        self._p = partial(_itself, p)
+        self._p = constant(p)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A stored result may hold `p` in place of `_p`.
         for name, value in state.items():
             setattr(self, name, value)
+
+
+def constant(value: Any) -> Callable[[], Any]:
+    """Return a function that returns `value`, and that can be pickled."""
+    return partial(_itself, value)
 
 
 def _itself(value: Any) -> Any:

@@ -8,7 +8,7 @@ import fe_ddtv
 from fe_ddtv.domain import GridDomain
 from fe_ddtv.model.inverse.model import InverseModel
 from fe_ddtv.model.inverse.operators import operator_of
-from fe_ddtv.model.inverse.repair import Dual, feasible, flux_of
+from fe_ddtv.model.inverse.repair import Dual, flux_of
 
 MODES = {"reflect": "reflect", "zero": "constant"}
 SKEW = np.array([[0.05, 0.1, 0.0, 0.02], [0.1, 0.4, 0.2, 0.0], [0.0, 0.03, 0.1, 0.0]])
@@ -218,7 +218,7 @@ def test_any_dual_point_is_made_feasible(fidelity, steps):
     A, f = operator_of(SKEW, "zero"), blurred(SHAPE, SKEW)[None]
     model = InverseModel(A, domain, f, 5.0, fidelity=fidelity, data_weight=c, bounds=(0, None))
     guess = Dual(c * rng.normal(size=f.shape), -rng.random(f.shape), rng.normal(size=(2, *f.shape)))
-    q, s, p = feasible(model, guess, [0.5] * steps)
+    q, s, p = model.constraint.feasible(model.constraint.repaired(guess, [0.5] * steps))
     divergence = -sum(d.T @ part.ravel() for d, part in zip(differences(SHAPE), p, strict=True))
     residual = matrix(SKEW, SHAPE, "zero").T @ q.ravel() + s.ravel() - divergence
     assert np.abs(residual).max() < 1e-12 < np.abs(q).max()

@@ -14,8 +14,7 @@ from fe_ddtv.domain import GridDomain
 from fe_ddtv.methods import METHODS, method_class
 from fe_ddtv.methods.constraint_decomposition import ConstraintDecomposition
 from fe_ddtv.methods.schwarz import Schwarz
-from fe_ddtv.methods.undecomposed import Undecomposed
-from fe_ddtv.model import Model
+from fe_ddtv.model import SeparableModel
 from fe_ddtv.options import Options
 
 # Shape, subdomains and spacing.
@@ -32,7 +31,7 @@ def variants(name):
 
 
 def accepts(options, tv, smoothing):
-    model = Model(GridDomain((8, 8)), picture((1, 8, 8)), 0.1, tv, smoothing=smoothing)
+    model = SeparableModel(GridDomain((8, 8)), picture((1, 8, 8)), 0.1, tv, smoothing=smoothing)
     return not method_class(options["type"]).objection(model, Options({"ddtv": options}))
 
 
@@ -84,7 +83,7 @@ def test_reaches_the_conic_solvers_energy_with_a_truthful_gap(grid, tv, smoothin
 @pytest.mark.parametrize(
     ("grid", "tv", "smoothing", "options"),
     # Krylov and line-search methods sum over ranks, and magnify the rounding of that.
-    [case for case in CASES if not issubclass(method_class(case.values[-1]["type"]), Undecomposed)],
+    [case for case in CASES if case.values[-1]["type"] not in ("tao", "snes", "semismooth_newton")],
 )
 def test_ranks_give_the_iterates_of_one_process(comm, grid, tv, smoothing, options):
     steps = 20 if method_class(options["type"]).cheap else 4

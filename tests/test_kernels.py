@@ -6,7 +6,7 @@ from reference import differences, picture
 
 from fe_ddtv.domain import Grid, GridDomain, Objective, storage
 from fe_ddtv.domain.grid.coarsening import Coarsening
-from fe_ddtv.parallel import Team
+from fe_ddtv.parallel import ThreadPool
 
 
 # Wide enough for column tiles, deep enough for line tiles, and large enough for threads.
@@ -22,7 +22,7 @@ def test_wavefront_gives_the_plain_iterates(shape, threads):
         u, old = (u + tau * (div + f)) / (1 + tau), u
         ubar = u + theta * (u - old)
 
-    grid, team = Grid(shape, spacing), Team(threads)
+    grid, team = Grid(shape, spacing), ThreadPool(threads)
     g, ours, extrapolated = (grid.cells(values=f.reshape(shape)) for _ in range(3))
     flux, schedule = grid.faces(), np.tile([sigma, tau, theta, 0], (steps, 1))
     grid.sweep(Objective(g=g, bound=0.1), (ours, extrapolated, flux, flux), schedule, team)
@@ -79,9 +79,9 @@ def test_spreading_the_components_out_changes_no_iterate(shape, monkeypatch):
         monkeypatch.setattr(storage, "_ALIASING", aliasing)
         g, u, ubar = (grid.cells(values=picture(shape)) for _ in range(3))
         p, schedule = grid.faces(), np.tile([0.1, 0.5, 0.9, 0], (9, 1))
-        with storage.spread_out(p) as gap:
+        with storage.padded(p) as gap:
             assert bool(gap) == (aliasing == 2**12)
         for _ in range(2):
-            grid.sweep(Objective(g=g, bound=0.1), (u, ubar, p, p), schedule, Team())
+            grid.sweep(Objective(g=g, bound=0.1), (u, ubar, p, p), schedule, ThreadPool())
         answers.append(np.append(u, p))
     assert np.array_equal(*answers)

@@ -1,9 +1,9 @@
-"""The way from a caller's arrays to a `Model`, and from its `Result` back to arrays."""
+"""The way from a caller's arrays to a `Model`, and from its `Solution` back to arrays."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,10 +13,11 @@ from ..domain import GridDomain
 from ..model import Model
 from ..model.fidelity import Fidelity, fidelity_class
 from ..parallel import collective
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
 from ..problems.restoration import common_solver, restoration_model
-from ..result import Result
+from ..result import Result, constant
+from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from . import fluxes, shaped
 from .blocks import gather, gather_fluxes, read, with_channels
@@ -63,7 +64,7 @@ class ArrayCall:
         halo: int = 1,
         holes: bool = False,
     ) -> None:
-        self.ranks, self.out = Layout(comm).comm, out
+        self.ranks, self.out = Ranks(comm).comm, out
         with collective(self.ranks):
             image = sliceable(image)
             self.image_shape = tuple(image.shape)
@@ -160,24 +161,21 @@ class ArrayCall:
         """Minimise `model` from the first guess, and return the caller's result."""
         return self.finish(self.solver.solve(model, self.initial))
 
-    def finish(self, result: Result) -> Result:
-        """Turn the fields of a `Solver`'s result into the caller's arrays."""
+    def finish(self, solution: Solution, **more: Any) -> Result:
+        """Return a solution in the caller's arrays, with `more` attributes."""
         domain, axis = self.domain, self.axis
-        u = shaped(result.u[(..., *domain.owned)], axis)
-        result.box = box = with_channels(domain.box, axis)
-        result._p = partial(fluxes, result._p, domain.owned, axis)
+        u, box = shaped(solution.u[(..., *domain.owned)], axis), with_channels(domain.box, axis)
+        p: Callable[[], Any] = partial(fluxes, solution.p, domain.owned, axis)
         if self._varying_weight is not None:
-            result.weight = self._varying_weight
+            more["weight"] = self._varying_weight
         if self.out is not None:
             with collective(self.ranks):
                 self.out[box] = u
-            result.u = self.out
-        else:
-            u = u if axis is None else np.ascontiguousarray(u)
-            result.u = gather(domain, u, box, self.shape)
-            if self.ranks is not None:
-                result.p = gather_fluxes(domain, result.p, axis)
-        return result
+            return solution.result(self.out, p, box=box, **more)
+        u = gather(domain, u if axis is None else np.ascontiguousarray(u), box, self.shape)
+        if self.ranks is not None:
+            p = constant(gather_fluxes(domain, p(), axis))
+        return solution.result(u, p, box=box, **more)
 
 
 def _is_array(values: Any) -> bool:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel import Team
-from ..parallel.communicator import Layout, Link
+from ..parallel import ThreadPool
+from ..parallel.communicator import Link, Ranks
 from .interface import Interface
 from .space import Index, Space
 
@@ -91,8 +91,8 @@ class Domain(ABC):
     size: int
     volume: float
     subdomain_count: int
-    layout: Layout
-    team: Team
+    layout: Ranks
+    team: ThreadPool
     _cell_links: Sequence[Link]
     _face_links: Sequence[Link]
 

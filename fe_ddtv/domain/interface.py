@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel.communicator import Layout, Link
+from ..parallel.communicator import Link, Ranks
 
 
 def _select(p: np.ndarray, faces: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Any]:
@@ -75,7 +75,7 @@ class Interface:
         A gradient step on these faces that is sure to descend: a number, or a column.
     """
 
-    layout: Layout
+    layout: Ranks
     links: Sequence[Link]
     faces: tuple[np.ndarray, np.ndarray]
     owned: np.ndarray

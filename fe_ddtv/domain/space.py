@@ -10,7 +10,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..kernels.fidelity import QUADRATIC, Term
-from ..parallel import Team
+from ..parallel import ThreadPool
+from .regulariser import Regulariser, regulariser_of
 from .storage import filled
 
 if TYPE_CHECKING:
@@ -70,11 +71,21 @@ class Objective:
     cell_steps: np.ndarray | None = None
     face_steps: np.ndarray | None = None
 
+    @property
+    def regulariser(self) -> Regulariser:
+        """The total variation that `isotropic` and `smoothing` describe."""
+        return regulariser_of(self.isotropic, self.smoothing)
+
+    def bound_as(self, dtype: DTypeLike) -> Any:
+        """Return `bound` for a kernel: an array as it is, and a number in `dtype`."""
+        return self.bound if np.ndim(self.bound) else np.dtype(dtype).type(self.bound)
+
 
 class Space(ABC):
     """Cell and face fields on a set of cells, with no flux through its boundary.
 
-    `div` is minus the adjoint of `grad`.
+    `grad` is a linear operator K from cells to faces, and `div` is minus its adjoint in the inner
+    products of `masses`. `sparse.SparseSpace` spells out what every space computes.
 
     Attributes
     ----------
@@ -89,13 +100,13 @@ class Space(ABC):
     norm2: float
 
     def cells(
-        self, dtype: DTypeLike = np.float64, values: Any = None, team: Team | None = None
+        self, dtype: DTypeLike = np.float64, values: Any = None, team: ThreadPool | None = None
     ) -> np.ndarray:
         """Return a new cell field: zero, or a copy of `values`, written by `team`."""
         return filled(self.cell_shape, dtype, values, team)
 
     def faces(
-        self, dtype: DTypeLike = np.float64, values: Any = None, team: Team | None = None
+        self, dtype: DTypeLike = np.float64, values: Any = None, team: ThreadPool | None = None
     ) -> np.ndarray:
         """Return a new face field: zero, or a copy of `values`, written by `team`."""
         return filled(self.face_shape, dtype, values, team)
@@ -126,12 +137,7 @@ class Space(ABC):
     def project(self, p: np.ndarray, bound: Any, isotropic: bool) -> None:
         """Move a face field, in place, to the nearest one within an `Objective`'s bound."""
         self.close(p)
-        if isotropic:
-            norm = np.sqrt(np.einsum("ac...,ac...->...", p, p))
-            p *= np.divide(bound, norm, out=np.ones_like(norm), where=norm > bound)
-        else:
-            radius = bound[:, np.newaxis] if np.ndim(bound) else bound
-            np.clip(p, -radius, radius, out=p)
+        regulariser_of(isotropic).project(p, bound)
 
     @abstractmethod
     def sweep(
@@ -139,7 +145,7 @@ class Space(ABC):
         objective: Objective,
         state: tuple[np.ndarray, ...],
         schedule: np.ndarray,
-        team: Team,
+        team: ThreadPool,
     ) -> None:
         """Run first-order iterations in place, one per row (sigma, tau, theta, mu) of `schedule`.
 
@@ -150,7 +156,12 @@ class Space(ABC):
 
     @abstractmethod
     def measure(
-        self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
+        self,
+        objective: Objective,
+        u: np.ndarray,
+        p: np.ndarray,
+        part: Index | None,
+        team: ThreadPool,
     ) -> np.ndarray:
         """Return the energy, the absolute gap, and a number that is positive if p is infeasible.
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..parallel import Team
+from ..parallel import ThreadPool
 
 _LINE, _HUGE_PAGE = 64, 2**21
 _STAGGER, _ALIASING = 205 * _LINE, 2**28
@@ -35,7 +35,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 @contextmanager
-def spread_out(p: np.ndarray) -> Iterator[int]:
+def padded(p: np.ndarray) -> Iterator[int]:
     """Move the components of a face field apart for a while, and yield by how many values.
 
     AMD's first-level cache cannot hold two lines that lie a multiple of 256 MiB apart, as the
@@ -58,7 +58,9 @@ def spread_out(p: np.ndarray) -> Iterator[int]:
             ctypes.memmove(first + k * size, first + k * (size + gap), size)
 
 
-def filled(shape: tuple[int, ...], dtype: DTypeLike, values: Any, team: Team | None) -> np.ndarray:
+def filled(
+    shape: tuple[int, ...], dtype: DTypeLike, values: Any, team: ThreadPool | None
+) -> np.ndarray:
     """Return an `aligned_empty` array of `values` or of zeros, written by all of `team`."""
     field = aligned_empty(shape, dtype)
     values = np.asarray(0 if values is None else values)

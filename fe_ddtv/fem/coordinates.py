@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
 
 
 def points_of(mesh: Any) -> np.ndarray:
@@ -25,7 +25,7 @@ def has_moved(mesh: Any, points: np.ndarray | None) -> bool:
     dat = mesh.coordinates.dat
     # A held view leaves a stale halo marked as valid, and a write on one rank marks only its own.
     dat.halo_valid = False
-    return bool(Layout(mesh.comm).max(points is None or not np.array_equal(dat.data_ro, points)))
+    return bool(Ranks(mesh.comm).max(points is None or not np.array_equal(dat.data_ro, points)))
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from ufl.classes import Argument, Condition, ConstantValue, Expr, Label, MultiIn
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
 from .spaces import dg0_space, mesh_of, require_dg0
 
 
@@ -79,7 +79,7 @@ def as_numbers(value: Any, name: str, mesh: Any) -> Any:
         return _values(value)
     # UFL's own float() knows few operators, and recurses without end on the others.
     rows = in_cells(value, name, mesh).dat.data_ro
-    return np.concatenate(Layout(mesh.comm).gather(rows[:1]))[0].tolist()
+    return np.concatenate(Ranks(mesh.comm).gather(rows[:1]))[0].tolist()
 
 
 def outline(value: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..domain.mesh.domain import MeshDomain
 from ..domain.mesh.partition import Adjacency
-from ..parallel.communicator import Layout, Route
+from ..parallel.communicator import Ranks, Route
 from .spaces import dg0_space, mesh_of, require_dg0, rt0_space
 from .topology import require_faces
 from .transfer import Transfer
@@ -31,7 +31,7 @@ def _entries(form: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def adjacency(mesh: Any) -> Adjacency:
     """Return the volumes, the neighbours and the shared areas of the cells that this rank owns."""
     require_faces(mesh)
-    space, layout = dg0_space(mesh), Layout(mesh.comm)
+    space, layout = dg0_space(mesh), Ranks(mesh.comm)
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     volumes = fd.assemble(v * fd.dx).dat.data_ro.copy()
     # Off its diagonal, this matrix has minus the area between two cells.
@@ -66,7 +66,7 @@ class MeshTransfer(Transfer):
         self, mesh: Any, subdomains: Any, channels: int, halo: int, decomposed: bool
     ) -> None:
         cells = adjacency(mesh)
-        super().__init__(mesh, Layout(mesh.comm).sum(len(cells.volumes)) >= mesh.comm.size)
+        super().__init__(mesh, Ranks(mesh.comm).sum(len(cells.volumes)) >= mesh.comm.size)
         if isinstance(subdomains, tuple):
             raise ValueError(
                 f"ddtv_subdomains {subdomains} is a count per axis, which needs a pixel grid: "
@@ -78,7 +78,7 @@ class MeshTransfer(Transfer):
                 raise ValueError("ddtv_subdomains must be a scalar Function on the mesh of u")
             subdomains = self._joined(subdomains.dat.data_ro)
         elif subdomains is None and not decomposed:
-            subdomains = Layout(self.comm).size  # a graph partition would take as long as the solve
+            subdomains = Ranks(self.comm).size  # a graph partition would take as long as the solve
         cells = Adjacency(*map(self._joined, cells))
         self.domain = MeshDomain(cells, subdomains, channels, halo, self.comm)
 
@@ -102,7 +102,7 @@ class MeshTransfer(Transfer):
     def _dofs(self) -> tuple[np.ndarray, Route, np.ndarray, np.ndarray]:
         """Return the interior RT0 dofs, the route to their faces, those, and each one's scale."""
         mesh, domain, layout = self.mesh, self.domain, self.domain.layout
-        space, ranks = rt0_space(mesh), Layout(mesh.comm)
+        space, ranks = rt0_space(mesh), Ranks(mesh.comm)
         q, u = fd.TestFunction(space), fd.TrialFunction(dg0_space(mesh))
         # A row has what a unit dof carries out of each of its cells: its sign and its scale.
         dofs, cells, outflows = _entries(fd.div(q) * u * fd.dx)

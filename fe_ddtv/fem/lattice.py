@@ -11,7 +11,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from ..parallel.communicator import Layout, Route
+from ..parallel.communicator import Ranks, Route
 from .coordinates import has_moved, points_of
 from .spaces import dg0_space, rt0_space
 from .topology import column_ends, inner_faces
@@ -64,7 +64,7 @@ def lattice_of(mesh: Any) -> Lattice | None:
 
 def _fit(mesh: Any) -> Lattice | None:
     """Return the grid of which every cell is a pixel, if it has as many as the mesh."""
-    ndim, layout = mesh.topological_dimension, Layout(mesh.comm)
+    ndim, layout = mesh.topological_dimension, Ranks(mesh.comm)
     # A periodic mesh has discontinuous coordinates, and faces that a grid lacks.
     continuous = mesh.ufl_coordinate_element().sobolev_space == fd.H1
     if ndim != mesh.geometric_dimension or not continuous:
@@ -112,7 +112,7 @@ def _measure(mesh: Any) -> np.ndarray:
 
 def _joined(mesh: Any, lattice: Lattice) -> bool:
     """Tell whether the cells hang together as the pixels do: no fold, and no crack."""
-    layout, base = Layout(mesh.comm), lattice.shape
+    layout, base = Ranks(mesh.comm), lattice.shape
     places, ranks = np.divmod(np.ravel_multi_index(lattice.cells, lattice.shape), layout.size)
     if layout.max(np.bincount(Route(layout, ranks, places).places).max(initial=0)) > 1:
         return False

@@ -9,7 +9,7 @@ import numpy as np
 from ..model import Model
 from ..model.fidelity import ChanVese, Fidelity
 from ..model.inverse.operators import Operator, operator_of
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
 from ..problems.restoration import restoration_model
 from ..problems.segmentation import Segmentation
@@ -96,7 +96,7 @@ class TVProblem:
 
     def _require_same(self, **more: Any) -> None:
         named = {name: outline(value) for name, value in (self._arguments() | more).items()}
-        require_same(Layout(mesh_of(self.u).comm).comm, named)
+        require_same(Ranks(mesh_of(self.u).comm).comm, named)
 
     def _numbers(self, name: str) -> Any:
         return as_numbers(self._arguments()[name], name, mesh_of(self.u))

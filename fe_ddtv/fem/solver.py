@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -14,10 +14,11 @@ from pyadjoint import AdjFloat, annotate_tape, no_annotations
 from ..domain import JumpOperator
 from ..methods import DecompositionMethod
 from ..model.fidelity import ChanVese
-from ..parallel import petsc
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
+from ..parallel.petsc import petsc
 from ..problems.restoration import common_solver
-from ..result import Result
+from ..result import Result, constant
+from ..solver.solution import Solution
 from .coordinates import has_moved, points_of, put_back
 from .expressions import in_cells, ingredients, varies
 from .general import MeshTransfer
@@ -54,7 +55,7 @@ class TVSolver:
         options_prefix: str | None = "",
     ) -> None:
         self.problem, self._mesh = problem, mesh_of(problem.u)
-        ranks = Layout(self._mesh.comm).comm
+        ranks = Ranks(self._mesh.comm).comm
         self._solver = common_solver(ranks, solver_parameters, options_prefix)
         problem._require_same()
         self._read_mesh()
@@ -118,21 +119,24 @@ class TVSolver:
             self._read_mesh()
         problem, transfer = self.problem, self._transfer
         u = None if initial is None else transfer.read(in_cells(initial, "initial", self._mesh))
-        result = self._segment(u) if isinstance(problem.fidelity, ChanVese) else self._restore(u)
-        cells, faces, shape = result.u, result._p(), problem.u.ufl_shape
-        self._previous = (cells, faces, result.weight) if result.reason != "diverged" else None
-        if varies(problem.weight):
-            result.weight = problem.weight
+        segmenting = isinstance(problem.fidelity, ChanVese)
+        solution = self._segment(u) if segmenting else self._restore(u)
+        cells, faces = solution.u, solution.p()
+        self._previous = (cells, faces, solution.weight) if solution.reason != "diverged" else None
         transfer.write(cells, problem.u)
-        result.u, result._p = problem.u, partial(_flux, transfer, self._points, faces, shape)
+        mask = fd.Function(problem.u.function_space(), name="mask") if segmenting else None
+        if segmenting:
+            transfer.write((cells > 0.5).astype(float), mask)
+        p: Callable[[], Any] = partial(_flux, transfer, self._points, faces, problem.u.ufl_shape)
         if eager:
             # Left for later, p would miss the tape, or hang a script that reads it on one rank.
             with suppress(NotImplementedError):  # a mesh without RT0 says so when p is read
-                result.p = result._p()
+                p = constant(p())
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
-        return result
+        weight = problem.weight if varies(problem.weight) else solution.weight
+        return solution.result(problem.u, p, weight=weight, mask=mask)
 
-    def _restore(self, u: np.ndarray | None) -> Result:
+    def _restore(self, u: np.ndarray | None) -> Solution:
         model, p = self.problem._model(self._transfer), None
         if u is None and self._previous is not None and self._previous[2]:
             # Faces at the old bound are likely to be at the new one.
@@ -140,13 +144,10 @@ class TVSolver:
             u = u if model.admits(u) else None
         return self._solver.solve(model, u, p)
 
-    def _segment(self, u: np.ndarray | None) -> Result:
+    def _segment(self, u: np.ndarray | None) -> Solution:
         segmentation = self.problem._segmentation(self._transfer)
         means, vector = self.problem._numbers("means"), bool(self.problem.fidelity.f.ufl_shape)
-        result = segmentation.solve(self._solver, means, u, vector)
-        result.mask = fd.Function(self.problem.u.function_space(), name="mask")
-        self._transfer.write((result.u > 0.5).astype(float), result.mask)
-        return result
+        return segmentation.solve(self._solver, means, u, vector)
 
 
 @no_annotations

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
 
 
 def _base_of(mesh: Any) -> Any:
@@ -21,12 +21,12 @@ def inner_faces(mesh: Any) -> int:
     ghosts = base.topology_dm.getPointSF().getGraph()[1] if mesh.comm.size > 1 else np.zeros(0)
     faces = end - first - np.count_nonzero((first <= ghosts) & (ghosts < end))
     # The cells' sides count each inner face twice, and each outer one once.
-    return int(Layout(mesh.comm).sum(base.cell_set.size * base.ufl_cell().num_facets - faces))
+    return int(Ranks(mesh.comm).sum(base.cell_set.size * base.ufl_cell().num_facets - faces))
 
 
 def column_ends(mesh: Any) -> tuple[set[int], set[int]]:
     """Return the levels at which the columns of an extruded mesh start, and at which they end."""
-    ends = np.concatenate(Layout(mesh.comm).gather(np.unique(mesh.cell_set.layers_array, axis=0)))
+    ends = np.concatenate(Ranks(mesh.comm).gather(np.unique(mesh.cell_set.layers_array, axis=0)))
     return set(ends[:, 0].tolist()), set((ends[:, 1] - 1).tolist())
 
 
@@ -36,7 +36,7 @@ def require_faces(mesh: Any) -> None:
         raise ValueError("variable layers must all start at 0, or Firedrake pairs the wrong cells")
     facets = _base_of(mesh).interior_facets
     paired = (facets.facet_cell[: facets.set.size] >= 0).all(axis=1)
-    seen, unpaired = Layout(mesh.comm).sum([paired.sum(), (~paired).sum()])
+    seen, unpaired = Ranks(mesh.comm).sum([paired.sum(), (~paired).sum()])
     if unpaired or seen != inner_faces(mesh):
         cause = "(see overlap_type in distribution_parameters), or more than two cells at a face"
         raise ValueError(f"dS misses faces: the mesh has too little overlap between ranks {cause}")

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..domain import Domain, GridDomain
 from ..domain.grid.decomposition import factorisations
-from ..parallel.communicator import Layout, Route
+from ..parallel.communicator import Ranks, Route
 from .lattice import Lattice
 from .spaces import rt0_space
 
@@ -40,7 +40,7 @@ class Transfer(ABC):
 
     def __init__(self, mesh: Any, shared: bool) -> None:
         self.mesh, self.comm = mesh, mesh.comm if shared else None
-        self._copies = Layout(None if shared else mesh.comm)
+        self._copies = Ranks(None if shared else mesh.comm)
 
     def _joined(self, rows: np.ndarray) -> np.ndarray:
         """Return this rank's rows, or those of all ranks if each takes all cells."""

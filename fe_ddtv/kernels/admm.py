@@ -12,13 +12,20 @@ from functools import cache
 from math import sqrt
 from typing import Any, NamedTuple
 
-from .jit import Kernel, at, clamp, inline, larger, like, pointer
+from .jit import Kernel, at, clamp, inline, larger, like
 from .primal_dual import BOX
 from .stencil import divergence_at
-from .wavefront import Row, row_at, wavefront
+from .wavefront import Geometry, Region, Row, box_row, wavefront
 
 
-class _Fields(NamedTuple):
+class Fields(NamedTuple):
+    """The arguments of a sweep, which ends with ``out = keep u + gain (g - u + div q)``.
+
+    `towards_centre` is the share of the way by which a proximal term moves p to `centre`. `scales`
+    has 1/h per axis, `columns` is the length of a row, and `norms` is scratch for one.
+    """
+
+    columns: int
     u: Any
     out: Any
     p: Any
@@ -26,27 +33,31 @@ class _Fields(NamedTuple):
     g: Any
     bound: Any
     centre: Any
-    constants: Any
+    sigma: float
+    towards_centre: float
+    keep: float
+    gain: float
     scales: Any
     norms: Any
 
 
+@cache
 def _multiplier_row(ndim: int, box: bool) -> Callable[..., None]:
     @inline
-    def ascend(f: _Fields, row: Row, axis: int, channel: int) -> None:
-        stop, ahead, scale = min(row.stop, f.norms[1] - 1), 1, f.scales[2]
+    def ascend(f: Fields, row: Row, axis: int, channel: int) -> None:
+        stop, ahead, scale = min(row.stop, f.columns - 1), 1, f.scales[2]
         if axis < ndim - 1:
             stop, ahead, scale = row.stop, row.next_line if axis else row.next_slab, f.scales[axis]
-        step, pull = f.constants[0] * like(scale, f.constants[0]), f.constants[1]
+        step = f.sigma * like(scale, f.sigma)
         cell = channel * row.cells + row.first
         face = axis * row.channels * row.cells + cell
         for j in range(row.start, stop):
             value = f.p[face + j] + step * (f.u[cell + j + ahead] - f.u[cell + j])
-            f.q[face + j] = value + pull * (at(f.centre, face + j, value) - value)
+            f.q[face + j] = value + f.towards_centre * (at(f.centre, face + j, value) - value)
 
     @inline
-    def row_step(f: _Fields, row: Row, t: int) -> None:
-        zero, norms = like(0, f.constants[0]), f.norms[0]
+    def row_step(f: Fields, row: Row, t: int) -> None:
+        zero, norms = like(0, f.sigma), f.norms
         for axis in range(ndim):
             for channel in range(row.channels):
                 ascend(f, row, axis, channel)
@@ -75,52 +86,41 @@ def _residual_row(ndim: int) -> Callable[..., None]:
     div = divergence_at(ndim)
 
     @inline
-    def row_step(f: _Fields, row: Row, t: int) -> None:
-        keep, gain = f.constants[2], f.constants[3]
+    def row_step(f: Fields, row: Row, t: int) -> None:
         for channel in range(row.channels):
             for j in range(row.start, row.stop):
                 i = channel * row.cells + row.first + j
-                f.out[i] = keep * f.u[i] + gain * (f.g[i] - f.u[i] + div(f.q, f.scales, row, i, j))
+                residual = f.g[i] - f.u[i] + div(f.q, f.scales, row, i, j)
+                f.out[i] = f.keep * f.u[i] + f.gain * residual
 
     return row_step
 
 
 @cache
 def alternate(ndim: int, constraint: str) -> Kernel:
-    """Return the kernel that updates p and q, and then sets ``out = keep u + gain residual``.
-
-    It takes ``(grid, region, steps, u, out, p, q, g, bound, centre, constants, scales, scratch)``.
-    The residual is g - u + div q. The constants are sigma, the share by which a proximal term pulls
-    p to `centre`, keep and gain. `scratch` is as long as a row.
-    """
+    """Return the kernel that takes a `Geometry`, a `Region` and the `Fields` after `columns`."""
     box = constraint == BOX
     run = wavefront(_multiplier_row(ndim, box), _residual_row(ndim))
 
     @inline
-    def body(grid: Any, region: Any, steps: int, *a: Any) -> None:
-        fields = _Fields(
-            pointer(a[0]), pointer(a[1]), pointer(a[2]), pointer(a[3]), pointer(a[4]),
-            pointer(a[5]), pointer(a[6]), (a[7][0], a[7][1], a[7][2], a[7][3]),
-            (a[8][0], a[8][1], a[8][2]), (pointer(a[9]), grid[2]),
-        )  # fmt: skip
-        run(fields, pointer(grid), pointer(region), steps, a[0].itemsize)
+    def body(grid: Geometry, region: Region, *fields: Any) -> None:
+        run(Fields(grid.columns, *fields), grid, region)
 
     return Kernel(f"alternate_{ndim}d_{box:d}", body)
 
 
 @inline
-def _relax(box: Any, cells: Any, weights: Any, parity: int) -> None:
-    grid, e = pointer(box), pointer(cells)
-    for slab in range(grid[4], grid[7]):
-        for line in range(grid[5], grid[8]):
-            row = row_at(grid, slab, line, grid[6], grid[9])
+def _relax(grid: Geometry, e: Any, weights: Any, parity: int) -> None:
+    for slab in range(grid.first_slab, grid.end_slab):
+        for line in range(grid.first_line, grid.end_line):
+            row = box_row(grid, slab, line)
             for channel in range(row.channels):
                 for j in range(row.start + (slab + line + row.start + parity) % 2, row.stop, 2):
                     i = channel * row.cells + row.first + j
                     e[i] += (
                         weights[0] * _neighbours(e, i, row.previous_slab, row.next_slab)
                         + weights[1] * _neighbours(e, i, row.previous_line, row.next_line)
-                        + weights[2] * _neighbours(e, i, int(j > 0), int(j < grid[2] - 1))
+                        + weights[2] * _neighbours(e, i, int(j > 0), int(j < grid.columns - 1))
                     )
 
 

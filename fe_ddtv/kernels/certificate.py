@@ -12,10 +12,10 @@ from math import sqrt
 from typing import Any
 
 from .fidelity import Term
-from .jit import Kernel, at, clamp, inline, larger, pointer, summing, wide
+from .jit import Kernel, at, clamp, inline, larger, summing, wide
 from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
-from .wavefront import Row, row_at
+from .wavefront import Geometry, Row, box_row, in_box
 
 
 @inline
@@ -105,7 +105,7 @@ def _face_sums(
         return ends & within(u[i], box) & within(u[i + ahead], box)
 
     @inline
-    def cell_terms(a: Any, row: Row, cell: int, first_channel: int, ahead: int) -> Any:
+    def forward_faces(a: Any, row: Row, cell: int, first_channel: int, ahead: int) -> Any:
         u, p, bound, centre, scales, mu, beta, box = a
         size, i = row.cells * row.channels, first_channel * row.cells + cell
         d, flux, c = grad(u, scales, row, i, ahead), faces(p, size, i), faces(centre, size, i)
@@ -144,10 +144,10 @@ def _face_sums(
         value = gap = excess = 0.0
         for channel in range(1 if constraint == COUPLED_BALL else row.channels):
             for j in range(row.start, min(row.stop, columns - 1)):
-                more = cell_terms(a, row, row.first + j, channel, 1)
+                more = forward_faces(a, row, row.first + j, channel, 1)
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]
             if row.stop == columns:
-                more = cell_terms(a, row, row.first + columns - 1, channel, 0)
+                more = forward_faces(a, row, row.first + columns - 1, channel, 0)
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]
         return value, gap, excess
 
@@ -188,18 +188,15 @@ def certificate(
     cell_sums = _cell_sums(ndim, term, clipped)
 
     @inline
-    def body(face_box: Any, cell_box: Any, *a: Any) -> None:
-        u, p, g, bound, centre, data_weight, parameters, scales, mu, beta, out = a
-        grid, free, h = pointer(face_box), pointer(cell_box), (scales[0], scales[1], scales[2])
-        box = pointer(parameters)
-        on_faces = (pointer(u), pointer(p), pointer(bound), pointer(centre), h, mu, beta, box)
-        on_cells = (pointer(u), pointer(p), pointer(g), pointer(data_weight), box, h)
-        for slab in range(grid[4], grid[7]):
-            for line in range(grid[5], grid[8]):
-                row = row_at(grid, slab, line, grid[6], grid[9])
-                value, gap, excess = face_sums(on_faces, row, grid[2])
-                if free[4] <= slab < free[7] and free[5] <= line < free[8]:
-                    more = cell_sums(on_cells, row_at(grid, slab, line, free[6], free[9]))
+    def body(grid: Geometry, free: Geometry, *a: Any) -> None:
+        u, p, g, bound, centre, data_weight, box, scales, mu, beta, out = a
+        on_faces = (u, p, bound, centre, scales, mu, beta, box)
+        on_cells = (u, p, g, data_weight, box, scales)
+        for slab in range(grid.first_slab, grid.end_slab):
+            for line in range(grid.first_line, grid.end_line):
+                value, gap, excess = face_sums(on_faces, box_row(grid, slab, line), grid.columns)
+                if in_box(free, slab, line):
+                    more = cell_sums(on_cells, box_row(free, slab, line))
                     value, gap = value + more[0], gap + more[1]
                 out[3 * slab] += value
                 out[3 * slab + 1] += gap

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .jit import Kernel, fma, inline, pointer, shifted
+from .jit import Kernel, fma, inline, shifted
 
 #: Taps are taken this many at a time, so their number must be a multiple of it.
 GROUP = 6
@@ -13,13 +13,12 @@ _CHUNK = 1024
 
 
 @inline
-def _body(source: Any, offsets: Any, weights: Any, target: Any, start: int, stop: int) -> None:
-    x, w = pointer(source), pointer(weights)
+def _body(x: Any, offsets: Any, w: Any, length: int, target: Any, start: int, stop: int) -> None:
     for first in range(start, stop, _CHUNK):
-        out, count = shifted(pointer(target), first), min(_CHUNK, stop - first)
+        out, count = shifted(target, first), min(_CHUNK, stop - first)
         for i in range(count):
             out[i] = 0
-        for k in range(0, offsets.size, GROUP):
+        for k in range(0, length, GROUP):
             a, b = shifted(x, first + offsets[k]), shifted(x, first + offsets[k + 1])
             c, d = shifted(x, first + offsets[k + 2]), shifted(x, first + offsets[k + 3])
             e, f = shifted(x, first + offsets[k + 4]), shifted(x, first + offsets[k + 5])
@@ -29,5 +28,5 @@ def _body(source: Any, offsets: Any, weights: Any, target: Any, start: int, stop
                 out[i] = fma(wf, f[i], fma(we, e[i], fma(wd, d[i], total)))
 
 
-#: Sets ``target[i]`` to the sum of ``weights[k] * source[i + offsets[k]]``, for start <= i < stop.
+#: Sets ``target[i]`` to the sum of ``w[k] * x[i + offsets[k]]`` for k < length, start <= i < stop.
 taps = Kernel("taps", _body)

@@ -52,7 +52,7 @@ def _sources() -> bytes:
 
 
 def _entry(*arguments: Any) -> Any:
-    return body(*arguments)  # type: ignore[name-defined]  # noqa: F821
+    return body(*_pointers(arguments))  # type: ignore[name-defined]  # noqa: F821
 
 
 class Kernel:
@@ -67,7 +67,7 @@ class Kernel:
     name
         Tells this variant from every other.
     body
-        An `inline` function. It receives its array arguments flattened.
+        An `inline` function. It receives a pointer in place of each array.
     on_disk
         False if the body calls a user's code, whose changes the digest would miss.
     """
@@ -78,7 +78,7 @@ class Kernel:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        """Run the kernel on C-contiguous arrays, scalars and None."""
+        """Run the kernel on C-contiguous arrays, scalars, tuples of scalars and None."""
         flat, signature = [], []
         for argument in arguments:
             if isinstance(argument, np.ndarray):
@@ -103,15 +103,19 @@ class Kernel:
 
 
 @intrinsic
-def pointer(_: Any, array: Any) -> Any:
-    """Return the address of an array's data; a scalar or None passes through."""
-    if not isinstance(array, types.Array):
-        return array(array), lambda context, builder, signature, values: values[0]
+def _pointers(_: Any, values: Any) -> Any:
+    """Return a tuple with each array replaced by the address of its data."""
+    arrays = [isinstance(kind, types.Array) for kind in values]
+    kinds = [types.CPointer(k.dtype) if a else k for k, a in zip(values, arrays, strict=True)]
+    result = types.BaseTuple.from_types(kinds)
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return context.make_array(array)(context, builder, values[0]).data
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        items = [builder.extract_value(arguments[0], k) for k in range(len(kinds))]
+        for k in np.flatnonzero(arrays).tolist():
+            items[k] = context.make_array(values[k])(context, builder, items[k]).data
+        return context.make_tuple(builder, result, items)
 
-    return types.CPointer(array.dtype)(array), generate
+    return result(values), generate
 
 
 @intrinsic

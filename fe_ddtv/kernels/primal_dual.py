@@ -8,8 +8,8 @@ from math import sqrt
 from typing import Any, NamedTuple
 
 from .fidelity import Term
-from .jit import Kernel, at, clamp, fma, inline, larger, like, pointer
-from .wavefront import Row, wavefront
+from .jit import Kernel, at, clamp, fma, inline, larger, like
+from .wavefront import Geometry, Region, Row, wavefront
 
 BOX, BALL, COUPLED_BALL = "box", "ball", "coupled"
 
@@ -20,8 +20,8 @@ class Fields(NamedTuple):
     The dual step goes from `q` along the gradient of `ubar` to `p`; without momentum `q` is `p`.
     `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line and
     column axes, and then 1/h per column with a zero for the boundary face, which spares the loop a
-    scalar tail; `ubar` is read one element past its end for that face. `floor` is the root of the
-    smoothing. `cell_steps` and `face_steps` multiply tau and sigma, unless they are None.
+    scalar tail; `ubar` is read one element past its end for that face. `root_beta` is the root of
+    the smoothing. `cell_steps` and `face_steps` multiply tau and sigma, unless they are None.
     """
 
     u: Any
@@ -35,10 +35,10 @@ class Fields(NamedTuple):
     parameters: Any
     schedule: Any
     scales: Any
-    scratch: Any
-    floor: Any
+    root_beta: Any
     cell_steps: Any
     face_steps: Any
+    scratch: Any
 
 
 @cache
@@ -50,9 +50,11 @@ def _dual_row(
         return sigma * at(f.face_steps, face, like(1, sigma))
 
     @inline
-    def ascend(f: Fields, face: int, step: float, difference: float, pull: float) -> float:
+    def ascend(
+        f: Fields, face: int, step: float, difference: float, towards_centre: float
+    ) -> float:
         value = fma(scaled(f, face, step), difference, f.q[face] if momentum else f.p[face])
-        return fma(pull, at(f.centre, face, value) - value, value) if proximal else value
+        return fma(towards_centre, at(f.centre, face, value) - value, value) if proximal else value
 
     @inline
     def store(f: Fields, face: int, value: float, theta: float) -> None:
@@ -64,11 +66,11 @@ def _dual_row(
     def shrinkage(square: float, radius: float) -> float:
         return radius / larger(larger(sqrt(square), radius), like(1e-30, radius))
 
-    # Smoothing gives the gradient one more component, `floor`. That of p is not stored: it is what
-    # p leaves of the radius. This is its square after the ascent.
+    # Smoothing gives the gradient one more component, `root_beta`. That of p is not stored, since
+    # it is sqrt(radius² - |p|²). This is its square after the ascent.
     @inline
     def extra_square(f: Fields, square: float, radius: float, sigma: float) -> float:
-        value = fma(sigma, f.floor, sqrt(larger(radius * radius - square, like(0, sigma))))
+        value = fma(sigma, f.root_beta, sqrt(larger(radius * radius - square, like(0, sigma))))
         return value * value
 
     @inline
@@ -92,7 +94,7 @@ def _dual_row(
     def row_step(f: Fields, row: Row, t: int) -> None:
         sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
         zero = like(0, sigma)
-        pull = sigma * mu / (like(1, sigma) + sigma * mu)
+        towards_centre = sigma * mu / (like(1, sigma) + sigma * mu)
         slab_step, line_step = sigma * f.scales[0], sigma * f.scales[1]
         size = row.component
         last = (ndim - 1) * size
@@ -103,12 +105,16 @@ def _dual_row(
                 cell = row.first + j
                 i = channel * row.cells + cell
                 here = f.ubar[i]
-                x = ascend(f, last + i, sigma * f.scales[3 + j], f.ubar[i + 1] - here, pull)
+                x = ascend(
+                    f, last + i, sigma * f.scales[3 + j], f.ubar[i + 1] - here, towards_centre
+                )
                 y = z = zero
                 if ndim > 1:
-                    z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, pull)
+                    z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, towards_centre)
                 if ndim > 2:
-                    y = ascend(f, size + i, line_step, f.ubar[i + row.next_line] - here, pull)
+                    y = ascend(
+                        f, size + i, line_step, f.ubar[i + row.next_line] - here, towards_centre
+                    )
                 if constraint == BOX:
                     radius = at(f.bound, (ndim - 1) * row.cells + cell, zero)
                     x = confine(f, last + i, x, radius, sigma)
@@ -192,7 +198,7 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
 def sweep(
     ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool, smoothed: bool
 ) -> Kernel:
-    """Return the kernel that takes a geometry, a region and the `Fields`.
+    """Return the kernel that takes a `Geometry`, a `Region` and the `Fields`.
 
     With `momentum` it is projected gradient descent on the dual of a quadratic fidelity, with
     extrapolation theta on p (and tau = 1). Without, it is Chambolle and Pock's iteration, with
@@ -203,13 +209,8 @@ def sweep(
     )
 
     @inline
-    def body(grid: Any, region: Any, *a: Any) -> None:
-        fields = Fields(
-            pointer(a[0]), pointer(a[1]), pointer(a[2]), pointer(a[3]), pointer(a[4]),
-            pointer(a[5]), pointer(a[6]), pointer(a[7]), pointer(a[8]), pointer(a[9]),
-            pointer(a[10]), pointer(a[11]), a[12], pointer(a[13]), pointer(a[14]),
-        )  # fmt: skip
-        run(fields, pointer(grid), pointer(region), a[9].size // 4, a[1].itemsize)
+    def body(grid: Geometry, region: Region, *fields: Any) -> None:
+        run(Fields(*fields), grid, region)
 
     name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}"
     return Kernel(name, body, term.on_disk)

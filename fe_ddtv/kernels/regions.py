@@ -1,7 +1,7 @@
 """Average an iterate over the regions on which the minimiser is constant.
 
 With anisotropic TV, u does not jump across a face where the flux is below its bound. An iterate
-still ripples there, and those ripples are most of its energy error.
+still oscillates there, and that is most of its energy error.
 
 The regions are found by union-find on runs, the stretches of a row that belong together. Whether a
 run goes on is as unpredictable as the noise, so the loops over cells have no branches.
@@ -12,8 +12,8 @@ from __future__ import annotations
 from functools import cache
 from typing import Any
 
-from .jit import Kernel, at, inline, pointer, shifted
-from .wavefront import Row, row_at
+from .jit import Kernel, at, inline, shifted
+from .wavefront import Geometry, Row, box_row
 
 
 @inline
@@ -35,13 +35,13 @@ def join(parent: Any, a: int, b: int) -> None:
 @inline
 def _mark(a: Any, row: Row, channel: int, axis: int, step: int, start: int, linked: Any) -> None:
     """Tell for each cell of a row whether it belongs with the one `step` before it."""
-    u, p, bound, ripple = a
+    u, p, bound, threshold = a
     cell = row.first + row.start
     here = shifted(u, channel * row.cells + cell)
     flux = shifted(p, (axis * row.channels + channel) * row.cells + cell - step)
     for j in range(start, row.stop - row.start):
-        radius = at(bound, axis * row.cells + cell + j - step, ripple)
-        linked[j] = (abs(flux[j]) < radius) & (abs(here[j] - here[j - step]) < ripple)
+        radius = at(bound, axis * row.cells + cell + j - step, threshold)
+        linked[j] = (abs(flux[j]) < radius) & (abs(here[j] - here[j - step]) < threshold)
 
 
 @inline
@@ -92,23 +92,22 @@ def flatten(ndim: int) -> Kernel:
     """Return the kernel that writes region means of `u` into a box of `out`.
 
     Two cells are joined if the flux between them is below its bound and they differ by less than
-    `ripple`, which keeps apart the sides of a true jump whose flux has yet to saturate. The scratch
-    is two integers per cell and two per column of the box, and two floats per cell.
+    `threshold`, which keeps apart the sides of a true jump whose flux has yet to saturate. The
+    scratch is two integers per cell and two per column of the box, and two floats per cell.
     """
 
     @inline
-    def body(box: Any, cells: Any, faces: Any, bound: Any, ripple: float, *a: Any) -> None:
-        grid, u, out, totals = pointer(box), pointer(cells), pointer(a[0]), pointer(a[2])
-        fields = (u, pointer(faces), pointer(bound), ripple)
-        lines, n = grid[8] - grid[5], grid[9] - grid[6]
-        rows = (grid[7] - grid[4]) * lines
-        linked = pointer(a[1])
+    def body(grid: Geometry, u: Any, p: Any, bound: Any, threshold: float, *a: Any) -> None:
+        out, linked, totals = a
+        fields, slab0, line0 = (u, p, bound, threshold), grid.first_slab, grid.first_line
+        lines, n = grid.end_line - line0, grid.end_column - grid.first_column
+        rows = (grid.end_slab - slab0) * lines
         pending, labels = shifted(linked, n), shifted(linked, 2 * n)
         parent = shifted(labels, rows * n)
-        for channel in range(grid[3]):
+        for channel in range(grid.channels):
             runs = 0
             for r in range(rows):
-                row = row_at(grid, grid[4] + r // lines, grid[5] + r % lines, grid[6], grid[9])
+                row = box_row(grid, slab0 + r // lines, line0 + r % lines)
                 here, first = shifted(labels, r * n), channel * row.cells + row.first + row.start
                 linked[0], before = 0, runs
                 _mark(fields, row, channel, ndim - 1, 1, 1, linked)
@@ -123,7 +122,7 @@ def flatten(ndim: int) -> Kernel:
                     _join_rows(parent, here, n, linked, n, pending)
             region_means(parent, totals, runs)
             for r in range(rows):
-                row = row_at(grid, grid[4] + r // lines, grid[5] + r % lines, grid[6], grid[9])
+                row = box_row(grid, slab0 + r // lines, line0 + r % lines)
                 first = channel * row.cells + row.first + row.start
                 for j in range(n):
                     out[first + j] = totals[2 * labels[r * n + j]]

@@ -7,22 +7,22 @@ from functools import cache
 from math import sqrt
 from typing import Any, NamedTuple
 
-from .jit import Kernel, at, inline, larger, pointer, wide
+from .jit import Kernel, at, inline, larger, wide
 from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
-from .wavefront import Row, wavefront
+from .wavefront import Geometry, Region, Row, wavefront
 
 
 class Fields(NamedTuple):
     """The arguments of a sweep. `scales` has 1/h per axis, and `columns` is the length of a row."""
 
+    columns: int
     u: Any
     p: Any
     g: Any
     bound: Any
     centre: Any
     scales: Any
-    columns: int
     sigma: float
     mu: float
 
@@ -94,16 +94,11 @@ def _primal_row(ndim: int) -> Callable[..., None]:
 
 @cache
 def sweep(ndim: int, constraint: str) -> Kernel:
-    """Return the kernel ``(grid, region, steps, u, p, g, bound, centre, scales, sigma, mu)``."""
+    """Return the kernel ``(grid, region, u, p, g, bound, centre, scales, sigma, mu)``."""
     run = wavefront(_dual_row(ndim, constraint), _primal_row(ndim))
 
     @inline
-    def body(grid: Any, region: Any, steps: int, *a: Any) -> None:
-        u, p, g, bound, centre, h, sigma, mu = a
-        fields = Fields(
-            pointer(u), pointer(p), pointer(g), pointer(bound), pointer(centre),
-            (h[0], h[1], h[2]), grid[2], sigma, mu,
-        )  # fmt: skip
-        run(fields, pointer(grid), pointer(region), steps, u.itemsize)
+    def body(grid: Geometry, region: Region, *fields: Any) -> None:
+        run(Fields(grid.columns, *fields), grid, region)
 
     return Kernel(f"semi_implicit_{ndim}d_{constraint}", body)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from .jit import Kernel, at, inline, pointer, wide
-from .wavefront import Row, row_at
+from .jit import Kernel, at, inline, wide
+from .wavefront import Geometry, Row, box_row
 
 
 @cache
@@ -71,15 +71,14 @@ def divergence(ndim: int) -> Kernel:
     div = divergence_at(ndim)
 
     @inline
-    def body(grid: Any, scales: Any, faces: Any, cells: Any) -> None:
-        p, out, h = pointer(faces), pointer(cells), (scales[0], scales[1], scales[2])
-        for slab in range(grid[0]):
-            for line in range(grid[1]):
-                row = row_at(pointer(grid), slab, line, 0, grid[2])
+    def body(grid: Geometry, scales: Any, p: Any, out: Any) -> None:
+        for slab in range(grid.slabs):
+            for line in range(grid.lines):
+                row = box_row(grid, slab, line)
                 for channel in range(row.channels):
                     first = channel * row.cells + row.first
                     for j in range(row.stop):
-                        out[first + j] = div(p, h, row, first + j, j)
+                        out[first + j] = div(p, scales, row, first + j, j)
 
     return Kernel(f"divergence_{ndim}d", body)
 
@@ -98,16 +97,15 @@ def gradient(ndim: int) -> Kernel:
             out[size + i] = value[1]
 
     @inline
-    def body(grid: Any, scales: Any, cells: Any, faces: Any) -> None:
-        u, out, h = pointer(cells), pointer(faces), (scales[0], scales[1], scales[2])
-        for slab in range(grid[0]):
-            for line in range(grid[1]):
-                row = row_at(pointer(grid), slab, line, 0, grid[2])
+    def body(grid: Geometry, scales: Any, u: Any, out: Any) -> None:
+        for slab in range(grid.slabs):
+            for line in range(grid.lines):
+                row = box_row(grid, slab, line)
                 for channel in range(row.channels):
                     first = channel * row.cells + row.first
                     last = first + row.stop - 1
                     for i in range(first, last):
-                        store(out, cells.size, i, grad(u, h, row, i, 1))
-                    store(out, cells.size, last, grad(u, h, row, last, 0))
+                        store(out, row.component, i, grad(u, scales, row, i, 1))
+                    store(out, row.component, last, grad(u, scales, row, last, 0))
 
     return Kernel(f"gradient_{ndim}d", body)

@@ -1,94 +1,102 @@
 """Move fields between a grid and one whose cells are twice as wide along some axes.
 
-Both kernels take the geometry of the field that they write, whose box they fill; that of the field
-that they read; and a `relation`: for the slab, line and column axes, first 1 or 0 for whether the
-axis is halved, then where the fine array starts in the whole fine grid, and then the same for the
-coarse array.
+Both kernels take the `Geometry` of the field that they write, whose box they fill; that of the
+field that they read; and their `Nesting`.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
-from .jit import Kernel, inline, like, pointer, shifted
+from .jit import Kernel, inline, like, shifted
+from .wavefront import Geometry
+
+
+class Nesting(NamedTuple):
+    """For the slab, line and column axes: 1 if it is halved, and where each grid's block starts."""
+
+    halved: tuple[int, int, int]
+    fine_start: tuple[int, int, int]
+    coarse_start: tuple[int, int, int]
 
 
 @inline
-def _row(field: Any, grid: Any, channel: int, slab: int, line: int) -> Any:
-    return shifted(field, ((channel * grid[0] + slab) * grid[1] + line) * grid[2])
+def _row(field: Any, grid: Geometry, channel: int, slab: int, line: int) -> Any:
+    return shifted(field, ((channel * grid.slabs + slab) * grid.lines + line) * grid.columns)
 
 
 @inline
-def _children(relation: Any, fine: Any, axis: int, index: int) -> tuple[int, int]:
+def _children(nesting: Nesting, axis: int, index: int, length: int) -> tuple[int, int]:
     """Return a coarse cell's first and last fine cell; at an odd end they are the same."""
-    first = ((index + relation[6 + axis]) << relation[axis]) - relation[3 + axis]
-    return first, min(first + relation[axis], fine[axis] - 1)
+    halved = nesting.halved[axis]
+    first = ((index + nesting.coarse_start[axis]) << halved) - nesting.fine_start[axis]
+    return first, min(first + halved, length - 1)
 
 
 @inline
-def _parents(relation: Any, axis: int, index: int, linear: bool) -> tuple[int, int]:
+def _parents(nesting: Nesting, axis: int, index: int, linear: bool) -> tuple[int, int]:
     """Return the two coarse entries whose mean is a fine one; -1 stands for a boundary face."""
-    place = index + relation[3 + axis]
-    parent = (place >> relation[axis]) - relation[6 + axis]
-    return parent - (linear and relation[axis] == 1 and place % 2 == 0), parent
+    halved, place = nesting.halved[axis], index + nesting.fine_start[axis]
+    parent = (place >> halved) - nesting.coarse_start[axis]
+    return parent - (linear and halved == 1 and place % 2 == 0), parent
 
 
 @inline
-def _restrict(coarse: Any, fine: Any, relation: Any, source: Any, target: Any, sums: Any) -> None:
-    u, out, total = pointer(source), pointer(target), pointer(sums)
-    eighth = like(0.125, u[0])
-    for channel in range(coarse[3]):
-        for slab in range(coarse[4], coarse[7]):
-            for line in range(coarse[5], coarse[8]):
-                slabs, lines = (
-                    _children(relation, fine, 0, slab),
-                    _children(relation, fine, 1, line),
-                )
+def _restrict(
+    coarse: Geometry, fine: Geometry, nesting: Nesting, u: Any, out: Any, total: Any
+) -> None:
+    eighth, start, n = like(0.125, u[0]), coarse.first_column, fine.columns
+    for channel in range(coarse.channels):
+        for slab in range(coarse.first_slab, coarse.end_slab):
+            for line in range(coarse.first_line, coarse.end_line):
+                slabs = _children(nesting, 0, slab, fine.slabs)
+                lines = _children(nesting, 1, line, fine.lines)
                 a = _row(u, fine, channel, slabs[0], lines[0])
                 b = _row(u, fine, channel, slabs[0], lines[1])
                 c = _row(u, fine, channel, slabs[1], lines[0])
                 d = _row(u, fine, channel, slabs[1], lines[1])
-                n = fine[2]
                 for j in range(n):
                     total[j] = eighth * ((a[j] + b[j]) + (c[j] + d[j]))
                 total[n] = total[n - 1]
-                row = shifted(_row(out, coarse, channel, slab, line), coarse[6])
-                parts = shifted(total, _children(relation, fine, 2, coarse[6])[0])
-                if relation[2]:
-                    for j in range(coarse[9] - coarse[6]):
+                row = shifted(_row(out, coarse, channel, slab, line), start)
+                parts = shifted(total, _children(nesting, 2, start, n)[0])
+                if nesting.halved[2]:
+                    for j in range(coarse.end_column - start):
                         row[j] = parts[2 * j] + parts[2 * j + 1]
                 else:
-                    for j in range(coarse[9] - coarse[6]):
+                    for j in range(coarse.end_column - start):
                         row[j] = parts[j] + parts[j]
 
 
 @inline
-def _prolong(fine: Any, coarse: Any, relation: Any, source: Any, target: Any, *a: Any) -> None:
-    v, out, normal, n = pointer(source), pointer(target), a[1], coarse[2]
-    mean = shifted(pointer(a[0]), 1)
+def _prolong(fine: Geometry, coarse: Geometry, nesting: Nesting, *a: Any) -> None:
+    v, out, scratch, normal = a
+    start, n, mean = fine.first_column, coarse.columns, shifted(scratch, 1)
     spread, zero, half = shifted(mean, n), like(0, v[0]), like(0.5, v[0])
     mean[-1] = zero
-    for channel in range(fine[3]):
-        for slab in range(fine[4], fine[7]):
-            for line in range(fine[5], fine[8]):
-                slabs = _parents(relation, 0, slab, normal == 0)
-                lines = _parents(relation, 1, line, normal == 1)
+    for channel in range(fine.channels):
+        for slab in range(fine.first_slab, fine.end_slab):
+            for line in range(fine.first_line, fine.end_line):
+                slabs = _parents(nesting, 0, slab, normal == 0)
+                lines = _parents(nesting, 1, line, normal == 1)
                 before = _row(v, coarse, channel, max(slabs[0], 0), max(lines[0], 0))
                 after = _row(v, coarse, channel, slabs[1], lines[1])
                 share = half if slabs[0] >= 0 and lines[0] >= 0 else zero
                 for j in range(n):
                     mean[j] = share * before[j] + half * after[j]
-                if relation[2]:
+                if nesting.halved[2]:
                     back = 1 if normal == 2 else 0
                     for j in range(n):
                         spread[2 * j], spread[2 * j + 1] = (
                             half * (mean[j - back] + mean[j]),
                             mean[j],
                         )
-                first = fine[6] + relation[5] - (relation[8] << relation[2])
-                values = shifted(spread if relation[2] else mean, first)
-                row = shifted(_row(out, fine, channel, slab, line), fine[6])
-                for j in range(fine[9] - fine[6]):
+                first = (
+                    start + nesting.fine_start[2] - (nesting.coarse_start[2] << nesting.halved[2])
+                )
+                values = shifted(spread if nesting.halved[2] else mean, first)
+                row = shifted(_row(out, fine, channel, slab, line), start)
+                for j in range(fine.end_column - start):
                     row[j] = values[j]
 
 

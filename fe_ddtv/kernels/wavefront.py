@@ -2,8 +2,8 @@
 
 An iteration is a dual step, in which a face reads its two cells, and then a primal step, in which a
 cell reads its faces. Iteration t + 1 can therefore follow iteration t one slab (a row in 2D, a
-plane in 3D) behind, while the data is still in cache. Wide slabs are cut into tiles that lean in
-the same way. Every cell gets exactly the values of the plain loop.
+plane in 3D) behind, while the data is still in cache. Wide slabs are cut into tiles that are
+skewed in the same way. Every cell gets exactly the values of the plain loop.
 
 Threads first take a strip of slabs each, leaving out one more slab per iteration at either end, and
 then fill in the triangles between the strips.
@@ -15,14 +15,46 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .jit import inline
 
 _DEPTH = 8
-_LEAN = 16  # columns per iteration: whole cache lines
+_SKEW = 16  # columns per iteration: whole cache lines
 _TILE_BYTES = 32768
 _TILE_ROWS = 16
+
+
+class Geometry(NamedTuple):
+    """A grid, and a box of cells in it. A 2D grid has one line per slab, and a 1D grid one slab.
+
+    `padding` is the number of unused values between the components of a face field.
+    """
+
+    slabs: int
+    lines: int
+    columns: int
+    channels: int
+    first_slab: int
+    first_line: int
+    first_column: int
+    end_slab: int
+    end_line: int
+    end_column: int
+    padding: int = 0
+
+
+class Region(NamedTuple):
+    """Some iterations on the slabs from `low` to `high`, which move by their slopes at each.
+
+    `tile` is the number of columns that are worked on together.
+    """
+
+    low: int
+    low_slope: int
+    high: int
+    high_slope: int
+    first_step: int
+    steps: int
+    tile: int
 
 
 class Row(NamedTuple):
@@ -45,7 +77,7 @@ class Row(NamedTuple):
 
 
 def canonical(values: tuple[Any, ...], absent: Any) -> tuple[Any, Any, Any]:
-    """Arrange one value per axis as (slabs, lines, columns); 2D has no lines, 1D no slabs."""
+    """Arrange one value per axis as (slabs, lines, columns)."""
     return (
         values[0] if len(values) > 1 else absent,
         values[1] if len(values) > 2 else absent,
@@ -53,97 +85,97 @@ def canonical(values: tuple[Any, ...], absent: Any) -> tuple[Any, Any, Any]:
     )
 
 
-def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> np.ndarray:
-    """Describe a grid and a box of cells in it to a kernel.
-
-    The last entry is the number of unused values between the components of a face field.
-    """
+def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> Geometry:
+    """Describe a grid and a box of cells in it to a kernel."""
     starts = canonical(tuple(part.start for part in box), 0)
     stops = canonical(tuple(part.stop for part in box), 1)
-    return np.array([*canonical(shape, 1), channels, *starts, *stops, 0], dtype=np.int64)
+    return Geometry(*map(int, (*canonical(shape, 1), channels, *starts, *stops)))
 
 
 @inline
-def row_at(grid: Any, slab: int, line: int, start: int, stop: int) -> Row:
-    """Locate columns `start` to `stop` of one line of a `geometry`."""
-    slabs, lines, columns = grid[0], grid[1], grid[2]
-    area = lines * columns
+def row_at(grid: Geometry, slab: int, line: int, start: int, stop: int) -> Row:
+    """Locate those columns from `start` to `stop` of one line."""
+    area = grid.lines * grid.columns
     return Row(
-        slab * area + line * columns,
+        slab * area + line * grid.columns,
         start,
         stop,
-        area * (slab < slabs - 1),
+        area * (slab < grid.slabs - 1),
         area * (slab > 0),
-        columns * (line < lines - 1),
-        columns * (line > 0),
-        slabs * area,
-        grid[3],
-        slabs * area * grid[3] + grid[10],
+        grid.columns * (line < grid.lines - 1),
+        grid.columns * (line > 0),
+        grid.slabs * area,
+        grid.channels,
+        grid.slabs * area * grid.channels + grid.padding,
     )
+
+
+@inline
+def box_row(grid: Geometry, slab: int, line: int) -> Row:
+    """Locate the box's columns of one line."""
+    return row_at(grid, slab, line, grid.first_column, grid.end_column)
+
+
+@inline
+def in_box(grid: Geometry, slab: int, line: int) -> bool:
+    """Tell whether a line meets the box."""
+    return grid.first_slab <= slab < grid.end_slab and grid.first_line <= line < grid.end_line
 
 
 def wavefront(dual: Callable[..., None], primal: Callable[..., None]) -> Callable[..., None]:
     """Build the loop that calls ``dual(fields, row, t)`` and ``primal(fields, row, t)``.
 
-    The primal step is confined to the geometry's box. The loop takes the fields, the geometry, a
-    region of `regions`, the number of iterations and the bytes per value.
+    It takes the fields, a `Geometry` and a `Region`. The primal step is confined to the box.
     """
 
     @inline
     def slab_step(
-        fields: Any, grid: Any, slab: int, tile: Any, t: int, do_dual: bool, do_primal: bool
+        fields: Any, grid: Geometry, slab: int, tile: Any, t: int, do_dual: bool, do_primal: bool
     ) -> None:
-        start, stop = max(tile[2], 0), min(tile[3], grid[2])
-        for line in range(max(tile[0], 0), min(tile[1], grid[1])):
+        top, bottom, left, right = tile
+        start, stop = max(left, 0), min(right, grid.columns)
+        inner_start, inner_stop = max(start, grid.first_column), min(stop, grid.end_column)
+        for line in range(max(top, 0), min(bottom, grid.lines)):
             if do_dual:
                 dual(fields, row_at(grid, slab, line, start, stop), t)
-            if do_primal and grid[4] <= slab < grid[7] and grid[5] <= line < grid[8]:
-                primal(fields, row_at(grid, slab, line, max(start, grid[6]), min(stop, grid[9])), t)
+            if do_primal and in_box(grid, slab, line):
+                primal(fields, row_at(grid, slab, line, inner_start, inner_stop), t)
 
     @inline
-    def run(fields: Any, grid: Any, region: Any, steps: int, itemsize: int) -> None:
-        low, low_slope, high, high_slope = region[0], region[1], region[2], region[3]
-        lines, columns = grid[1], grid[2]
+    def run(fields: Any, grid: Geometry, region: Region) -> None:
+        low, low_slope, high, high_slope, first_step, steps, width = region
         # A grid that is less than two tiles wide is better left in one piece.
-        width = _TILE_BYTES // itemsize
-        lean = _LEAN if columns >= 2 * width else 0
-        width = width if lean else columns
-        height, tilt = (_TILE_ROWS, 1) if lines > _TILE_ROWS else (lines, 0)
-        depth = _DEPTH // 2 if tilt else _DEPTH
+        skew = _SKEW if grid.columns >= 2 * width else 0
+        width = width if skew else grid.columns
+        height, line_skew = (_TILE_ROWS, 1) if grid.lines > _TILE_ROWS else (grid.lines, 0)
+        depth = _DEPTH // 2 if line_skew else _DEPTH
         for t0 in range(0, steps, depth):
             count = min(depth, steps - t0)
-            for y in range(0, lines + tilt * count, height):
-                for x in range(0, columns + lean * count, width):
-                    for front in range(max(low - steps, 0), min(high + steps, grid[0]) + count):
+            for y in range(0, grid.lines + line_skew * count, height):
+                for x in range(0, grid.columns + skew * count, width):
+                    for front in range(max(low - steps, 0), min(high + steps, grid.slabs) + count):
                         for k in range(count):
                             t, slab = t0 + k, front - k
                             a, b = low + low_slope * t, high + high_slope * t
-                            do_dual = a <= slab < b
-                            do_primal = a + (low_slope > 0) <= slab < b + (high_slope > 0)
-                            if do_dual or do_primal:
-                                y0, x0 = y - tilt * k, x - lean * k
+                            duals = a <= slab < b
+                            primals = a + (low_slope > 0) <= slab < b + (high_slope > 0)
+                            if duals or primals:
+                                y0, x0 = y - line_skew * k, x - skew * k
                                 tile = (y0, y0 + height, x0, x0 + width)
-                                slab_step(fields, grid, slab, tile, t, do_dual, do_primal)
+                                slab_step(fields, grid, slab, tile, first_step + t, duals, primals)
 
     return run
 
 
 def regions(
-    slabs: int, strips: int, steps: int, longest: int
-) -> Iterator[tuple[slice, list[np.ndarray]]]:
-    """Plan `steps` iterations on `strips` threads, at most `longest` at a time.
-
-    Yields
-    ------
-    tuple
-        Iterations, and regions that may run them at the same time. A region is its first slab, that
-        slab's shift per iteration, its end, and the end's shift.
-    """
+    slabs: int, strips: int, steps: int, longest: int, itemsize: int
+) -> Iterator[list[Region]]:
+    """Yield regions that may run at the same time: `steps` iterations, `longest` at a time."""
     cuts = [slabs * k // strips for k in range(strips + 1)]
     # Short batches keep the triangles, which leave a thread idle, small against the strips.
     batch = longest if strips == 1 else min(longest, max(slabs // strips // 8, 2))
     for first in range(0, steps, batch):
-        iterations = slice(first, min(first + batch, steps))
-        yield iterations, [np.array([a, a > 0, b, -int(b < slabs)]) for a, b in pairwise(cuts)]
+        shared = (first, min(batch, steps - first), _TILE_BYTES // itemsize)
+        yield [Region(a, int(a > 0), b, -int(b < slabs), *shared) for a, b in pairwise(cuts)]
         if strips > 1:
-            yield iterations, [np.array([cut, -1, cut, 1]) for cut in cuts[1:-1]]
+            yield [Region(cut, -1, cut, 1, *shared) for cut in cuts[1:-1]]

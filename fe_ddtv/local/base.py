@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
+from ..domain import Domain
 from ..model import Model
 from ..model.features import USUAL, refusal
 from ..options import Options
-from ..parallel import Team
+from ..parallel import ThreadPool
 from .problem import LocalProblem
 
 
@@ -28,6 +29,8 @@ class LocalSolver(ABC):
         The problem, whose `u` and `p` carry each answer over as the next starting point.
     options
         The solver's options.
+    domain
+        Given if the problem is that of all ranks together, which makes every call collective.
 
     Attributes
     ----------
@@ -37,6 +40,8 @@ class LocalSolver(ABC):
         Whether it is worth giving it float32 fields.
     max_it
         The default of ``ddtv_sub_max_it``.
+    stencil_width
+        By how many cells an iteration spreads a change.
     handles
         Those of a model's `features` that the solver can take.
     citation
@@ -46,17 +51,20 @@ class LocalSolver(ABC):
     threadsafe: ClassVar[bool] = True
     single_precision: ClassVar[bool] = False
     max_it: ClassVar[int] = 2000
+    stencil_width: ClassVar[int] = 1
     handles: ClassVar[frozenset[str]] = USUAL
     citation: ClassVar[str | None] = None
 
-    def __init__(self, problem: LocalProblem, options: Options) -> None:
-        self.problem, self.options = problem, options
+    def __init__(
+        self, problem: LocalProblem, options: Options, domain: Domain | None = None
+    ) -> None:
+        self.problem, self.options, self.domain = problem, options, domain
         self.setup()
 
     @classmethod
     def objection(cls, model: Model) -> str | None:
         """Return why this solver cannot solve the local problems of `model`, or None."""
-        # An operator is the method's business: it never reaches a local problem.
+        # The method deals with an operator, so no local problem has one.
         return refusal(model.features - {"operator"}, cls.handles)
 
     def setup(self) -> None:  # noqa: B027
@@ -78,23 +86,17 @@ class Iteration(LocalSolver):
     """A local solver whose step reads only neighbouring cells.
 
     With halo exchanges between steps, the same class solves a problem on the whole domain.
-
-    Attributes
-    ----------
-    reach
-        How many cells far a step carries a change.
     """
 
     single_precision = True
-    reach: ClassVar[int] = 1
-    _batch, _trusted = 8, 0
+    _batch, _unchecked = 8, 0
 
     @abstractmethod
     def restart(self) -> None:
         """Begin anew from the problem's `u`, `p` and data."""
 
     @abstractmethod
-    def advance(self, steps: int, team: Team) -> None:
+    def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
 
     @abstractmethod
@@ -104,17 +106,32 @@ class Iteration(LocalSolver):
     def publish(self) -> None:
         """Bring the problem's `u` and `p` up to date with the steps taken."""
 
+    def advance_together(self, steps: int) -> None:
+        """Take `steps` steps on the whole domain.
+
+        A rank treats its halo as cells of its own. The error of that spreads by `stencil_width`
+        cells per step, so one exchange serves several steps, and the iterates are those of one
+        rank.
+        """
+        domain = cast(Domain, self.domain)
+        batch = steps if domain.layout.size == 1 else domain.halo // self.stencil_width
+        for done in range(0, steps, batch):
+            cells, faces = self.state()
+            domain.exchange(*cells)
+            domain.exchange_faces(*faces)
+            self.advance(min(batch, steps - done), domain.team)
+
     def solve(self, tolerance: float, max_it: int) -> int:
         """Take batches of steps, starting with about as many as the last solve needed."""
         self.restart()
         done, steps, previous = 0, self._batch if tolerance else max_it, math.inf
         while done < max_it:
             steps = min(steps, max_it - done)
-            self.advance(steps, Team())
+            self.advance(steps, ThreadPool())
             self.publish()
             done += steps
-            if self._trusted:
-                self._trusted -= 1
+            if self._unchecked:
+                self._unchecked -= 1
                 return done
             error = self.problem.error()
             if not math.isfinite(error):
@@ -124,6 +141,6 @@ class Iteration(LocalSolver):
                 break
             steps, previous = max(done // 2, 4), error
         self._batch = max(4, done * 2 // 3 if error < tolerance / 2 else done)
-        # A check costs as much as a batch this short, so a pass vouches for the next two solves.
-        self._trusted = 2 if done < 8 and error <= tolerance and self.problem.mu else 0
+        # A check costs as much as a batch this short, so after a pass two solves go unchecked.
+        self._unchecked = 2 if done < 8 and error <= tolerance and self.problem.mu else 0
         return done

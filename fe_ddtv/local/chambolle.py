@@ -8,7 +8,7 @@ import numpy as np
 
 from ..domain import Grid
 from ..kernels import semi_implicit
-from ..parallel import Team
+from ..parallel import ThreadPool
 from .base import Iteration
 
 
@@ -24,6 +24,9 @@ class Chambolle(Iteration):
 
     References
     ----------
+    Chambolle (2004), An algorithm for total variation minimization and applications.
+    doi:10.1023/B:JMIV.0000011325.36760.1e
+
     Chang, Tai, Wang and Yang (2015), Convergence rate of overlapping domain decomposition methods
     for the Rudin-Osher-Fatemi model based on a dual formulation, equation (4.3).
     """
@@ -38,15 +41,12 @@ class Chambolle(Iteration):
         """Return u and p."""
         return [self.problem.u], [self.problem.p]
 
-    def advance(self, steps: int, team: Team) -> None:
+    def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         problem, grid, mu = self.problem, cast(Grid, self.problem.space), float(self.problem.mu)
-        kernel = semi_implicit.sweep(grid.kernel_ndim, grid.constraint(problem.isotropic))
-        bound = problem.bound if np.ndim(problem.bound) else float(problem.bound)
-        fields = (problem.u, problem.p, problem.g, bound, problem.centre, grid.scales)
-        box, sigma = grid.geometry(problem.free), 1 / (grid.norm2 + mu)
-
-        def run(iterations: slice, region: np.ndarray) -> None:
-            kernel(box, region, iterations.stop - iterations.start, *fields, sigma, mu)
-
-        grid.wavefront(run, steps, team)
+        kernel, box = semi_implicit.sweep(*grid.variant(problem)), grid.geometry(problem.free)
+        fields = (problem.u, problem.p, problem.g, problem.bound_as(float), problem.centre)
+        numbers = (grid.scales, 1 / (grid.norm2 + mu), mu)
+        grid.wavefront(
+            lambda region: kernel(box, region, *fields, *numbers), steps, problem.p.dtype, team
+        )

@@ -6,7 +6,7 @@ from math import sqrt
 
 import numpy as np
 
-from ..parallel import Team
+from ..parallel import ThreadPool
 from .base import Iteration
 
 
@@ -26,19 +26,25 @@ class ChambollePock(Iteration):
 
     References
     ----------
+    Chambolle and Pock (2011), A first-order primal-dual algorithm for convex problems with
+    applications to imaging, Algorithms 1 to 3. doi:10.1007/s10851-010-0251-1
+
     Lee and Park (2020), Recent advances in domain decomposition methods for total variation
     minimization, Algorithms A.4 and A.5.
     """
 
+    citation = "ChambollePock2011"
     handles = Iteration.handles | {"fidelity", "general mesh", "smoothing"}
     first_tau = 1.0
 
     def setup(self) -> None:
         """Allocate the extrapolated iterate."""
         self.ubar = self.problem.space.cells(self.problem.u.dtype)
-        # Any modulus below the fidelity's is valid. Less keeps the primal steps longer, which pays
-        # where u has large flat regions.
-        self.convexity = (0.9 if self.problem.isotropic else 0.6) * self.problem.convexity
+        # Any modulus below the fidelity's is valid. Less keeps the primal steps longer, which is
+        # faster where u has large flat regions.
+        self.convexity = (
+            0.6 if self.problem.regulariser.separable else 0.9
+        ) * self.problem.convexity
 
     def restart(self) -> None:
         """Forget the extrapolation and the step sizes."""
@@ -51,7 +57,7 @@ class ChambollePock(Iteration):
         near = tolerance and self.problem.warm and self.options["sub_rtol"] is None
         self.first_tau = min(1.5 / self._batch, 1.0) if near else 1.0
         if not self.convexity:
-            # The local gap then falls so slowly that another outer step is the better bargain.
+            # The local gap then falls so slowly that another outer step gains more.
             max_it = self.options.get("sub_max_it", 64)
         return super().solve(tolerance, max_it)
 
@@ -76,7 +82,7 @@ class ChambollePock(Iteration):
             self.tau *= theta
         return np.array(rows)
 
-    def advance(self, steps: int, team: Team) -> None:
+    def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         problem = self.problem
         state = (problem.u, self.ubar, problem.p, problem.p)

@@ -8,7 +8,7 @@ from math import sqrt
 
 import numpy as np
 
-from ..parallel import Team
+from ..parallel import ThreadPool
 from .base import Iteration
 
 
@@ -32,10 +32,14 @@ class Fista(Iteration):
 
     References
     ----------
+    Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm for linear inverse
+    problems. doi:10.1137/080716542
+
     Lee and Park (2020), Recent advances in domain decomposition methods for total variation
     minimization, Algorithm A.2.
     """
 
+    citation = "BeckTeboulle2009"
     handles = Iteration.handles | {"general mesh"}
 
     def setup(self) -> None:
@@ -59,7 +63,7 @@ class Fista(Iteration):
         """Return the primal point of q, and p and q."""
         return [self.ubar], [self.problem.p, self.q]
 
-    def advance(self, steps: int, team: Team) -> None:
+    def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         problem = self.problem
         sigma = 1 / problem.space.norm2

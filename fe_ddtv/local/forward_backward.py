@@ -19,9 +19,14 @@ class ForwardBackward(Fista):
 
     References
     ----------
+    Combettes and Wajs (2005), Signal recovery by proximal forward-backward splitting.
+    doi:10.1137/050626090
+
     Lee and Park (2020), Recent advances in domain decomposition methods for total variation
     minimization, Algorithm A.1.
     """
+
+    citation = "CombettesWajs2005"
 
     def momentum(self) -> Iterator[float]:
         """Return zeros."""

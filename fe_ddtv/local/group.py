@@ -8,7 +8,7 @@ from math import prod
 from ..domain import Domain, Subdomain
 from ..options import Options
 from ..options.parsing import load_class
-from ..parallel import Team, collective
+from ..parallel import ThreadPool, collective
 from ..parallel.petsc import event
 from .base import LocalSolveError, LocalSolver
 from .problem import LocalProblem
@@ -81,7 +81,7 @@ class LocalSolves:
                 then(k)
             return iterations or 0
 
-        team = self.domain.team if self.kind.threadsafe else Team()
+        team = self.domain.team if self.kind.threadsafe else ThreadPool()
         with event("LocalSolves"), collective(self.domain.layout.comm):
             counts = team.map(solve_one, range(len(self.solvers)) if which is None else which)
         return int(self.domain.layout.max(max(counts, default=0)))

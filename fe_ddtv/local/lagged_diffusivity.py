@@ -10,14 +10,14 @@ import numpy as np
 
 from ..domain import Grid
 from ..model import Model
+from ..parallel import Ranks
 from .base import LocalSolver
+from .conjugate_gradients import conjugate_gradients
 from .problem import LocalProblem
 
 if TYPE_CHECKING:
     from scipy.sparse import dia_array
 
-#: The factor by which conjugate gradients reduce a residual. Any lowers the energy.
-LINEAR_RTOL = 1e-2
 # Up to this bandwidth a Cholesky factorisation costs less than conjugate gradients.
 _NARROW = 64
 
@@ -38,13 +38,9 @@ class Linearisation:
 
     def __init__(self, problem: LocalProblem) -> None:
         self.problem, self.grid = problem, cast(Grid, problem.space)
-        self.flux, weight = self.grid.grad(problem.u), problem.bound
-        squares = np.square(self.flux)
-        if problem.isotropic:
-            squares = squares.sum(axis=(0, 1))
-        elif np.ndim(weight):
-            weight = weight[:, np.newaxis]
-        self.diffusivity = self.grid.faces(values=weight / np.sqrt(squares + problem.smoothing))
+        self.flux, R = self.grid.grad(problem.u), problem.regulariser
+        norms = np.sqrt(R.squares(self.flux) + R.smoothing)
+        self.diffusivity = self.grid.faces(values=R.radii(problem.bound) / norms)
         self.grid.close(self.diffusivity)
         self.flux *= self.diffusivity
 
@@ -67,29 +63,6 @@ class Linearisation:
         return dia_array((bands, offsets), shape=(free.size, free.size)), residual
 
 
-def conjugate_gradients(matrix: dia_array, residual: np.ndarray) -> np.ndarray:
-    """Solve a system to `LINEAR_RTOL`, with SciPy and Jacobi's preconditioner."""
-    from scipy.sparse import dia_array
-    from scipy.sparse.linalg import cg
-
-    jacobi = dia_array((1 / matrix.diagonal(), 0), shape=matrix.shape)
-    return cg(matrix, residual, rtol=LINEAR_RTOL, M=jacobi)[0]
-
-
-def solve_system(matrix: dia_array, residual: np.ndarray) -> np.ndarray:
-    """Solve a patch's system: exactly if the patch is narrow, else by `conjugate_gradients`."""
-    from scipy.linalg import LinAlgError, solveh_banded
-
-    width, lower = matrix.offsets.max(), matrix.offsets <= 0
-    if 0 < width <= _NARROW:
-        bands = np.zeros((width + 1, len(residual)), order="F")
-        bands[-matrix.offsets[lower]] = matrix.data[lower]
-        # Rounding can make a very stiff matrix indefinite.
-        with suppress(LinAlgError):
-            return solveh_banded(bands, residual, overwrite_ab=True, lower=True, check_finite=False)
-    return conjugate_gradients(matrix, residual)
-
-
 class LaggedDiffusivity(LocalSolver):
     """Solve the Euler-Lagrange equation again and again with the diffusivity of the last iterate.
 
@@ -100,6 +73,8 @@ class LaggedDiffusivity(LocalSolver):
 
     References
     ----------
+    Vogel and Oman (1996), Iterative methods for total variation denoising. doi:10.1137/0917016
+
     Xu, Tai and Wang (2010), A two-level domain decomposition method for image restoration,
     equations (8) and (19).
     """
@@ -117,7 +92,32 @@ class LaggedDiffusivity(LocalSolver):
         """Take at least one step."""
         problem, linearisation, done = self.problem, Linearisation(self.problem), 0
         while not done or (done < max_it and problem.error() > tolerance):
-            problem.u += solve_system(*linearisation.system()).reshape(problem.u.shape)
+            problem.u += self.correction(*linearisation.system())
             linearisation, done = Linearisation(problem), done + 1
             problem.p[...] = linearisation.flux
         return done
+
+    def correction(self, matrix: dia_array, b: np.ndarray) -> np.ndarray:
+        """Solve the system: exactly on a narrow patch, and otherwise by conjugate gradients."""
+        from scipy.linalg import LinAlgError, solveh_banded
+
+        domain, space = self.domain, self.problem.space
+        width, lower = matrix.offsets.max(), matrix.offsets <= 0
+        if domain is None and 0 < width <= _NARROW:
+            bands = np.zeros((width + 1, len(b)), order="F")
+            bands[-matrix.offsets[lower]] = matrix.data[lower]
+            # Rounding can make a very stiff matrix indefinite.
+            with suppress(LinAlgError):
+                x = solveh_banded(bands, b, overwrite_ab=True, lower=True, check_finite=False)
+                return x.reshape(space.cell_shape)
+        owned, ranks = space.cells(), domain.layout if domain else Ranks()
+        owned[(..., *(domain.owned if domain else ()))] = 1
+
+        def times(v: np.ndarray) -> np.ndarray:
+            # With its halo filled in each direction, the solution has its halo filled too.
+            if domain:
+                domain.exchange(v)
+            return (matrix @ v.ravel()).reshape(v.shape) * owned
+
+        inverse, b = (owned * v.reshape(owned.shape) for v in (1 / matrix.diagonal(), b))
+        return conjugate_gradients(times, inverse, b, ranks, 10 * int(ranks.sum(owned.sum())))

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..domain import Grid
 from ..kernels import admm
-from ..parallel import Team
+from ..kernels.wavefront import Region
+from ..parallel import ThreadPool
 from .base import Iteration
 
 
@@ -43,20 +44,28 @@ class AlternatingDirections(Iteration):
         self._batch = max(self._batch, 64)
         return super().solve(tolerance, max_it)
 
-    def alternate(self, out: np.ndarray, keep: float, gain: float, steps: int, team: Team) -> None:
+    def alternate(
+        self, out: np.ndarray, keep: float, gain: float, steps: int, team: ThreadPool
+    ) -> None:
         """Update z, p and q and set ``out = keep u + gain residual``, `steps` times."""
         problem, grid, dtype = self.problem, self.grid, self.problem.p.dtype
-        kernel = admm.alternate(grid.kernel_ndim, grid.constraint(problem.isotropic))
-        box, pull = grid.geometry(problem.free), 1 - 1 / (1 + self.sigma * problem.mu)
-        bound = problem.bound if np.ndim(problem.bound) else dtype.type(problem.bound)
-        fields = (problem.u, out, problem.p, self.q, problem.g, bound, problem.centre)
-        constants = np.array([self.sigma, pull, keep, gain], dtype)
+        kernel, box = admm.alternate(*grid.variant(problem)), grid.geometry(problem.free)
+        fields = (
+            problem.u,
+            out,
+            problem.p,
+            self.q,
+            problem.g,
+            problem.bound_as(dtype),
+            problem.centre,
+        )
+        towards_centre = 1 - 1 / (1 + self.sigma * problem.mu)
+        numbers = (*map(dtype.type, (self.sigma, towards_centre, keep, gain)), grid.scales)
 
-        def run(iterations: slice, region: np.ndarray) -> None:
-            count, scratch = iterations.stop - iterations.start, np.empty(box[2], dtype)
-            kernel(box, region, count, *fields, constants, grid.scales, scratch)
+        def run(region: Region) -> None:
+            kernel(box, region, *fields, *numbers, np.empty(box.columns, dtype))
 
-        grid.wavefront(run, steps, team)
+        grid.wavefront(run, steps, dtype, team)
 
 
 class Plad(AlternatingDirections):
@@ -77,7 +86,13 @@ class Plad(AlternatingDirections):
     citation = "LeeLeeWooYun2016"
     tau = 0.05
 
-    def advance(self, steps: int, team: Team) -> None:
+    def setup(self) -> None:
+        """Take tau from ``ddtv_step``, unless that is the step of an outer method."""
+        super().setup()
+        if self.domain is not None:
+            self.tau = self.options.get("step", self.tau)
+
+    def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         self.sigma = 1 / (self.tau * self.grid.norm2)
         self.alternate(self.problem.u, 1.0, self.tau / (1 + self.tau), steps, team)

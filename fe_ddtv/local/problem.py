@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..domain import Objective, Space, Subdomain
-from ..parallel import Team
+from ..parallel import ThreadPool
 
 
 @dataclass(kw_only=True)
@@ -45,7 +45,8 @@ class LocalProblem(Objective):
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
         bound, weights = self.bound, self.data_weight
         if np.ndim(bound):
-            bound = bound[(..., *(subdomain.cells if self.isotropic else subdomain.faces))].copy()
+            groups = subdomain.faces if self.regulariser.separable else subdomain.cells
+            bound = bound[(..., *groups)].copy()
         return replace(
             self,
             space=subdomain.space,
@@ -72,12 +73,17 @@ class LocalProblem(Objective):
             out[...] = self.g
             out[(..., *self.free)] += self.space.div(p)[(..., *self.free)]
 
+    def project(self, p: np.ndarray) -> None:
+        """Move a face field, in place, to the nearest one within `bound`."""
+        self.space.close(p)
+        self.regulariser.project(p, self.bound)
+
     def start_from_p(self) -> None:
         """Make `p` feasible, and replace `u` by the primal point of `p`."""
-        self.space.project(self.p, self.bound, self.isotropic)
+        self.project(self.p)
         self.primal(self.p, self.u)
         self.warm = False
 
     def error(self) -> float:
         """Return the absolute duality gap of `u` and `p`, which must be feasible."""
-        return float(self.space.measure(self, self.u, self.p, None, Team())[1])
+        return float(self.space.measure(self, self.u, self.p, None, ThreadPool())[1])

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from functools import partial
 
-import numpy as np
-
+from ..domain import GridDomain
 from ..kernels import admm
-from ..parallel import Team
+from ..kernels.wavefront import Geometry
+from ..parallel import ThreadPool
 from .plad import AlternatingDirections
 
 
@@ -24,6 +24,9 @@ class SplitBregman(AlternatingDirections):
 
     References
     ----------
+    Goldstein and Osher (2009), The split Bregman method for L1-regularized problems.
+    doi:10.1137/080725891
+
     Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
     stitching, equation (45).
 
@@ -33,7 +36,8 @@ class SplitBregman(AlternatingDirections):
         The sum of a red cell's indices, modulo 2.
     """
 
-    reach = 3
+    citation = "LeeLeeWooYun2016"
+    stencil_width = 3
     red = 0
     penalty = 64.0
 
@@ -42,14 +46,16 @@ class SplitBregman(AlternatingDirections):
         super().setup()
         self.e = self.grid.cells(self.problem.u.dtype)
         self.sigma = self.penalty / self.grid.norm2
+        if isinstance(self.domain, GridDomain):  # all ranks must agree on which cells are red
+            self.red = sum(side.start for side in self.domain.block) % 2
 
-    def advance(self, steps: int, team: Team) -> None:
+    def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         diagonal = 1 + self.penalty / 2
-        weights = self.sigma / diagonal * self.grid.scales**2
+        weights = tuple(self.sigma / diagonal * scale**2 for scale in self.grid.scales)
         strips = self.grid.strips(self.problem.free, team)
 
-        def relax(colour: int, strip: np.ndarray) -> None:
+        def relax(colour: int, strip: Geometry) -> None:
             admm.relax(strip, self.e, weights, colour)
 
         for _ in range(steps):

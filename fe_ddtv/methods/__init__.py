@@ -1,38 +1,32 @@
 """The methods, one to a file."""
 
+from ..local import LOCAL_SOLVERS, local_solver_class
 from ..options.parsing import load_class
 from .base import DecompositionMethod, Method
+from .whole_domain import on_whole_domain
 
 __all__ = ["METHODS", "DecompositionMethod", "Method", "method_class"]
 
 #: The values of ``ddtv_type``. A class is imported only when it is chosen.
 METHODS = {
-    name: f"fe_ddtv.methods.{path}"
-    for name, path in {
-        "auto": "auto.Auto",
-        "chambolle_pock": "whole_domain.WholeChambollePock",
-        "fista": "whole_domain.WholeFista",
-        "forward_backward": "whole_domain.WholeForwardBackward",
-        "chambolle": "whole_domain.WholeChambolle",
-        "dual_schwarz": "dual_schwarz.DualSchwarz",
-        "fast_block_jacobi": "fast_block_jacobi.FastBlockJacobi",
-        "dual_decomposition": "dual_decomposition.DualDecomposition",
-        "tao": "undecomposed.WholeTao",
-        "snes": "undecomposed.WholeSnes",
-        "semismooth_newton": "undecomposed.WholeSemismoothNewton",
-        "primal_substructuring": "primal_substructuring.PrimalSubstructuring",
-        "primal_dual_substructuring": "primal_dual_substructuring.PrimalDualSubstructuring",
-        "plad": "alternating_directions.WholePlad",
-        "split_bregman": "alternating_directions.WholeSplitBregman",
-        "primal_schwarz": "primal_schwarz.PrimalSchwarz",
-        "stitching": "stitching.Stitching",
-        "bregman": "bregman.Bregman",
-        "two_level": "two_level.TwoLevel",
-        "lagged_diffusivity": "lagged_diffusivity.WholeLaggedDiffusivity",
-    }.items()
-}
+    name: f"fe_ddtv.methods.{name}.{name.title().replace('_', '')}"
+    for name in (
+        "auto",
+        "primal_dual_substructuring",
+        "primal_substructuring",
+        "dual_schwarz",
+        "fast_block_jacobi",
+        "dual_decomposition",
+        "primal_schwarz",
+        "stitching",
+        "bregman",
+        "two_level",
+    )
+} | LOCAL_SOLVERS
 
 
 def method_class(name: str | type) -> type[Method]:
     """Return the class that a value of ``ddtv_type`` names."""
+    if name in LOCAL_SOLVERS:
+        return on_whole_domain(local_solver_class(name))
     return load_class(name, METHODS, Method, "ddtv_type")

@@ -42,9 +42,9 @@ class OperatorSplitting(LocalSolver):
         # The multiplier that holds the ring at U against the flux p: exact, if p is.
         multiplier = 2 * (U - self.f - problem.space.div(problem.p))
         while done < self.iterations:
-            pull = (rof.u - U - multiplier) / 2
-            pull[inside] = 0
-            rof.g[...] = (self.f + rof.u - pull) / 2
+            slope = (rof.u - U - multiplier) / 2
+            slope[inside] = 0
+            rof.g[...] = (self.f + rof.u - slope) / 2
             self.inner.solve(0.0, max_it)
             multiplier += U - rof.u
             problem.u[inside], problem.p[...] = rof.u[inside], 2 * rof.p

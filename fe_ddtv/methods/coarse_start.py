@@ -1,7 +1,7 @@
 """A starting point from coarser grids.
 
 A first-order step moves information by one cell, so flat regions w cells wide take about w steps to
-settle. On a grid half as fine they take half the steps, each a quarter of the work in 2D. The
+converge. On a grid half as fine they take half the steps, each a quarter of the work in 2D. The
 coarse answer is a good fine one, because RT0 on the coarse grid is a subspace with the same bound.
 """
 
@@ -19,7 +19,6 @@ from ..local import LocalProblem
 from ..local.chambolle_pock import ChambollePock
 from ..options import Options
 from .base import Method
-from .stepping import advance_together
 
 _COARSEST = 4096  # cells, below which a level costs more in calls than it saves in steps
 
@@ -38,14 +37,14 @@ def coarse_start(method: Method) -> float | None:
         return None
     # The weight over the mean jump of the data, which is about 1 at a good weight for noisy data.
     # It is rounded, so that the last bits of a sum over ranks cannot change the iterates.
-    width = model.reach * domain.volume * len(model.f) / (4 * method.energy) * model.reach
+    width = model.div_scale * domain.volume * len(model.f) / (4 * method.energy) * model.div_scale
     if width < 0.35:
         return None
     width = 2 ** (round(4 * math.log2(min(width, 8.0))) / 4)
     # A coarse cell would spread an outlier over its neighbours.
     whole = method.whole
     g = np.clip(whole.g, *model.data.bulk) if model.data.outliers else whole.g
-    if not _from_below(domain, replace(whole, g=g), method.options, width):
+    if not _solve_coarser(domain, replace(whole, g=g), method.options, width):
         return None
     if g is not whole.g:
         np.copyto(whole.u, whole.g, where=g != whole.g)
@@ -57,16 +56,16 @@ def refining_tau(width: float) -> float:
     return 0.12 / width
 
 
-def _from_below(domain: Any, problem: LocalProblem, options: Options, width: float) -> bool:
+def _solve_coarser(domain: Any, problem: LocalProblem, options: Options, width: float) -> bool:
     levels = Coarsening.of(domain) if domain.size > _COARSEST else None
     if levels is None:
         return False
     space, g = levels.coarse.space, levels.restrict(problem.g)
     u, p = space.cells(g.dtype, g, domain.team), space.faces(g.dtype, None, domain.team)
-    iteration = ChambollePock(replace(problem, space=space, g=g, u=u, p=p), options)
-    if _from_below(levels.coarse, iteration.problem, options, width):
+    iteration = ChambollePock(replace(problem, space=space, g=g, u=u, p=p), options, levels.coarse)
+    if _solve_coarser(levels.coarse, iteration.problem, options, width):
         iteration.first_tau = refining_tau(width)
     iteration.restart()
-    advance_together(levels.coarse, iteration, round(50 * width))
+    iteration.advance_together(round(50 * width))
     levels.prolong((u, p), problem.u, problem.p)
     return True

@@ -37,7 +37,7 @@ class ConstraintDecomposition(Schwarz):
 
     def _pose(self, subdomain: Subdomain, theta: np.ndarray) -> LocalProblem:
         problem = self.whole.restricted(subdomain)
-        shape = theta.shape if problem.isotropic else (len(problem.p), *theta.shape)
+        shape = problem.regulariser.bound_shape(problem.p.shape)
         problem.bound = np.broadcast_to(theta * problem.bound, shape).astype(theta.dtype, order="C")
         problem.p *= theta
         return problem

@@ -6,7 +6,7 @@ cell's step grows with that distance, and those of its faces shrink to keep the 
 References
 ----------
 Pock and Chambolle (2011), Diagonal preconditioning for first order primal-dual algorithms in convex
-optimization, Lemma 2.
+optimization, Lemma 2. doi:10.1109/ICCV.2011.6126441
 """
 
 from __future__ import annotations
@@ -16,7 +16,8 @@ import numpy as np
 from ..local import LocalProblem
 from ..model import Model
 
-# The least and the most that a width of the bulk adds to a step; fitted on spoilt photographs.
+# The least and the most that a width of the bulk adds to a step; fitted on photographs with
+# outliers.
 _GAINS = 8, 1e5
 
 
@@ -42,6 +43,5 @@ class DiagonalSteps:
         self.beyond, self.move = beyond, move
         steps = 1 + self.gains * (beyond / (model.data.width or 1.0))
         means = np.stack([model.domain.space.face_means(channel) for channel in steps], axis=1)
-        if model.isotropic:
-            means[...] = means.max(axis=(0, 1))
+        means[...] = means.max(axis=model.regulariser.axes)
         self.problem.cell_steps, self.problem.face_steps = steps, 1 / np.maximum(means, 1)

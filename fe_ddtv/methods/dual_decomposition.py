@@ -29,7 +29,7 @@ class DualDecomposition(ConstraintDecomposition):
 
     citation = "LeePark2020"
 
-    default_sweep = "additive"
+    additive_by_default = True
 
     def setup(self) -> None:
         """Start from the v_k that belong to `p`."""

@@ -38,12 +38,12 @@ class DualSchwarz(ConstraintDecomposition):
     @classmethod
     def additive(cls, options: Options) -> bool:
         """Tell whether the sweep is additive, which it is by default only with acceleration."""
-        return bool(options["accelerate"]) or super().additive(options)
+        return options.additive(bool(options["accelerate"]))
 
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:
         """Refuse to accelerate a multiplicative sweep."""
-        if options["accelerate"] and options["sweep"] == "multiplicative":
+        if options["accelerate"] and not cls.additive(options):
             return "ddtv_accelerate needs ddtv_sweep additive"
         return super().objection(model, options)
 
@@ -109,7 +109,7 @@ class DualSchwarz(ConstraintDecomposition):
         """
         domain, (everywhere,) = self.domain, self.stages(self.subdomains)
         q = self.p + next(self.betas) * (self.p - self.previous)
-        domain.space.project(q, self.whole.bound, self.model.isotropic)
+        self.whole.project(q)
         self.previous[...] = self.p
         self.primal(q, self.u)
         self.correct(everywhere, q)

@@ -27,7 +27,7 @@ class FastBlockJacobi(ConstraintDecomposition):
 
     citation = "LeePark2020"
 
-    default_sweep = "additive"
+    additive_by_default = True
     # A local energy is omega times its part of the whole, and momentum carries errors forward.
     local_accuracy = 0.03
 

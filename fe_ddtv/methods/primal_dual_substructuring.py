@@ -7,6 +7,9 @@ import math
 import numpy as np
 
 from ..domain import JumpOperator
+from ..domain.regulariser import Regulariser
+from ..local import LocalProblem
+from ..model import Model
 from .substructuring import Substructuring
 
 
@@ -30,64 +33,39 @@ class PrimalDualSubstructuring(Substructuring):
     """
 
     handles = Substructuring.handles | {"fidelity"}
-    local_accuracy = 0.1
 
     def setup(self) -> None:
         """Pose a problem on each subdomain, with its own copy of its interface fluxes."""
         super().setup()
         self.B = JumpOperator(self.domain)
         self.subdomains, self.interface = self.B.subdomains, self.B.interface
-        self.tau = self.step_size()
-        self.problems = self.domain.team.map(self.whole.restricted, self.subdomains)
-        self.torn = self.B.tear(self.p)
+        self.tau, self.torn = self.step_size(), self.B.tear(self.p)
         self.centres = [p.copy() for p in self.torn]
-        for k, problem in enumerate(self.problems):
-            problem.fix_ring(self.subdomains[k], 0.0)
-            if problem.isotropic:
-                # A ball belongs to the subdomain of its cell. A bound on the other copy of the
-                # flux would be tangent to it, which makes the multipliers crawl.
-                radii, inside = problem.bound, self.subdomains[k].inside
-                problem.bound = np.full(problem.g.shape[1:], 1e15, problem.g.dtype)
-                problem.bound[inside] = radii[inside] if np.ndim(radii) else radii
-            problem.p, problem.centre, problem.mu = self.torn[k], self.centres[k], 1 / self.tau
+        self.problems = self.domain.team.map(self._pose, range(len(self.subdomains)))
         self.attach(self.subdomains, self.problems)
         sides = zip(self.interface.sides, self.domain.parts(), strict=True)
         self.multipliers = self.interface.assemble(
             -side.signs * side.gradient * side.trace(self.u[(..., *part)]) / 2
             for side, part in sides
         )
+        self.Bp = self.previous_Bp = np.zeros_like(self.multipliers)
         # Out of cache, collecting and checking an iterate costs a third of a step.
         self.check_every = 3 if self.domain.size > 2**20 else 1
-        self.mismatch = self.previous_mismatch = np.zeros_like(self.multipliers)
-
-    def step_size(self) -> float:
-        """Return tau: ``ddtv_step``, or a rule that gives 5 to 28 on unit squares at first.
-
-        A short step closes the interface quickly. A long one helps the interior, which matters
-        more in wide subdomains and is what remains when the gap is small. The step is doubled only
-        a few times, so the proof for a constant one still holds.
-        """
-        domain = self.domain
-        width = (domain.size / domain.subdomain_count) ** (1 / max(len(self.p), 2))
-        first = 40 * min(max(width / 16, 1), 16) ** 0.62 / domain.space.norm2
-        if not self.whole.convexity and not self.model.data.curvature:
-            first = 30 / domain.space.norm2  # the gap is then linear in the interface's jump
-        first /= self.whole.softness
-        decades = math.log10(1e-4 / min(max(self.gap, 1e-16), 1e-4))
-        doublings = math.floor(decades * (1.2 if self.model.isotropic else 0.8))
-        return self.options.get("step", first * 2**doublings)
 
     def step(self, publish: bool = True) -> None:
         """Take one step on the multipliers and one on the torn fluxes, and update `u` and `p`."""
-        self.tau = max(self.tau, self.step_size())
+        self.tau = tau = max(self.tau, self.step_size())
+        sigma = 1 / (2 * tau)
+
+        self.multipliers += sigma * (2 * self.Bp - self.previous_Bp)
+        self.B.adjoint(-tau * self.multipliers, add_to=self.centres)
         for problem in self.problems:
-            problem.mu = 1 / self.tau
-        self.multipliers += (2 * self.mismatch - self.previous_mismatch) / (2 * self.tau)
-        self.B.adjoint(-self.tau * self.multipliers, add_to=self.centres)
+            problem.mu = 1 / tau
         self.solve_locally(then=self.collect if publish else self.recentre)
-        self.previous_mismatch, self.mismatch = self.mismatch, self.B(self.torn)
+        self.previous_Bp, self.Bp = self.Bp, self.B(self.torn)
+
         if publish:
-            self.jump = self.interface.norm(self.mismatch)
+            self.jump = self.interface.norm(self.Bp)
             # A torn field is not in RT0, so the certificate gets the mean of its two copies.
             self.interface.write(self.B.mean(self.torn), self.p)
 
@@ -104,3 +82,45 @@ class PrimalDualSubstructuring(Substructuring):
         """Copy a local answer into `u` and `p` as well."""
         super().collect(k)
         self.recentre(k)
+
+    def step_size(self) -> float:
+        """Return tau: ``ddtv_step``, or `first_tau` doubled as the gap falls."""
+        growth = 2 ** doublings(self.gap, self.model.regulariser)
+        return self.options.get("step", first_tau(self.model, self.whole) * growth)
+
+    def _pose(self, k: int) -> LocalProblem:
+        subdomain = self.subdomains[k]
+        problem = self.whole.restricted(subdomain)
+        problem.fix_ring(subdomain, 0.0)
+        problem.p, problem.centre, problem.mu = self.torn[k], self.centres[k], 1 / self.tau
+        if not problem.regulariser.separable:
+            # A ball belongs to the subdomain of its cell. A bound on the other copy of the flux
+            # would be tangent to it, and the multipliers would converge very slowly.
+            radii, inside = problem.bound, subdomain.inside
+            problem.bound = np.full(problem.g.shape[1:], 1e15, problem.g.dtype)
+            problem.bound[inside] = radii[inside] if np.ndim(radii) else radii
+        return problem
+
+
+def first_tau(model: Model, whole: LocalProblem) -> float:
+    """Return the first step: a power law fitted to the subdomains' width, 5 to 28 on unit squares.
+
+    A short step closes the interface quickly. A long one helps the interior, which matters more in
+    wide subdomains.
+    """
+    domain = model.domain
+    width = (domain.size / domain.subdomain_count) ** (1 / max(len(whole.p), 2))
+    # Without curvature the gap is linear in the interface's jump, whatever the width.
+    curved = whole.convexity or model.data.curvature
+    factor = 40 * min(max(width / 16, 1), 16) ** 0.62 if curved else 30
+    return factor / domain.space.norm2 / whole.softness
+
+
+def doublings(gap: float, regulariser: Regulariser) -> int:
+    """Return how often to double the step: about once per decade of the gap below 1e-4.
+
+    What remains by then is the error in the interior. The number is bounded, so the proof for a
+    constant step still holds.
+    """
+    decades = math.log10(1e-4 / min(max(gap, 1e-16), 1e-4))
+    return math.floor(decades * (0.8 if regulariser.separable else 1.2))

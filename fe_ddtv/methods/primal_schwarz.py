@@ -8,7 +8,7 @@ import numpy as np
 
 from ..domain import Subdomain
 from ..local import LocalProblem
-from ..parallel import Team
+from ..parallel import ThreadPool
 from .schwarz import Schwarz
 
 
@@ -50,7 +50,7 @@ class PrimalSchwarz(Schwarz):
         free = subdomain.space.cells()
         free[(..., *subdomain.inside)] = 1
         faces = (subdomain.space.grad(free) != 0) | (free != 0)
-        return faces.any(axis=0) if self.model.isotropic else faces
+        return faces.any(axis=self.model.regulariser.axes, keepdims=True)
 
     def step(self) -> None:
         """Correct u and p on every subdomain."""
@@ -86,4 +86,4 @@ class PrimalSchwarz(Schwarz):
 
 
 def _energy(problem: LocalProblem) -> float:
-    return problem.space.measure(problem, problem.u, problem.p, None, Team())[0]
+    return problem.space.measure(problem, problem.u, problem.p, None, ThreadPool())[0]

@@ -34,7 +34,7 @@ class PrimalSubstructuring(Substructuring):
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:
         """Refuse isotropic TV."""
-        if model.isotropic:
+        if not model.regulariser.separable:
             return "isotropic TV ties each interface flux to an interior one"
         return super().objection(model, options)
 
@@ -49,23 +49,28 @@ class PrimalSubstructuring(Substructuring):
         self.attach(self.subdomains, self.problems)
         sides = zip(self.interface.sides, self.problems, strict=True)
         self.border_data = [side.trace(problem.g) for side, problem in sides]
-        bound = self.whole.bound
-        self.bound = self.interface.read(bound[:, np.newaxis]) if np.ndim(bound) else bound
+        radii = self.whole.regulariser.radii(self.whole.bound)
+        self.bound = self.interface.read(radii) if np.ndim(radii) else radii
         self.tau = self.options.get("step", self.interface.step)
         self.flux = self.q = self.interface.read(self.p)
         self.betas = nesterov_momentum()
 
     def step(self) -> None:
         """Take one FISTA step on the interface."""
+        tau, q = self.tau, self.q
+        grad_u = self.solve_interiors(q)
+        flux = np.clip(q + tau * grad_u, -self.bound, self.bound)
+        self.flux, self.q = flux, flux + next(self.betas) * (flux - self.flux)
+        self.jump = self.interface.norm((flux - q) / tau)
+        # q may lie outside the bound, so the certificate gets the projected flux.
+        self.interface.write(flux, self.p)
+
+    def solve_interiors(self, q: np.ndarray) -> np.ndarray:
+        """Solve on each subdomain for the interface fluxes `q`; return grad u on the interface."""
         sides = list(zip(self.interface.sides, self.problems, strict=True))
         for (side, problem), f in zip(sides, self.border_data, strict=True):
             g = problem.g.reshape(len(problem.g), -1).T
             g[side.cells] = f
-            np.add.at(g, side.cells, (side.divergence * self.q[side.slots]).astype(g.dtype))
+            np.add.at(g, side.cells, (side.divergence * q[side.slots]).astype(g.dtype))
         self.solve_locally(then=self.collect)
-        gradient = self.interface.assemble(-s.gradient * s.trace(local.u) for s, local in sides)
-        flux = np.clip(self.q + self.tau * gradient, -self.bound, self.bound)
-        self.jump = self.interface.norm((flux - self.q) / self.tau)
-        self.flux, self.q = flux, flux + next(self.betas) * (flux - self.flux)
-        # q may lie outside the bound, so the certificate gets the projected flux.
-        self.interface.write(flux, self.p)
+        return self.interface.assemble(-s.gradient * s.trace(local.u) for s, local in sides)

@@ -16,12 +16,12 @@ class Schwarz(DecompositionMethod):
 
     Attributes
     ----------
-    default_overlap, default_sweep
+    default_overlap, additive_by_default
         The defaults of ``ddtv_overlap`` and ``ddtv_sweep``.
     """
 
     default_overlap: ClassVar[int] = 0
-    default_sweep: ClassVar[str] = "multiplicative"
+    additive_by_default: ClassVar[bool] = False
 
     @classmethod
     def overlap(cls, options: Options) -> int:
@@ -31,7 +31,7 @@ class Schwarz(DecompositionMethod):
     @classmethod
     def additive(cls, options: Options) -> bool:
         """Tell whether all colours start from the same iterate."""
-        return options.get("sweep", cls.default_sweep) == "additive"
+        return options.additive(cls.additive_by_default)
 
     @classmethod
     def halo(cls, options: Options) -> int:

@@ -11,7 +11,7 @@ from ..domain import GridDomain, Subdomain
 from ..local.plad import Plad
 from ..model import Model
 from ..options import Options
-from ..parallel import Team
+from ..parallel import ThreadPool
 from ..parallel.petsc import event
 from .schwarz import Schwarz
 
@@ -60,8 +60,8 @@ class Stitching(Schwarz):
         problem, own = self.whole.restricted(subdomain), subdomain.space.cells(self.p.dtype)[0]
         own[subdomain.inside] = 1
         problem.free, problem.p = subdomain.inside, problem.p * own
-        bounds = own if problem.isotropic else np.stack([own] * len(problem.p))
-        problem.bound = bounds * problem.bound
+        shape = problem.regulariser.bound_shape(problem.p.shape)
+        problem.bound = np.broadcast_to(own * problem.bound, shape).copy()
         plad = Plad(problem, self.options)
         # The longer the border is frozen, the shorter must be the steps on p, or they oscillate.
         plad.tau = self.options.get("step", Plad.tau * self.sweeps**1.5)
@@ -94,7 +94,7 @@ class Stitching(Schwarz):
         inflow[(..., *subdomain.inside)] = 0
         np.add(self.whole.g[(..., *subdomain.cells)], subdomain.space.div(inflow), out=problem.g)
         problem.u[...] = self.u[(..., *subdomain.cells)]
-        self.blocks[k].advance(self.sweeps, Team())
+        self.blocks[k].advance(self.sweeps, ThreadPool())
 
     def collect(self, k: int) -> None:
         """Take the share omega of block `k`'s change of u, and all of its fluxes."""

@@ -28,7 +28,7 @@ class Substructuring(DecompositionMethod):
 
     def setup(self) -> None:
         """Start from coarser grids, unless the papers' stopping rule asks for their start too."""
-        if self.options.get("coarse", self.options["stop"] == "gap"):
+        if self.options.get("coarse", self.options.stops_on_gap):
             coarse_start(self)
 
     def collect(self, k: int) -> None:

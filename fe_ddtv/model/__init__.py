@@ -1,5 +1,7 @@
 """What is minimised: the fidelity, the total variation, and the gap that proves an answer."""
 
-from .model import Certificate, Model
+from .certificate import Certificate
+from .model import Model
+from .separable import SeparableModel
 
-__all__ = ["Certificate", "Model"]
+__all__ = ["Certificate", "Model", "SeparableModel"]

@@ -11,11 +11,11 @@ from numpy.typing import DTypeLike
 
 from ..domain import Domain
 from ..parallel import collective
-from . import forms
 from .checks import checked_bounds, checked_weights, extremes, finite_range
-from .fidelity import L2, Fidelity
+from .fidelity import L1, L2, Fidelity, Poisson, compiled
 from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
 from .units import Units, rounded
+from .user_fidelity import check_consistent, enclosure
 
 
 class DataTerm:
@@ -26,9 +26,12 @@ class DataTerm:
 
     Parameters
     ----------
-    domain, f, kind, missing, data_weight, bounds
+    domain, f
         As for `Model`.
-    reach
+    fidelity, missing, data_weight, bounds
+        A class of `Fidelity` and its arguments, with cell fields, of one channel or of all, in
+        place of Functions.
+    div_scale
         About how large div p gets, in the caller's units.
 
     Attributes
@@ -40,6 +43,10 @@ class DataTerm:
         Whether some data lies far from the rest, and the part of the box that holds the rest.
     typical_weight
         About the mean of c.
+    builtin, term
+        The built-in fidelity that it is, or None; and its functions for the kernels.
+    quadratic, translates
+        Whether phi is half the square, and whether it depends on u - f alone.
     plain
         Whether the term is ½ ∫ (u - f)² and nothing else.
     """
@@ -48,45 +55,44 @@ class DataTerm:
         self,
         domain: Domain,
         f: np.ndarray,
-        kind: type[Fidelity] = L2,
+        fidelity: type[Fidelity] = L2,
         missing: np.ndarray | None = None,
         data_weight: Any = None,
         bounds: Any = None,
-        reach: float = 0.0,
+        div_scale: float = 0.0,
     ) -> None:
-        self.domain, self.dtype, self.form = domain, f.dtype, forms.form_of(kind)
+        self.domain, self.dtype, (self.builtin, self.term) = domain, f.dtype, compiled(fidelity)
+        self.quadratic, self.translates = self.builtin is L2, self.builtin in (L2, L1)
         bounds, c = checked_bounds(bounds), cell_weights(domain, f, missing, data_weight)
-        self.plain = self.form is forms.SQUARE and c is None and bounds == (-math.inf, math.inf)
+        self.plain = self.quadratic and c is None and bounds == (-math.inf, math.inf)
         f = f if c is None else filled(domain, f, c)
         low, high = span = finite_range(domain, f, masked=c is not None)
-        if self.form is forms.DIVERGENCE:
+        if self.builtin is Poisson:
             _check_counts(low, high, bounds[1])
         first, last = bulk_of(sorted_sample(domain, f, c), span)
-        quadratic = self.form is forms.SQUARE
         # Beyond this a data weight only pins its cell to the data.
-        pinning = 30 * reach / (((last - first) / 4 or 1.0) if quadratic else 1.0)
+        pinning = 30 * div_scale / (((last - first) / 4 or 1.0) if self.quadratic else 1.0)
         weight = 1.0 if c is None else capped_mean(domain, c, pinning)
         # The total variation moves values this far, so a smaller distance makes no outlier.
-        usual = fences((first, last), span, reach / weight if quadratic else 0.0)
+        usual = fences((first, last), span, div_scale / weight if self.quadratic else 0.0)
         self.outliers = usual != span
-        if self.form.pulls is not None:
+        if self.builtin is None:
             with collective(domain.layout.comm):
                 trials = np.clip(f.flat[:: f.size // 7 + 1], *usual)
-                forms.check_consistent(kind, trials, usual[1] - usual[0] or 1.0)
-                self.form.pulls(low, f[:0].ravel(), np.zeros(2, bool))
+                check_consistent(fidelity, trials, usual[1] - usual[0] or 1.0)
         box = self._box(f, span, bounds)
         bulk = np.clip(self._box(np.clip(f, *usual), usual, bounds), *box) if self.outliers else box
         self._limits = np.clip(np.array(box, f.dtype), *rounded_inwards(bounds, f.dtype))
 
         self.units, heaviest = Units(), 1.0
-        if self.form.degree is not None:
+        if self.builtin is not None:
             # An offset would round the outliers.
-            shifts = self.form.shifts and low <= box[0] and box[1] <= high and not self.outliers
+            shifts = self.translates and low <= box[0] and box[1] <= high and not self.outliers
             units = Units.of(min(usual[0], bulk[0]), max(usual[1], bulk[1]), shifts)
             if max(-low, high) / units.scale > float(np.finfo(f.dtype).max):
                 units = Units()
             heaviest = Units.of(0.0, weight).scale
-            self.units = units._replace(dual=units.scale ** (self.form.degree - 1) * heaviest)
+            self.units = units._replace(dual=(units.scale if self.quadratic else 1.0) * heaviest)
         self.f, self.c = self.units.inward(f), c if c is None or heaviest == 1 else c / heaviest
         self.typical_weight = rounded(weight / heaviest)
         self.low, self.high = self.units.inward(np.array(box)).tolist()
@@ -97,8 +103,8 @@ class DataTerm:
 
     def _box(self, f: np.ndarray, span: tuple[float, float], bounds: tuple[float, float]) -> Any:
         """Return an interval within `bounds` that holds a minimiser of phi for each of `f`."""
-        if self.form.pulls is not None:
-            span = forms.enclosure(self.form.pulls, self.domain, f.ravel(), span, bounds)
+        if self.builtin is None:
+            span = enclosure(self.term, self.domain, f.ravel(), span, bounds)
         return np.clip(span, *bounds).tolist()
 
     def winsorised(self) -> np.ndarray:
@@ -109,7 +115,7 @@ class DataTerm:
         """Return this term's part of an `Objective`: exact, or for iterates of `dtype`."""
         fields: dict[str, Any] = {"g": self.domain.converted(self.f, dtype or self.dtype)}
         if not self.plain:
-            fields["term"] = self.form.term
+            fields["term"] = self.term
             # Rounded outwards, so that `admissible` can put a value exactly on a bound.
             box = np.array([self.low, self.high], dtype)
             inside = [float(box[0]) > self.low, float(box[1]) < self.high]
@@ -135,9 +141,9 @@ class DataTerm:
         return heavy if heavy is not None and self.domain.layout.max(heavy.any()) else None
 
     @cached_property
-    def pull(self) -> float:
+    def max_slope(self) -> float:
         """About the steepest slope of the term within the bulk's range."""
-        return self.typical_weight * (self.width if self.form is forms.SQUARE else 1.0)
+        return self.typical_weight * (self.width if self.quadratic else 1.0)
 
     @property
     def width(self) -> float:
@@ -147,9 +153,9 @@ class DataTerm:
     @cached_property
     def curvature(self) -> float:
         """About the term's second derivative, or 0 if it has flat parts."""
-        if self.least_weight == 0 or self.form not in (forms.SQUARE, forms.DIVERGENCE):
+        if self.least_weight == 0 or self.builtin not in (L2, Poisson):
             return 0.0
-        level = 1.0 if self.form is forms.SQUARE else self.domain.means(self.winsorised()).mean()
+        level = 1.0 if self.quadratic else self.domain.means(self.winsorised()).mean()
         return self.typical_weight / (rounded(level) or 1.0)
 
     def spread(self, f: np.ndarray) -> float:
@@ -161,15 +167,15 @@ class DataTerm:
         c = np.minimum(self.c, 16 * self.typical_weight)
         return means(c * deviation).mean() / means(c).mean()
 
-    def scales(self, reach: float) -> tuple[float, float]:
-        """Return an `Objective`'s convexity and softness, if the weight lets div p be `reach`."""
-        if self.form is forms.SQUARE and self.least_weight > self.typical_weight / 8:
+    def scales(self, div_scale: float) -> tuple[float, float]:
+        """Return an `Objective`'s convexity and softness, if div p gets as large as `div_scale`."""
+        if self.quadratic and self.least_weight > self.typical_weight / 8:
             return self.least_weight, 1 / self.typical_weight
         domain, spread = self.domain, self.spread(self.winsorised())
         spread = min(spread, self.width) or self.width or 1.0
-        # However large the weight, p need only carry the data's pull across the domain.
+        # However large the weight, p need only carry the fidelity's slope across the domain.
         width = domain.size ** (1 / len(domain.owned))
-        softness = spread / (min(reach, self.pull * width / 4) or 1.0)
+        softness = spread / (min(div_scale, self.max_slope * width / 4) or 1.0)
         return 0.0, rounded(min(softness, 1 / self.curvature) if self.curvature else softness)
 
 

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import zlib
+from math import inf, log, sqrt
+from pathlib import Path
 from typing import Any, ClassVar
 
+from ..kernels.fidelity import Term, term_from_conjugate, term_from_maximiser
 from ..options.parsing import choice
 
 
@@ -67,8 +71,36 @@ class Fidelity:
         raise NotImplementedError
 
 
+# The built-in fidelities are written as a user's is, with literals of the type of v so that float32
+# stays float32. Two more functions give a gap that does not cancel when f is far from u:
+# `_increase(y, u, f)` is phi(u, f) - phi(y, f), and `_maximiser(z, f, c)` maximises z u - c phi.
+
+
 class L2(Fidelity):
     """The fidelity ½ ∫ (u - f)², for Gaussian noise. The arguments are those of `Fidelity`."""
+
+    @staticmethod
+    def value(u: float, f: float) -> float:
+        """Return ½ (u - f)²."""
+        return 0.5 * (u - f) * (u - f)
+
+    @staticmethod
+    def prox(v: float, tau: float, f: float) -> float:
+        """Return the mean of v and f, with the weights 1 and tau."""
+        return f + (v - f) / (type(v)(1) + tau)
+
+    @staticmethod
+    def conjugate(z: float, f: float) -> float:
+        """Return z f + ½ z²."""
+        return z * (0.5 * z + f)
+
+    @staticmethod
+    def _increase(y: float, u: float, f: float) -> float:
+        return 0.5 * (u - y) * ((u - f) + (y - f))
+
+    @staticmethod
+    def _maximiser(z: float, f: float, c: float) -> float:
+        return f + z / c if z else f
 
 
 class L1(Fidelity):
@@ -76,11 +108,64 @@ class L1(Fidelity):
 
     default_weight = 0.6
 
+    @staticmethod
+    def value(u: float, f: float) -> float:
+        """Return abs(u - f)."""
+        return abs(u - f)
+
+    @staticmethod
+    def prox(v: float, tau: float, f: float) -> float:
+        """Return the point within tau of v that is nearest to f."""
+        nearest = f if f > v - tau else v - tau
+        return nearest if nearest < v + tau else v + tau
+
+    @staticmethod
+    def conjugate(z: float, f: float) -> float:
+        """Return z f if abs(z) <= 1, and otherwise infinity."""
+        return z * f if abs(z) <= 1 else inf
+
+    @staticmethod
+    def _increase(y: float, u: float, f: float) -> float:
+        low, high = (u, y) if u < y else (y, u)
+        f = low if f < low else high if f > high else f
+        return abs(u - f) - abs(y - f)
+
+    @staticmethod
+    def _maximiser(z: float, f: float, c: float) -> float:
+        return f if abs(z) <= c else z * inf
+
 
 class Poisson(Fidelity):
     """The fidelity ∫ u - f + f log(f / u), for counts. The arguments are those of `Fidelity`."""
 
     default_weight = 0.25
+
+    @staticmethod
+    def value(u: float, f: float) -> float:
+        """Return u - f + f log(f / u)."""
+        if f > 0:
+            return u - f + f * log(f / u) if u > 0 else inf
+        return u if u >= 0 else inf
+
+    @staticmethod
+    def prox(v: float, tau: float, f: float) -> float:
+        """Return the positive root of u² - (v - tau) u - tau f."""
+        b = (v - tau) / type(v)(2)
+        far = abs(b) + sqrt(b * b + tau * f)
+        return far if b >= 0 else tau * f / far  # the form that does not cancel
+
+    @staticmethod
+    def conjugate(z: float, f: float) -> float:
+        """Return -f log(1 - z) if z < 1."""
+        return -f * log(1 - z) if z < 1 else 0.0 if z == 1 and f == 0 else inf
+
+    @staticmethod
+    def _increase(y: float, u: float, f: float) -> float:
+        return u - y + f * log(y / u) if f > 0 else u - y
+
+    @staticmethod
+    def _maximiser(z: float, f: float, c: float) -> float:
+        return c * f / (c - z) if z < c else inf
 
 
 class ChanVese(Fidelity):
@@ -105,7 +190,23 @@ class ChanVese(Fidelity):
         self.means = means
 
 
-NAMED = {"l2": L2, "l1": L1, "poisson": Poisson}
+NAMED: dict[str, Any] = {"l2": L2, "l1": L1, "poisson": Poisson}
+_FUNCTIONS = ("value", "prox", "conjugate")
+# Keeps the cached kernels of another version of this file from being used.
+_VERSION = f"_{zlib.crc32(Path(__file__).read_bytes()):x}"
+
+
+def compiled(kind: type[Fidelity]) -> tuple[Any, Term]:
+    """Return the built-in fidelity whose functions `kind` has, or None, and its compiled form."""
+    for name, base in NAMED.items():
+        if all(getattr(kind, function) is getattr(base, function) for function in _FUNCTIONS):
+            name += _VERSION
+            return base, term_from_maximiser(
+                name, base.value, base.prox, base._increase, base._maximiser
+            )
+    if absent := [name for name in _FUNCTIONS if getattr(kind, name) is getattr(Fidelity, name)]:
+        raise TypeError(f"the fidelity {kind.__name__} must define {' and '.join(absent)}")
+    return None, term_from_conjugate(kind.value, kind.prox, kind.conjugate)
 
 
 def default_weight(kind: type[Fidelity], inpainting: bool = False, blur: bool = False) -> float:

@@ -19,13 +19,14 @@ from itertools import count, islice
 
 import numpy as np
 
-from .model import Certificate, Model
+from .certificate import Certificate
+from .separable import SeparableModel
 
 
 class Layers:
     """Tightens the certificates of a model with outliers, and keeps q from one to the next."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: SeparableModel) -> None:
         self.model, self.q = model, model.domain.space.faces()
 
     def tightened(self, certificate: Certificate, target: float) -> Certificate:
@@ -61,7 +62,7 @@ class Layers:
         limit = space.faces(values=np.abs(p))
         if not model.smoothing:  # whose dual value depends on |p|
             limit *= 1e15
-            space.project(limit, model.bound(np.float64), model.isotropic)
+            model.project(limit)
             np.maximum(limit, np.abs(p), out=limit)
         # With q = p wherever b jumps, the faces' part of the gap is that of u and p.
         fixed = np.stack([space.face_means(1.0 * channel) for channel in outer], axis=1) > 0

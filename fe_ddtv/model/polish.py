@@ -7,8 +7,10 @@ import math
 import numpy as np
 
 from ..domain.components import component_means
+from ..domain.regulariser import Anisotropic
 from ..domain.storage import aligned_empty
-from .model import Certificate, Model
+from .certificate import Certificate
+from .model import Model
 
 
 def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificate:
@@ -16,29 +18,27 @@ def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificat
     return candidate if candidate.bulk_error < certificate.bulk_error else certificate
 
 
-def flattened(model: Model, certificate: Certificate) -> Certificate:
+def region_means(model: Model, certificate: Certificate) -> Certificate:
     """Try u averaged over its flat regions, for anisotropic TV.
 
     Regions end at subdomain borders. That needs no messages and gives the same answer on any number
     of ranks, and the few faces on those borders keep only a small part of the error.
     """
     domain, u, p = model.domain, certificate.u, certificate.p
-    if (
-        model.isotropic
-        or model.smoothing
-        or not 0 < certificate.bulk_error < math.inf
-        or not model.reach
-    ):
+    polyhedral = model.regulariser == Anisotropic()
+    if not (polyhedral and model.div_scale and 0 < certificate.bulk_error < math.inf):
         return certificate
-    # The error is mostly the total variation of the ripples, which tells their size. Rounding it
+    # The error is mostly the variation within regions, which tells the size of its jumps. Rounding
     # keeps the last bits of a sum over ranks from changing the regions.
     volume = domain.volume * len(u)
-    ripple = 2 ** (round(2 * math.log2(20 * certificate.bulk_error / (volume * model.reach))) / 2)
+    max_jump = 2 ** (
+        round(2 * math.log2(20 * certificate.bulk_error / (volume * model.div_scale))) / 2
+    )
     bound, flat = model.bound(p.dtype), aligned_empty(u.shape, u.dtype)
-    # Outliers would swamp the sums along the rows.
+    # Outliers would round off the sums along the rows.
     inner = np.clip(u, *model.data.bulk) if model.data.outliers else u
     domain.team.map(
-        lambda part: domain.space.flatten(bound, inner, p, ripple, part, flat), domain.parts()
+        lambda part: domain.space.flatten(bound, inner, p, max_jump, part, flat), domain.parts()
     )
     if inner is not u:
         np.copyto(flat, u, where=inner != u)
@@ -47,29 +47,28 @@ def flattened(model: Model, certificate: Certificate) -> Certificate:
     return _better(model, certificate, flat)
 
 
-def levelled(model: Model, certificate: Certificate) -> Certificate:
-    """Try u constant wherever the weight is huge: it would magnify even rounding ripples."""
+def constant_under_huge_weight(model: Model, certificate: Certificate) -> Certificate:
+    """Try u constant wherever the weight is huge: it would magnify even rounding errors."""
     domain, u, p = model.domain, certificate.u, certificate.p
     huge = model.weight >= model.huge_weight
     if not certificate.error or not domain.layout.max(np.any(huge)):
         return certificate
     if not np.ndim(huge):
-        level = domain.means(model.f if model.data.plain else u)
+        level = domain.means(model.f if model.plain else u)
         return _better(model, certificate, domain.space.cells(u.dtype, level))
     # The minimiser is flat across a face whose flux is within the bound.
-    flux = np.sqrt(np.square(p).sum(axis=(0, 1))) if model.isotropic else np.abs(p).swapaxes(0, 1)
-    joined = huge & (flux < model.weight / 2)
-    joined = np.broadcast_to(joined if model.isotropic else joined.swapaxes(0, 1), p.shape)
+    R = model.regulariser
+    joined = np.broadcast_to(R.radii(huge) & (R.norms(p) < R.radii(model.weight) / 2), p.shape)
     return _better(model, certificate, component_means(domain, u, joined))
 
 
-def tidied(model: Model, certificate: Certificate) -> Certificate:
+def with_known_mean(model: Model, certificate: Certificate) -> Certificate:
     """Give u the range and the mean that the minimiser is known to have.
 
     Neither step can raise the energy. Rounding and inexact local solves move the mean.
     """
     # Otherwise the mean is unknown, or lost in the rounding of the outliers.
-    if not model.data.plain or model.data.outliers:
+    if not model.plain or model.data.outliers:
         return certificate
     domain, (low, high) = model.domain, model.extremes(certificate.u)
     u = domain.converted(certificate.u, model.dtype)

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from numbers import Real
 from typing import Any
 
-from ..parallel import petsc
+from ..parallel.petsc import petsc
 from .parsing import suggestion
 
 FAMILIES = ("tao", "snes", "ksp", "pc", "mat")

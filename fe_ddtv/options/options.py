@@ -156,6 +156,15 @@ class Options:
         self.consulted[name] = value = default if value is None else value
         return value
 
+    @property
+    def stops_on_gap(self) -> bool:
+        """Whether the stopping test is the gap."""
+        return self["stop"] == "gap"
+
+    def additive(self, default: bool) -> bool:
+        """Tell whether ``ddtv_sweep`` is additive."""
+        return self.get("sweep", "additive" if default else "multiplicative") == "additive"
+
     def unused(self) -> list[str]:
         """Return the keys that were given and never looked up, by us or by PETSc."""
         ours = [f"ddtv_{name}" for name in self._given if name not in self.consulted]

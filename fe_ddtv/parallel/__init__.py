@@ -1,7 +1,7 @@
 """Threads, ranks and PETSc."""
 
-from .communicator import Layout, Link, Route
+from .communicator import Link, Ranks, Route
 from .errors import collective, require_same
-from .threads import Team
+from .threads import ThreadPool
 
-__all__ = ["Layout", "Link", "Route", "Team", "collective", "require_same"]
+__all__ = ["Ranks", "Link", "Route", "ThreadPool", "collective", "require_same"]

@@ -35,7 +35,7 @@ def _private(comm: Any) -> Any:
     return comm.Get_attr(_keyval())
 
 
-class Layout:
+class Ranks:
     """The ranks that share a problem.
 
     Parameters
@@ -115,7 +115,7 @@ class Route:
         The places on this rank that have an item, in the order of `send` and `fetch`.
     """
 
-    def __init__(self, layout: Layout, owners: np.ndarray, places: np.ndarray) -> None:
+    def __init__(self, layout: Ranks, owners: np.ndarray, places: np.ndarray) -> None:
         self._comm, self._order = layout.comm, None
         if layout.comm is not None and layout.max(np.any(owners != layout.rank)):
             self._order = np.argsort(owners, kind="stable")

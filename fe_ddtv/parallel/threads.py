@@ -26,7 +26,7 @@ def default_threads() -> int:
     return min(int(count) or cores, cores) if count.isdecimal() else cores
 
 
-class Team:
+class ThreadPool:
     """The threads of one solver.
 
     They live from their first task until `close`, so a solve leaves none behind to trouble a fork.

@@ -7,7 +7,7 @@ from math import prod, sqrt
 
 import numpy as np
 
-from ..parallel.communicator import Layout
+from ..parallel.communicator import Ranks
 
 # The share of the blocks that is measured, and the least number that gives a steady figure.
 _FLATTEST, _ENOUGH = 0.1, 32
@@ -71,7 +71,7 @@ def noise_level(picture: np.ndarray) -> float:
     return (high - low) * min(sqrt(band.mean() * (1 + sqrt(2 / band.size))) for band in measured)
 
 
-def jump_noise_level(jumps: np.ndarray, layout: Layout) -> float:
+def jump_noise_level(jumps: np.ndarray, layout: Ranks) -> float:
     """Return the noise level that gives the median of all ranks' absolute `jumps` across faces."""
     jumps = np.sort(jumps.astype(np.float64))
     half = layout.sum(len(jumps)) / 2

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..domain import Domain, GridDomain
-from ..model import Model
+from ..model import Model, SeparableModel
 from ..model.checks import checked_weight, finite_range
 from ..model.fidelity import L2, Fidelity, default_weight
 from ..parallel import collective
@@ -50,7 +50,7 @@ def restoration_model(
 ) -> Model:
     """Return the model, with a weight of None or ``"auto"`` made a number.
 
-    The other arguments are those of `Model` and `InverseModel`.
+    The other arguments are those of `SeparableModel` and `InverseModel`.
     """
     uneven = data.get("missing") is not None or data.get("data_weight") is not None
     denoising = fidelity is L2 and operator is None and not uneven
@@ -68,7 +68,7 @@ def restoration_model(
     elif weight is None:
         weight = default_weight(fidelity, data.get("missing") is not None, operator is not None)
     if operator is None:
-        return Model(domain, f, weight, tv, fidelity=fidelity, **data)
+        return SeparableModel(domain, f, weight, tv, fidelity=fidelity, **data)
     if not isinstance(domain, GridDomain):
         raise ValueError("deblurring needs a grid of pixels, as PixelMesh makes")
     if checked_weight(data.pop("smoothing", 0.0), "smoothing"):

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain
-from ..model import Model
+from ..model import Model, SeparableModel
 from ..model.checks import finite_range
 from ..model.data import cell_weights, filled
 from ..model.fidelity import L1
 from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
-from ..result import ConvergenceError, ConvergenceWarning, Record, Result
+from ..result import ConvergenceError, ConvergenceWarning, Record
 from ..solver import Solver
+from ..solver.solution import Solution
 from ..solver.solver import callers_level
 
 _ROUNDS = 50
@@ -76,7 +77,7 @@ class Segmentation:
             0, keepdims=True
         )
         least, preference = self.domain.volume * self.domain.means(lesser).item(), np.abs(advantage)
-        return Model(
+        return SeparableModel(
             self.domain,
             (advantage > 0).astype(self.dtype),
             self.weight,
@@ -107,15 +108,15 @@ class Segmentation:
             means = self.phase_means(self.advantage(f, means) > 0, means)
         return means
 
-    def solve(self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool) -> Result:
-        """Return a `Solver`'s result with `means`, which are numbers unless f is a `vector`."""
+    def solve(self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool) -> Solution:
+        """Return a `Solver`'s solution with `means`, which are numbers unless f is a `vector`."""
         if means is None:
-            result, means = self._alternate(solver, u)
+            solution, means = self._alternate(solver, u)
         else:
             means = self._checked(means)
-            result = solver.solve(self.model(means), u)
-        result.means = tuple(mean.ravel() if vector else mean.item() for mean in means)
-        return result
+            solution = solver.solve(self.model(means), u)
+        solution.means = tuple(mean.ravel() if vector else mean.item() for mean in means)
+        return solution
 
     def _checked(self, given: Any) -> np.ndarray:
         channels = len(self.f)
@@ -128,26 +129,26 @@ class Segmentation:
             raise ValueError(f"means must be finite and different, but are {given!r}")
         return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
 
-    def _alternate(self, solver: Solver, u: np.ndarray | None) -> tuple[Result, np.ndarray]:
+    def _alternate(self, solver: Solver, u: np.ndarray | None) -> tuple[Solution, np.ndarray]:
         following, p, last = self.first_means(), None, Record(0, 0.0, 0.0, 0.0)
         history: list[Record] = []
         for _ in range(_ROUNDS):
             means = following
-            result = solver.solve(self.model(means), u, p)
+            solution = solver.solve(self.model(means), u, p)
             history += [
                 r._replace(iteration=last.iteration + r.iteration, time=last.time + r.time)
-                for r in result.history
+                for r in solution.history
             ]
             last = history[-1]
-            result.iterations, result.history = last.iteration, history
-            u, p = result.u, result._p()
+            solution.iterations, solution.history = last.iteration, history
+            u, p = solution.u, solution.p()
             following = self.phase_means(u > 0.5, means)
             moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
-            if moved <= _SETTLED * apart or not apart or not result.converged:
-                return result, means
+            if moved <= _SETTLED * apart or not apart or not solution.converged:
+                return solution, means
         message = f"the means of the two phases still move after {_ROUNDS} solves"
         if solver.options["error_if_not_converged"]:
             raise ConvergenceError(message)
         warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
-        result.converged, result.reason = False, "max_it"
-        return result, means
+        solution.converged, solution.reason = False, "max_it"
+        return solution, means

@@ -12,7 +12,6 @@ import numpy as np
 from ..domain import Domain, GridDomain
 from ..local import LocalProblem
 from ..local.chambolle_pock import ChambollePock
-from ..methods.stepping import advance_together
 from ..model.checks import extremes
 from ..model.outliers import bulk_of, sorted_sample
 from ..options import Options
@@ -87,7 +86,7 @@ class Risk:
         for g in (f, f + _PROBE * signs):
             u, p = space.cells(dtype, g), space.faces(dtype)
             problem = LocalProblem(g=g, bound=0.0, isotropic=isotropic, space=space, u=u, p=p)
-            self.iterations.append(ChambollePock(problem, Options(prefix=None)))
+            self.iterations.append(ChambollePock(problem, Options(prefix=None), domain))
 
     def __call__(self, weight: float) -> float:
         """Return the estimate for `weight`."""
@@ -96,7 +95,7 @@ class Risk:
             iteration.problem.bound = weight * self.width
             iteration.problem.p *= weight / self.weight
             iteration.restart()
-            advance_together(self.domain, iteration, 8 + math.ceil(24 * weight))
+            iteration.advance_together(8 + math.ceil(24 * weight))
         self.weight = weight
         first, second = (iteration.problem for iteration in self.iterations)
         terms = np.square(first.u - first.g) * self.counted + (second.u - first.u) * self.gauge
@@ -108,19 +107,19 @@ def _signs(count: int) -> np.ndarray:
     return 2 * np.unpackbits(bits, count=count).astype(np.int8) - 1
 
 
-def minimiser(risk: Callable[[float], float], start: float, reach: int) -> float:
-    """Walk downhill by up to `reach` factors of √2, and finish on a parabola."""
+def minimiser(risk: Callable[[float], float], start: float, limit: int) -> float:
+    """Walk downhill by up to `limit` factors of √2, and finish on a parabola."""
     at = cache(lambda k: risk(start * 2 ** (k / 2)))
     k, step = (1, 1) if at(0) > at(1) else (0, -1)
-    while abs(k) < reach and at(k + step) < at(k):
+    while abs(k) < limit and at(k + step) < at(k):
         k += step
-    if abs(k) == reach:
+    if abs(k) == limit:
         return start * 2 ** (k / 2)
     before, after = at(k - 1) - at(k), at(k + 1) - at(k)
     return start * 2 ** ((k + (before - after) / (2 * (before + after) or 1.0)) / 2)
 
 
-def _tamed(domain: Domain, f: np.ndarray) -> np.ndarray:
+def _clipped(domain: Domain, f: np.ndarray) -> np.ndarray:
     """Return `f` with outliers too near to cause rounding, yet too far to be smoothed away."""
     first, last = bulk_of(sorted_sample(domain, f), extremes(domain, f))
     return np.clip(f, first - 100 * (last - first), last + 100 * (last - first))
@@ -145,7 +144,7 @@ def weight_on_grid(
     levels = noise_levels(domain, f) if sigma is None else np.full(len(f), sigma)
     level = math.hypot(*levels) / math.sqrt(len(f))
     f, counted = sample(domain, f, min(max(domain.size / 16, _FEWEST_CELLS), _MOST_CELLS))
-    f = _tamed(GridDomain(f.shape[1:], 1), f)
+    f = _clipped(GridDomain(f.shape[1:], 1), f)
     # Noise below the resolution of the data cannot be told from rounding.
     if level <= 1e-14 * np.abs(f).max():
         return 0.0
@@ -163,8 +162,9 @@ def weight_on_grid(
 def weight_on_mesh(domain: Domain, f: np.ndarray, sigma: float | None) -> float:
     """Return the weight as `weight_on_grid` does, from trials on the whole of a general mesh."""
     graph: Any = domain.space
-    f = _tamed(domain, f)
-    faces = slice(*graph.span(domain.owned, None)[:2])
+    f = _clipped(domain, f)
+    span = graph.span(domain.owned, None)
+    faces = slice(span.first_face, span.end_face)
     jumps = np.abs(np.diff(f[:, graph.ends[faces]]))[..., 0]
     estimate = partial(jump_noise_level, layout=domain.layout)
     levels = np.array([estimate(channel) if sigma is None else sigma for channel in jumps])

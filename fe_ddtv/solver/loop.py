@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..methods import Method
+from ..methods.run import run, started
 from ..model import Certificate, Model
-from ..model.polish import tidied
+from ..model.polish import with_known_mean
 from ..options import Options
 from ..parallel import collective
-from ..parallel.petsc import event
 from ..result import Record
 from .progress import Progress
 
@@ -29,7 +29,7 @@ class OuterLoop:
     def __init__(self, kind: type[Method], model: Model, options: Options) -> None:
         self.kind, self.model, self.options = kind, model, options
         self.max_it = options.get("max_it", 200_000 if kind.cheap else 10_000)
-        self.target = options["rtol"] if options["stop"] == "gap" else 0.0
+        self.target = options["rtol"] if options.stops_on_gap else 0.0
         self.iterations, self.began = 0, time.perf_counter()
         self.history: list[Record] = []
 
@@ -53,7 +53,7 @@ class OuterLoop:
         """
         model, first = self.model, self.model.start(u)
         # The papers' methods run from the start that they are given.
-        if u is not None and self.target and (self.kind.flatten or not model.reach):
+        if u is not None and self.target and (self.kind.flatten or not model.div_scale):
             data = model.default_start()
             if not model.certify(data, model.domain.space.faces(data.dtype)).error:
                 return data, None
@@ -62,26 +62,17 @@ class OuterLoop:
     def solve(self, u: np.ndarray | None, p: np.ndarray | None) -> str:
         """Leave the answer in `best`, and return the reason for stopping."""
         u, p = self._start(u, p)
-        model, space, precisions = self.model, self.model.domain.space, self._precisions()
-        team = model.domain.team
+        model, precisions = self.model, self._precisions()
         for dtype in precisions:
-            with event("SetUp"):
-                method = self.kind(
-                    model, self.options, space.cells(dtype, u, team), space.faces(dtype, p, team)
-                )
-                method.cold = u is model.f and p is None
-                if p is not None:
-                    space.project(method.p, method.whole.bound, model.isotropic)
-            try:
-                reason = self._iterate(method, provisional=dtype is not precisions[-1])
-            finally:
-                method.close()
+            provisional = dtype is not precisions[-1]
+            reason = self._iterate(
+                started(self.kind, model, self.options, dtype, u, p), provisional
+            )
             u, p = self.best.u, self.best.p
-            del method
             if reason != "stalled":
                 break
         if reason == "gap":
-            self.best = tidied(model, self.best)
+            self.best = with_known_mean(model, self.best)
         return reason
 
     def _iterate(self, method: Method, provisional: bool) -> str:
@@ -89,30 +80,32 @@ class OuterLoop:
         progress = Progress(self.model, self.target, options.get("flatten", method.flatten))
         by_change = options["stop"] == "change"
         every = 1 if by_change else options["check_every"]
-        change = None
-        while True:
-            done = self.iterations - first
+        watched = self.target or (by_change and method.may_stall)
+        reason, before = "", None
+
+        def finished(done: int) -> bool:
+            nonlocal reason
+            self.iterations = first + done
+            change = None if before is None else self._change(before, method.u)
             self.best = progress.best(done, self.model.certify(method.u, method.p))
             method.energy, method.gap = self.best.bulk_energy, progress.gap
             reason = self._check(method, change, repeated=bool(first and not done))
-            if reason is not None:
-                return reason
-            watched = self.target or (by_change and method.may_stall)
-            if watched and self._stalled(method, progress, provisional):
-                return "stalled"
-            del self.best
-            if not done:
-                with event("SetUp"):
-                    method.setup()
+            if not reason and watched and self._stalled(method, progress, provisional):
+                reason = "stalled"
+            if not reason:
+                del self.best  # it may hold a copy of u
+            return bool(reason)
+
+        def batch() -> int:
+            nonlocal before
             before = method.u.copy() if by_change else None
             steps = every or method.check_every
             if method.cheap and not every:
                 steps = progress.steps_to_next_check(method.expected_steps)
-            steps = min(steps, self.max_it - self.iterations)
-            method.advance(steps)
-            self.iterations += steps
-            if before is not None:
-                change = self._change(before, method.u)
+            return min(steps, self.max_it - self.iterations)
+
+        run(method, finished, batch)
+        return reason
 
     def _stalled(self, method: Method, progress: Progress, provisional: bool) -> bool:
         patience = method.patience or (2000 if method.cheap else 100)
@@ -121,7 +114,7 @@ class OuterLoop:
             return True
         if provisional or method.may_stall:
             return progress.flat(patience)
-        # The gap can be flat for long while u still moves, as when a wave crosses a wide hole.
+        # The gap can be flat for long while u still moves, as while it fills a wide hole.
         at_rest = progress.flat(patience // 4) and progress.at_rest(self.best.u)
         return at_rest and progress.flat(patience)
 
@@ -133,7 +126,7 @@ class OuterLoop:
         full = u + units.offset / units.scale
         return math.sqrt(domain.dot(before, before) / (domain.dot(full, full) or 1.0))
 
-    def _check(self, method: Method, change: float | None, repeated: bool) -> str | None:
+    def _check(self, method: Method, change: float | None, repeated: bool) -> str:
         """Record and show the state, and return the reason to stop, if there is one."""
         options, layout, units = self.options, self.model.domain.layout, self.model.units
         record = Record(
@@ -162,7 +155,7 @@ class OuterLoop:
             return "gap"
         if change is not None and change < options["rtol"]:
             return "stalled" if method.may_stall and self._resting() else "change"
-        return "max_it" if self.iterations >= self.max_it else None
+        return "max_it" if self.iterations >= self.max_it else ""
 
     def _resting(self) -> bool:
         """Tell whether the energy has lately moved by little against a gap that is too large."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Certificate, Model
+from ..model import Certificate, Model, SeparableModel
 from ..model.layers import Layers
-from ..model.polish import flattened, levelled
+from ..model.polish import constant_under_huge_weight, region_means
 
 
 class Progress:
@@ -23,7 +23,7 @@ class Progress:
     target
         The gap to reach, or 0 if the solve stops on something else.
     flatten
-        Whether to try `flattened` when it is likely to reach the target.
+        Whether to try `region_means` when it is likely to reach the target.
 
     Attributes
     ----------
@@ -34,11 +34,13 @@ class Progress:
     def __init__(self, model: Model, target: float, flatten: bool) -> None:
         self.model, self.target = model, target
         self.flatten = flatten
-        # What flattening is expected to divide the gap by. The first guess fits photographs.
-        self.gain = 0.9 * max(target, 1e-8) ** -0.19 if flatten and not model.isotropic else 1.0
+        # What region averaging is expected to divide the gap by. The first guess fits photographs.
+        self.gain = (
+            0.9 * max(target, 1e-8) ** -0.19 if flatten and model.regulariser.separable else 1.0
+        )
         self.gap, self._previous = math.inf, (0, math.inf)
-        wide_box = model.data.outliers and "fidelity" in model.features
-        self._layers = Layers(model) if wide_box else None
+        wide_box = model.data.outliers and not model.plain
+        self._layers = Layers(model) if wide_box and isinstance(model, SeparableModel) else None
         self._iterations: list[int] = []
         self._errors: list[tuple[float, float]] = []
         self._noted: tuple[int, Any] = (0, None)
@@ -47,11 +49,11 @@ class Progress:
         """Note the certificate of an iterate, and return the best one that it leads to."""
         self._previous = (self._iterations[-1] if self._iterations else 0, self.gap)
         if self.flatten and not certificate.meets(self.target):
-            certificate = levelled(self.model, certificate)
+            certificate = constant_under_huge_weight(self.model, certificate)
         self.gap = certificate.bulk_gap
         if self.flatten and self.target < self.gap <= self.gain * self.target:
-            certificate = flattened(self.model, certificate)
-            # Flattening gains more as the regions settle, so one poor try lowers hopes little.
+            certificate = region_means(self.model, certificate)
+            # The gain grows as the regions converge, so lower the predicted one by at most 30 %.
             self.gain = max(self.gap / (certificate.bulk_gap or self.gap), 0.7 * self.gain)
         if certificate.bulk_gap <= self.target < certificate.gap:
             if self._layers is not None:

@@ -1,4 +1,4 @@
-"""Options in, a `Result` out."""
+"""Options in, a `Solution` out."""
 
 from __future__ import annotations
 
@@ -18,9 +18,10 @@ from ..options import Options
 from ..parallel.communicator import is_first_rank
 from ..parallel.petsc import event
 from ..parallel.threads import default_threads
-from ..result import ConvergenceError, ConvergenceWarning, Result
+from ..result import ConvergenceError, ConvergenceWarning
 from .listing import help_text, view
 from .loop import OuterLoop
+from .solution import Solution
 
 
 class Solver:
@@ -62,10 +63,10 @@ class Solver:
 
     def solve(
         self, model: Model, u: np.ndarray | None = None, p: np.ndarray | None = None
-    ) -> Result:
+    ) -> Solution:
         """Minimise `model` from `u` and `p`, by default the data and zero.
 
-        Those, and the result's `u` and `p`, are fields on the rank in the caller's units.
+        Those are fields on the rank in the caller's units.
         """
         kind = self._method_for(model)
         domain, units = model.domain, model.units
@@ -83,9 +84,9 @@ class Solver:
             self.options.petsc.release()
         best, rtol = run.best, self.options["rtol"]
         met = reason in ("gap", "change", "callback")
-        result = Result(
+        solution = Solution(
             u=units.outward(best.u, model.dtype),
-            _p=partial(np.multiply, best.p, units.dual, dtype=model.dtype),
+            p=partial(np.multiply, best.p, units.dual, dtype=model.dtype),
             weight=model.given_weight,
             energy=best.energy * units.energy,
             gap=best.gap,
@@ -94,9 +95,9 @@ class Solver:
             reason=reason,
             history=run.history,
         )
-        self._account(result)
-        self._report(result, model, best.bulk_gap)
-        return result
+        self._cite_and_warn_of_unused(solution)
+        self._report(solution, model, best.bulk_gap)
+        return solution
 
     def _method_for(self, model: Model) -> type[Method]:
         """Return the method, or for a model with an operator the outer loop around it."""
@@ -119,7 +120,7 @@ class Solver:
                 f"Methods that can: {', '.join(able) or 'none'}"
             )
 
-    def _account(self, result: Result) -> None:
+    def _cite_and_warn_of_unused(self, solution: Solution) -> None:
         """Cite what ran, and tell which options it had no use for."""
         options = self.options
         for citation in self.kind.citations(options):
@@ -128,28 +129,28 @@ class Solver:
             options.get(name, None)
         options.mark_used()
         # A warning and no error, so that the command line can replace a script's method.
-        if result.iterations and (unused := options.unused()):
+        if solution.iterations and (unused := options.unused()):
             names = (options.consulted.get(name) for name in ("type", "sub_type"))
             what = " with ".join(getattr(name, "__name__", name) for name in names if name)
             message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
             warnings.warn(message, stacklevel=callers_level())
 
-    def _report(self, result: Result, model: Model, bulk_gap: float) -> None:
+    def _report(self, solution: Solution, model: Model, bulk_gap: float) -> None:
         options = self.options
-        outcome = "converged" if result.converged else "did not converge"
+        outcome = "converged" if solution.converged else "did not converge"
         message = (
-            f"{options.prefix}ddtv solve {outcome} due to {result.reason} after "
-            f"{result.iterations} iterations, with gap {result.gap:.3e}"
+            f"{options.prefix}ddtv solve {outcome} due to {solution.reason} after "
+            f"{solution.iterations} iterations, with gap {solution.gap:.3e}"
         )
         if options["converged_reason"] and model.domain.layout.rank == 0:
             print(f"  {message}", flush=True)
-        # Who asks for no stopping test has asked for exactly this many iterations.
-        if result.converged or (options["stop"] == "none" and result.reason == "max_it"):
+        # With ddtv_stop none, reaching max_it is expected.
+        if solution.converged or (options["stop"] == "none" and solution.reason == "max_it"):
             return
         message += f" (ddtv_rtol is {options['rtol']:g})"
-        if result.gap <= options["rtol"] < bulk_gap:
+        if solution.gap <= options["rtol"] < bulk_gap:
             message += f"; without outliers and fixed costs the gap is {bulk_gap:.3e}"
-        if result.reason == "stalled" and model.dtype == np.float32:
+        if solution.reason == "stalled" and model.dtype == np.float32:
             message += "; a float32 answer may be too coarse for that, so try float64 data"
         if options["error_if_not_converged"]:
             raise ConvergenceError(message)
@@ -166,6 +167,6 @@ def _print_help(prefix: str) -> None:
 def callers_level() -> int:
     """Return the ``stacklevel`` of the first frame outside this package."""
     frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parent)):
+    while frame.f_back and frame.f_code.co_filename.startswith(str(Path(__file__).parents[1])):
         frame, level = frame.f_back, level + 1
     return level

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...kernels import transfer
-from ...kernels.wavefront import canonical
+from ...kernels.transfer import Nesting
+from ...kernels.wavefront import Geometry, canonical
 from .domain import GridDomain
 
 
@@ -25,7 +26,7 @@ class Coarsening:
         self.fine, self.coarse = fine, fine.resized(replace(cut, halvings=halvings), spacing)
         self._ndim = fine.space.kernel_ndim
         starts = (tuple(side.start for side in d.block) for d in (fine, self.coarse))
-        self._relation = np.array([canonical(v[: self._ndim], 0) for v in (halve, *starts)])
+        self._nesting = Nesting(*(canonical(v[: self._ndim], 0) for v in (halve, *starts)))
 
     @classmethod
     def of(cls, fine: GridDomain) -> Coarsening | None:
@@ -40,11 +41,11 @@ class Coarsening:
     def restrict(self, u: np.ndarray) -> np.ndarray:
         """Return the coarse cell means of a fine field whose halo is filled."""
         fine, coarse = self.fine.space, self.coarse.space
-        out, source = coarse.cells(u.dtype), fine.geometry(None)
+        out, source = coarse.cells(u.dtype), fine.geometry()
 
-        def run(strip: np.ndarray) -> None:
+        def run(strip: Geometry) -> None:
             transfer.restrict(
-                strip, source, self._relation, u, out, np.empty(source[2] + 1, u.dtype)
+                strip, source, self._nesting, u, out, np.empty(source.columns + 1, u.dtype)
             )
 
         self.fine.team.map(run, coarse.strips(self.coarse.owned, self.fine.team))
@@ -55,13 +56,13 @@ class Coarsening:
         """Write a coarse cell field and face field into fine ones, halos included."""
         self.coarse.exchange(coarse[0])
         self.coarse.exchange_faces(coarse[1])
-        source, axes = self.coarse.space.geometry(None), canonical(tuple(range(self._ndim)), None)
+        source, axes = self.coarse.space.geometry(), canonical(tuple(range(self._ndim)), None)
         fields = [(coarse[1][a], p[a], normal) for normal, a in enumerate(axes) if a is not None]
 
-        def run(strip: np.ndarray) -> None:
-            scratch = np.empty(3 * source[2] + 1, u.dtype)
+        def run(strip: Geometry) -> None:
+            scratch = np.empty(3 * source.columns + 1, u.dtype)
             for values, out, normal in [(coarse[0], u, -1), *fields]:
-                transfer.prolong(strip, source, self._relation, values, out, scratch, normal)
+                transfer.prolong(strip, source, self._nesting, values, out, scratch, normal)
 
         self.fine.team.map(run, self.fine.space.strips(self.fine.owned, self.fine.team))
         self.fine.exchange(u)

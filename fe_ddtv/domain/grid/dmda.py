@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...parallel import Layout
+from ...parallel import Ranks
 from ...parallel.petsc import petsc, swept
 from .decomposition import Decomposition
 
@@ -24,7 +24,7 @@ def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any
     )
 
 
-def ownership(decomposition: Decomposition, layout: Layout) -> list[list[int]]:
+def ownership(decomposition: Decomposition, layout: Ranks) -> list[list[int]]:
     """Return, per axis, the subdomain with which each rank's box starts, and then their number.
 
     A DMDA shares the subdomains out. Its points are subdomains and not pixels, so that no cut falls

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ...parallel import Team
-from ...parallel.communicator import Layout, Link
+from ...parallel import ThreadPool
+from ...parallel.communicator import Link, Ranks
 from ..base import Domain, Subdomain, scattered
 from ..interface import Interface, Side
 from .decomposition import Box, Decomposition, extent, intersection, relative
@@ -54,7 +54,7 @@ class GridDomain(Domain):
         halo: int = 1,
         comm: Any = None,
     ) -> None:
-        self.halo, self.layout, self.team = halo, Layout(comm), Team()
+        self.halo, self.layout, self.team = halo, Ranks(comm), ThreadPool()
         decomposition = Decomposition.of(tuple(shape), subdomains, self.layout.size)
         self.subdomain_count = prod(decomposition.counts)
         self._starts = ownership(decomposition, self.layout)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
+from itertools import pairwise
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...kernels import certificate, primal_dual, regions, stencil, wavefront
-from ...parallel import Team
+from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL
+from ...kernels.wavefront import Geometry, Region, canonical, geometry
+from ...parallel import ThreadPool
 from ..space import Index, Objective, Space
-from ..storage import spread_out
+from ..storage import padded
+from .decomposition import extent
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -50,43 +53,41 @@ class Grid(Space):
         self.whole = tuple(slice(0, n) for n in shape)
         # Trailing axes of length one would leave the kernels' inner loops with one cell.
         self.kernel_ndim = max((axis + 1 for axis, n in enumerate(shape) if n > 1), default=1)
-        inverse = wavefront.canonical(tuple(1 / h for h in spacing[: self.kernel_ndim]), 0.0)
-        self.scales = np.array(inverse)
-        self._geometries: dict[str, np.ndarray] = {}
+        self.scales = canonical(tuple(1 / h for h in spacing[: self.kernel_ndim]), 0.0)
+        self._geometries: dict[str, Geometry] = {}
 
-    def geometry(self, box: Index | None) -> np.ndarray:
+    def geometry(self, box: Index | None = None) -> Geometry:
         """Describe this grid and a box in it, by default the whole, to a kernel."""
         ndim, key = self.kernel_ndim, repr(box)
         if key not in self._geometries:
             box = (box or self.whole)[:ndim]
-            self._geometries[key] = wavefront.geometry(self.shape[:ndim], self.channels, box)
+            self._geometries[key] = geometry(self.shape[:ndim], self.channels, box)
         return self._geometries[key]
 
-    def strips(self, box: Index | None, team: Team) -> list[np.ndarray]:
+    def strips(self, box: Index | None, team: ThreadPool) -> list[Geometry]:
         """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
         whole = self.geometry(box)
         count = max(1, min(team.size, prod(self.cell_shape) // _WORK_PER_THREAD))
-        strips = [whole.copy() for _ in range(count)]
-        for k in range(1, count):
-            strips[k - 1][7] = strips[k][4] = whole[4] + (whole[7] - whole[4]) * k // count
-        return strips
+        first, slabs = whole.first_slab, whole.end_slab - whole.first_slab
+        cuts = pairwise(first + slabs * k // count for k in range(count + 1))
+        return [whole._replace(first_slab=a, end_slab=b) for a, b in cuts]
 
-    def constraint(self, isotropic: bool) -> str:
-        """Return the kernels' name for the feasible set."""
-        if not isotropic:
-            return primal_dual.BOX
-        return primal_dual.BALL if self.channels == 1 else primal_dual.COUPLED_BALL
+    def variant(self, objective: Objective) -> tuple[int, str]:
+        """Return what selects a kernel: the number of axes, and the shape of the feasible set."""
+        if objective.regulariser.separable:
+            return self.kernel_ndim, BOX
+        return self.kernel_ndim, BALL if self.channels == 1 else COUPLED_BALL
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.cells(p.dtype) if out is None else out
         faces = np.ascontiguousarray(p).reshape(self.face_shape)
-        stencil.divergence(self.kernel_ndim)(self.geometry(None), self.scales, faces, out)
+        stencil.divergence(self.kernel_ndim)(self.geometry(), self.scales, faces, out)
         return out
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.faces(u.dtype) if out is None else out
         cells = np.ascontiguousarray(u).reshape(self.cell_shape)
-        stencil.gradient(self.kernel_ndim)(self.geometry(None), self.scales, cells, out)
+        stencil.gradient(self.kernel_ndim)(self.geometry(), self.scales, cells, out)
         return out
 
     def gradient_matrix(self) -> csr_array:
@@ -118,70 +119,70 @@ class Grid(Space):
             p[axis].swapaxes(0, axis + 1)[-1] = 0
 
     def sweep(
-        self, objective: Objective, state: tuple[np.ndarray, ...], schedule: np.ndarray, team: Team
+        self,
+        objective: Objective,
+        state: tuple[np.ndarray, ...],
+        schedule: np.ndarray,
+        team: ThreadPool,
     ) -> None:
-        o, (u, ubar, p, q) = objective, state
-        form = (o.term, q is not p, o.centre is not None, o.smoothing > 0)
-        kernel = primal_dual.sweep(self.kernel_ndim, self.constraint(o.isotropic), *form)
-        grid = self.geometry(o.free).copy()
-        scales = np.full(3 + grid[2], self.scales[2], p.dtype)
+        o, (u, ubar, p, q), dtype = objective, state, state[0].dtype
+        smoothing = o.regulariser.smoothing
+        form = (o.term, q is not p, o.centre is not None, smoothing > 0)
+        kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
+        scales = np.full(3 + grid.columns, self.scales[2], dtype)
         scales[:3], scales[-1] = self.scales, 0
-        bound = o.bound if np.ndim(o.bound) else p.dtype.type(o.bound)
-        fields = (u, ubar, p, q, o.g, bound, o.centre, o.data_weight, o.parameters)
-        schedule, floor = schedule.astype(p.dtype), p.dtype.type(o.smoothing**0.5)
+        fields = (u, ubar, p, q, o.g, o.bound_as(dtype), o.centre, o.data_weight, o.parameters)
+        steps = (schedule.astype(dtype), scales, dtype.type(smoothing**0.5))
 
-        def run(iterations: slice, region: np.ndarray) -> None:
-            rest = (scales, np.empty_like(scales), floor, o.cell_steps, o.face_steps)
-            kernel(grid, region, *fields, schedule[iterations], *rest)
+        def run(region: Region) -> None:
+            kernel(grid, region, *fields, *steps, o.cell_steps, o.face_steps, np.empty_like(scales))
 
-        # Face fields share their indices, so only a lone one can move.
+        # Face fields share their indices, so p can be padded only if there is no other.
         alone = q is p and o.centre is None and o.face_steps is None and len(schedule) >= 8
-        with spread_out(p) if alone else nullcontext(0) as grid[-1]:
-            self.wavefront(run, len(schedule), team)
+        with padded(p) if alone else nullcontext(0) as padding:
+            grid = grid._replace(padding=padding) if padding else grid
+            self.wavefront(run, len(schedule), dtype, team)
 
-    def wavefront(self, run: Callable[[slice, np.ndarray], None], steps: int, team: Team) -> None:
-        """Call ``run(iterations, region)`` of a wavefront kernel until `steps` are done."""
-        slabs, size = self.geometry(None)[0], prod(self.cell_shape)
+    def wavefront(
+        self, run: Callable[[Region], None], steps: int, dtype: np.dtype, team: ThreadPool
+    ) -> None:
+        """Call a wavefront kernel on regions until `steps` iterations are done."""
+        slabs, size = self.geometry().slabs, prod(self.cell_shape)
         strips = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_THREAD))
         longest = max(_WORK_PER_CALL * strips // size, 1)
         if strips > 1:
-            # Spare strips let a thread that is ahead take over from one that is behind.
+            # More strips than threads balance the load.
             strips = max(strips, min(4 * strips, slabs // 256))
-        for iterations, parts in wavefront.regions(slabs, strips, steps, longest):
-            team.map(partial(run, iterations), parts)
+        for parts in wavefront.regions(slabs, strips, int(steps), longest, dtype.itemsize):
+            team.map(run, parts)
 
     def measure(
-        self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
+        self,
+        objective: Objective,
+        u: np.ndarray,
+        p: np.ndarray,
+        part: Index | None,
+        team: ThreadPool,
     ) -> np.ndarray:
-        o = objective
-        form = (o.term, o.centre is not None, o.smoothing > 0, o.clipped)
-        kernel = certificate.certificate(self.kernel_ndim, self.constraint(o.isotropic), *form)
-        free = self.geometry(o.free or part)
-        bound = o.bound if np.ndim(o.bound) else float(o.bound)
-        fields: tuple[Any, ...] = (
-            u,
-            p,
-            o.g,
-            bound,
-            o.centre,
-            o.data_weight,
-            o.parameters,
-            self.scales,
+        o, smoothing = objective, float(objective.regulariser.smoothing)
+        form = (o.term, o.centre is not None, smoothing > 0, o.clipped)
+        kernel, free = (
+            certificate.certificate(*self.variant(o), *form),
+            self.geometry(o.free or part),
         )
-        fields += (float(o.mu), float(o.smoothing))
+        fields = (u, p, o.g, o.bound_as(np.float64), o.centre, o.data_weight, o.parameters)
         # One sum per slab makes the total independent of the number of threads.
-        sums = np.zeros((free[0], 3))
-
-        team.map(lambda strip: kernel(strip, free, *fields, sums), self.strips(part, team))
+        sums, numbers = np.zeros((free.slabs, 3)), (self.scales, float(o.mu), smoothing)
+        team.map(
+            lambda strip: kernel(strip, free, *fields, *numbers, sums), self.strips(part, team)
+        )
         return sums.sum(axis=0) * prod(self.spacing)
 
     def flatten(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
     ) -> None:
-        size = prod(side.stop - side.start for side in part)
-        width = max(side.stop - side.start for side in part)
+        size, width = prod(extent(part)), max(extent(part))
         integers = np.empty(2 * (size + width), np.int32 if size < 2**31 else np.int64)
-        scratch = (integers, np.empty(2 * size))
-        bound = bound if np.ndim(bound) else p.dtype.type(bound)
+        limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
         kernel = regions.flatten(self.kernel_ndim)
-        kernel(self.geometry(part), u, p, bound, u.dtype.type(ripple), out, *scratch)
+        kernel(self.geometry(part), u, p, *limits, out, integers, np.empty(2 * size))

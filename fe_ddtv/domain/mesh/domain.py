@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ...parallel import Team
-from ...parallel.communicator import Layout, Link, Route
+from ...parallel import ThreadPool
+from ...parallel.communicator import Link, Ranks, Route
 from ..base import Domain, Subdomain
 from ..interface import Interface, Side
 from .partition import Adjacency, colouring, partition
@@ -53,7 +53,7 @@ class MeshDomain(Domain):
         halo: int = 1,
         comm: Any = None,
     ) -> None:
-        self.layout, self.team, self.halo = Layout(comm), Team(), halo
+        self.layout, self.team, self.halo = Ranks(comm), ThreadPool(), halo
         layout = self.layout
         self.starts = np.cumsum([0, *layout.gather(len(cells.volumes))])
         self.size, self.volume = int(self.starts[-1]), layout.sum(cells.volumes.sum())
@@ -162,7 +162,7 @@ class MeshDomain(Domain):
             sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
             space, size = Graph(whole.volumes[cells], ends, *sizes), own.stop - own.start
             inside, number = (slice(0, size),), int(self.labels[own.start])
-            own_faces = slice(0, space.span(inside, None)[1])
+            own_faces = slice(0, space.span(inside, None).end_face)
             subdomains.append(
                 Subdomain(
                     number=number,

@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...parallel import collective, petsc
-from ...parallel.communicator import Layout, Route
+from ...parallel import collective
+from ...parallel.communicator import Ranks, Route
+from ...parallel.petsc import petsc
 
 # The default size of a subdomain: what a local solver keeps in cache.
 _CELLS = 16_384
@@ -38,7 +39,7 @@ class Partition(NamedTuple):
 
 
 def partition(
-    cells: Adjacency, starts: np.ndarray, subdomains: int | np.ndarray | None, layout: Layout
+    cells: Adjacency, starts: np.ndarray, subdomains: int | np.ndarray | None, layout: Ranks
 ) -> Partition:
     """Cut the mesh by a count or by labels, so that every rank has a subdomain."""
     if starts[-1] < layout.size:
@@ -57,7 +58,7 @@ def partition(
 
 
 def by_count(
-    neighbours: np.ndarray, starts: np.ndarray, count: int | None, layout: Layout
+    neighbours: np.ndarray, starts: np.ndarray, count: int | None, layout: Ranks
 ) -> Partition:
     """Let each rank cut its own cells into its share of `count` subdomains, and keep them."""
     if count is None:
@@ -110,7 +111,7 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
     return parts
 
 
-def by_label(labels: np.ndarray, layout: Layout) -> Partition:
+def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
     """Make a subdomain of each label, and give it whole to a rank near its cells.
 
     If there are fewer labels than ranks, they are also cut where the ranks meet.
@@ -135,7 +136,7 @@ def by_label(labels: np.ndarray, layout: Layout) -> Partition:
     return Partition(np.searchsorted(names, labels), homes)
 
 
-def colouring(touching: np.ndarray, count: int, layout: Layout) -> np.ndarray:
+def colouring(touching: np.ndarray, count: int, layout: Ranks) -> np.ndarray:
     """Return a colour per subdomain, given the pairs that this rank sees touch.
 
     Two subdomains differ in colour if they touch each other or a third, so that no cell is in the

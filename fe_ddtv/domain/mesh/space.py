@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...kernels import graph
-from ...parallel import Team
+from ...kernels.graph import Span
+from ...parallel import ThreadPool
 from ..space import Index, Objective, Space
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Threads meet twice per iteration, which pays only on pieces of this many cells.
+# Threads synchronise twice per iteration, which pays only on pieces of this many cells.
 _CELLS_PER_THREAD = 100_000
 # Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
 _WORK_PER_CALL = 100_000_000
@@ -66,20 +67,20 @@ class Graph(Space):
         self.around[used] = order // 2
         self.outflow[used] = np.outer(areas, [1, -1]).ravel()[order]
         self.outflow /= volumes[:, np.newaxis]
-        self._tables: dict[Any, tuple[np.ndarray, ...]] = {}
+        self._tables: dict[Any, tuple[Any, ...]] = {}
 
-    def tables(self, dtype: Any) -> tuple[np.ndarray, ...]:
+    def tables(self, dtype: Any) -> tuple[Any, ...]:
         """Describe this graph to a kernel, with coefficients of `dtype`."""
         if dtype not in self._tables:
-            sizes = np.array([*self.cell_shape, len(self.areas), np.size(self.around, 1)])
+            sizes = (*self.cell_shape, len(self.areas), np.size(self.around, 1))
             slopes, outflow = (x.astype(dtype, copy=False) for x in (self.slopes, self.outflow))
-            self._tables[dtype] = (sizes, self.ends, slopes, self.around, outflow)
+            self._tables[dtype] = (*sizes, self.ends, slopes, self.around, outflow)
         return self._tables[dtype]
 
-    def span(self, owners: Index | None, cells: Index | None) -> np.ndarray:
-        """Return the first and the end of the faces that `owners` own, and of `cells`."""
+    def span(self, owners: Index | None, cells: Index | None) -> Span:
+        """Return the faces that `owners` own, and `cells`; by default all."""
         a, b = (part[0] if part else slice(0, len(self.volumes)) for part in (owners, cells))
-        return np.array([self._first_faces[a.start], self._first_faces[a.stop], b.start, b.stop])
+        return Span(*map(int, (*self._first_faces[[a.start, a.stop]], b.start, b.stop)))
 
     def faces_around(self, cells: slice) -> np.ndarray:
         """Return the faces that touch `cells`, in ascending order."""
@@ -88,7 +89,7 @@ class Graph(Space):
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.cells(p.dtype) if out is None else out
         faces = np.ascontiguousarray(p).reshape(self.face_shape)
-        graph.divergence()(*self.tables(np.float64), faces, out)
+        graph.divergence(faces, out, *self.tables(np.float64))
         return out
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -112,42 +113,47 @@ class Graph(Space):
         return (values[self.ends[:, 0]] + values[self.ends[:, 1]])[np.newaxis] / 2
 
     def sweep(
-        self, objective: Objective, state: tuple[np.ndarray, ...], schedule: np.ndarray, team: Team
+        self,
+        objective: Objective,
+        state: tuple[np.ndarray, ...],
+        schedule: np.ndarray,
+        team: ThreadPool,
     ) -> None:
         o, (u, ubar, p, q) = objective, state
         kernel = graph.sweep(o.term, q is not p, o.centre is not None)
-        bound = o.bound if np.ndim(o.bound) else p.dtype.type(o.bound)
-        fields = (u, ubar, p, q, o.g, bound, o.centre, o.data_weight, o.parameters)
+        fields = (u, ubar, p, q, o.g, o.bound_as(p.dtype), o.centre, o.data_weight, o.parameters)
+        steps = (schedule.astype(p.dtype), None, None, o.cell_steps, o.face_steps)
         tables, whole = self.tables(p.dtype), self.span(None, o.free)
-        schedule = schedule.astype(p.dtype)
 
-        def run(rows: np.ndarray, span: np.ndarray) -> None:
-            buffer = np.empty(graph.BLOCK, p.dtype)
-            kernel(*tables, span, *fields, rows, buffer, o.cell_steps, o.face_steps)
+        def run(first: int, end: int, span: Span) -> None:
+            kernel(span, first, end, *tables, *fields, *steps, np.empty(graph.BLOCK, p.dtype))
 
         threads = min(team.size, u.size // _CELLS_PER_THREAD)
         if threads < 2:
             batch = max(_WORK_PER_CALL // u.size, 1)
             for first in range(0, len(schedule), batch):
-                run(schedule[first : first + batch], whole)
+                run(first, min(first + batch, len(schedule)), whole)
             return
         pieces = _pieces(whole, threads)
-        halves = (pieces * [1, 1, 0, 0], pieces * [0, 0, 1, 1])
-        for row in schedule:
-            for spans in halves:
-                team.map(partial(run, row), spans)
+        faces = [piece._replace(end_cell=0) for piece in pieces]
+        cells = [piece._replace(end_face=0) for piece in pieces]
+        for t, spans in product(range(len(schedule)), (faces, cells)):
+            team.map(partial(run, t, t + 1), spans)
 
     def measure(
-        self, objective: Objective, u: np.ndarray, p: np.ndarray, part: Index | None, team: Team
+        self,
+        objective: Objective,
+        u: np.ndarray,
+        p: np.ndarray,
+        part: Index | None,
+        team: ThreadPool,
     ) -> np.ndarray:
-        o = objective
+        o, tables = objective, (*self.tables(np.float64), self.face_masses, self.volumes)
         kernel = graph.certificate(o.term, o.centre is not None, o.clipped)
-        bound = o.bound if np.ndim(o.bound) else float(o.bound)
-        fields = (u, p, o.g, bound, o.centre, o.data_weight, o.parameters, float(o.mu))
-        tables, masses = self.tables(np.float64), (self.face_masses, self.volumes)
+        fields = (u, p, o.g, o.bound_as(np.float64), o.centre, o.data_weight, o.parameters)
 
-        def run(span: np.ndarray) -> tuple[float, float, float]:
-            return kernel(*tables, span, *masses, *fields, np.empty(graph.BLOCK))
+        def run(span: Span) -> tuple[float, float, float]:
+            return kernel(span, *tables, *fields, float(o.mu), np.empty(graph.BLOCK))
 
         # The pieces, and so the sum, do not depend on the number of threads.
         pieces = _pieces(self.span(part, o.free or part), 1 + u.size // _CELLS_PER_THREAD)
@@ -156,14 +162,18 @@ class Graph(Space):
     def flatten(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
     ) -> None:
-        span, kernel = self.span(part, part), graph.flatten()
-        scratch = (np.empty(span[3] - span[2], np.int32), np.empty(2 * (span[3] - span[2])))
+        span = self.span(part, part)
+        size = span.end_cell - span.first_cell
+        scratch = (np.empty(size, np.int32), np.empty(2 * size))
         limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
         for values, flux, flat in zip(u, p[0], out, strict=True):
-            kernel(span, self.ends, self.volumes, values, flux, *limits, flat, *scratch)
+            graph.flatten(span, self.ends, self.volumes, values, flux, *limits, flat, *scratch)
 
 
-def _pieces(span: np.ndarray, count: int) -> np.ndarray:
+def _pieces(span: Span, count: int) -> list[Span]:
     """Cut the faces and the cells of a span into `count` spans."""
-    cuts = span[::2] + np.outer(np.arange(count + 1), span[1::2] - span[::2]) // count
-    return np.array([(a[0], b[0], a[1], b[1]) for a, b in pairwise(cuts)])
+    faces, cells = (
+        pairwise(first + (end - first) * k // count for k in range(count + 1))
+        for first, end in (span[:2], span[2:])
+    )
+    return [Span(*a, *b) for a, b in zip(faces, cells, strict=True)]

@@ -231,7 +231,7 @@ class BoxQP(DualSolver):
         if self.layout.max(not np.array_equal(self._active, self.coupled & (self.bounds() > 0))):
             self.close()
             self.setup()
-        self.settle()
+        self.make_feasible()
         error = self.certify()
         if not error or self.engine is None:
             return 0
@@ -239,12 +239,12 @@ class BoxQP(DualSolver):
         self._start, self._bound = p.ravel()[self.unknowns], self.bounds()[self._active]
         slope = self._masses * self.scales * self.gradient(p).ravel()[self.unknowns]
         # Some solvers have absolute thresholds, which suit an x of about 1.
-        reach = np.maximum(abs(self._start) / self.scales, abs(slope))
-        size = self.layout.max(np.minimum(reach, self._bound / self.scales).max(initial=0))
+        sizes = np.maximum(abs(self._start) / self.scales, abs(slope))
+        size = self.layout.max(np.minimum(sizes, self._bound / self.scales).max(initial=0))
         if not size:
             return 0
         self.slope, self._unit = slope / size, size * self.scales
-        self._homogeneous, self._tolerance = self.homogeneous(), self.aim(tolerance, error)
+        self._homogeneous, self._tolerance = self.homogeneous(), self.stopping_gap(tolerance, error)
         iterations = self.engine.solve(self)
         self._move(self.engine.x.array_r)
         with collective(self.layout.comm):

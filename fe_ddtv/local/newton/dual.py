@@ -9,15 +9,13 @@ import numpy as np
 
 from ...domain import Domain
 from ...options import Options
-from ...parallel.communicator import Layout
+from ...parallel.communicator import Ranks
 from ..base import LocalSolveError, LocalSolver
 from ..problem import LocalProblem
 
 
 class DualSolver(LocalSolver):
     """A solver that minimises the dual energy over p, and takes u = g + div p from its answer.
-
-    Given a `domain`, its problem is that of all ranks together, and every call is collective.
 
     Attributes
     ----------
@@ -32,7 +30,7 @@ class DualSolver(LocalSolver):
     def __init__(
         self, problem: LocalProblem, options: Options, domain: Domain | None = None
     ) -> None:
-        self.domain, self.layout = domain, domain.layout if domain else Layout()
+        self.layout = domain.layout if domain else Ranks()
         self.level = "" if domain else "sub_"
         space = problem.space
         self.free = space.cells()
@@ -40,14 +38,14 @@ class DualSolver(LocalSolver):
         inner = space.face_means(np.ones(space.cell_shape[1:]))[:, np.newaxis] > 0
         inner = inner & (domain.owned_faces() if domain else np.ones(space.face_shape, bool))
         self.coupled = inner & (space.face_means(self.free[0])[:, np.newaxis] > 0)
-        self._loose = np.nonzero(inner & ~self.coupled)
+        self._uncoupled = np.nonzero(inner & ~self.coupled)
         self._u = space.cells()
-        super().__init__(problem, options)
+        super().__init__(problem, options, domain)
 
     def bounds(self) -> np.ndarray:
         """Return the bound as a face field, read-only."""
-        bound = np.asarray(self.problem.bound, float)
-        return np.broadcast_to(bound[:, np.newaxis] if bound.ndim else bound, self.coupled.shape)
+        radii = self.problem.regulariser.radii(np.asarray(self.problem.bound, float))
+        return np.broadcast_to(radii, self.coupled.shape)
 
     def gradient(self, p: np.ndarray, problem: LocalProblem | None = None) -> np.ndarray:
         """Return -grad u + mu (p - centre), on this rank's faces; it fills the halo of `p`."""
@@ -69,7 +67,7 @@ class DualSolver(LocalSolver):
         if self.domain:
             self.domain.exchange(u)
 
-    def aim(self, tolerance: float, error: float) -> float:
+    def stopping_gap(self, tolerance: float, error: float) -> float:
         """Return the gap to stop at, in a solve that starts with the gap `error`.
 
         A warm start often meets the tolerance already. To stop there would save little of the
@@ -77,21 +75,21 @@ class DualSolver(LocalSolver):
         """
         return tolerance if self.domain else min(tolerance, error / 10)
 
-    def settle(self) -> None:
+    def make_feasible(self) -> None:
         """Make p feasible, and optimal between fixed cells, where it has a closed form."""
-        problem, loose = self.problem, self._loose
-        if len(loose[0]):
-            slope = problem.space.grad(problem.g)[loose]
+        problem, uncoupled = self.problem, self._uncoupled
+        if len(uncoupled[0]):
+            slope = problem.space.grad(problem.g)[uncoupled]
             if problem.mu and problem.centre is not None:
-                problem.p[loose] = problem.centre[loose] + slope / problem.mu
+                problem.p[uncoupled] = problem.centre[uncoupled] + slope / problem.mu
             else:
-                problem.p[loose] = np.sign(slope) * self.bounds()[loose]
-        problem.space.project(problem.p, problem.bound, False)
+                problem.p[uncoupled] = np.sign(slope) * self.bounds()[uncoupled]
+        problem.project(problem.p)
 
     def certify(self, u_from: np.ndarray | None = None) -> float:
         """Project p, set u from it or from the field `u_from`, and return their absolute gap."""
         problem, domain = self.problem, self.domain
-        problem.space.project(problem.p, problem.bound, False)
+        problem.project(problem.p)
         if domain and u_from is not None:
             domain.exchange_faces(problem.p)
         self._primal(problem, problem.p if u_from is None else u_from, problem.u)

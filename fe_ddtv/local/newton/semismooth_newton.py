@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ...domain import Domain
 from ...options import Options
+from ..conjugate_gradients import conjugate_gradients
 from ..problem import LocalProblem
 from .dual import DualSolver
 from .stripe import Stripe
 
 # Beyond this the penalty's excess over the bound is lost in rounding.
 _LARGEST_BETA = 1e13
-# Looser linear solves get the sign of the tiny excess wrong, and the active set flickers.
-_CG_RTOL = 0.01
 
 
 class SemismoothNewton(DualSolver):
@@ -44,6 +44,7 @@ class SemismoothNewton(DualSolver):
 
     citation = "HintermuellerLanger2015"
     max_it = 100
+    stencil_width = 2  # the Hessian couples a face to the far faces of both its cells
     beta: float
     q: np.ndarray
 
@@ -70,9 +71,9 @@ class SemismoothNewton(DualSolver):
         """Take Newton steps until the gap of the real problem is below `tolerance`."""
         if self.stripe:
             self.stripe.load()
-        self.settle()
+        self.make_feasible()
         error = self.certify()
-        steps = self._iterate(self.aim(tolerance, error), max_it) if error else 0
+        steps = self._iterate(self.stopping_gap(tolerance, error), max_it) if error else 0
         if self.stripe:
             self.stripe.store()
         return steps
@@ -101,7 +102,7 @@ class SemismoothNewton(DualSolver):
         return step
 
     def _start(self) -> np.ndarray:
-        """Return the z, and set the q, at which the penalties balance the forces on p.
+        """Return the z, and set the q, at which the penalties balance the gradient at p.
 
         Beta is chosen so that its bias is about as large as the error of p.
         """
@@ -110,18 +111,18 @@ class SemismoothNewton(DualSolver):
         self.held = self.unit * (self.penalty or 0.0) * (self.coupled & ~self.boxed)
         self.unknown = self.boxed | (self.held > 0)
         z = self.problem.space.faces(values=self.problem.p * self.coupled)
-        force = -self.gradient(z) / self.unit
-        self.q = -self.unit * force * (self.held > 0)
-        pressure = force * (self.boxed & (abs(z) >= bound) & (force * z > 0))
+        descent = -self.gradient(z) / self.unit
+        self.q = -self.unit * descent * (self.held > 0)
+        multiplier = descent * (self.boxed & (abs(z) >= bound) & (descent * z > 0))
         error, *bias = self._norms(
-            (np.clip(z + force, -bound, bound) - z) * self.boxed,
+            (np.clip(z + descent, -bound, bound) - z) * self.boxed,
             self._times(self.laplacian, z) / self.unit,
-            pressure,
+            multiplier,
         )
         self.beta = self.first_beta
         if self.growth > 1 and error:
             self.beta = min(max(self.beta, sum(bias) / error), _LARGEST_BETA)
-        return z + pressure / self.beta
+        return z + multiplier / self.beta
 
     def _excess(self, z: np.ndarray) -> np.ndarray:
         return (z - np.clip(z, -self.bound, self.bound)) * self.boxed
@@ -147,38 +148,24 @@ class SemismoothNewton(DualSolver):
         smooth = self.stiffness + self.laplacian / self.beta
         smooth += diags_array((self.problem.mu + self.held).ravel())
         matrix = smooth + diags_array(stiffness * (excess != 0).ravel())
-        direction = self._conjugate_gradients(matrix, -r, (excess != 0) | (self.held > 0))
+        direction = self._solve(matrix, -r, (excess != 0) | (self.held > 0))
         edge = np.nextafter(self.bound, np.inf)
         for halvings in range(30):
             new = z + direction / 2**halvings
             new = np.where(self.boxed & (excess * new <= 0), np.clip(new, -edge, edge), new)
             change, beyond = (new - z) * self.unknown, self._excess(new)
-            rise = np.vdot(change, r - stiffness * excess + self._times(smooth, change) / 2)
-            rise += stiffness / 2 * np.vdot(beyond - excess, beyond + excess)
-            if self.layout.sum(rise) <= 0:
+            increase = np.vdot(change, r - stiffness * excess + self._times(smooth, change) / 2)
+            increase += stiffness / 2 * np.vdot(beyond - excess, beyond + excess)
+            if self.layout.sum(increase) <= 0:
                 break
         return new
 
-    def _conjugate_gradients(self, matrix: Any, b: np.ndarray, stiff: np.ndarray) -> np.ndarray:
-        """Solve with Jacobi's preconditioner. SciPy's solver cannot sum over ranks."""
-        diagonal = matrix.diagonal().reshape(b.shape)
+    def _solve(self, matrix: Any, b: np.ndarray, stiff: np.ndarray) -> np.ndarray:
+        diagonal, times = matrix.diagonal().reshape(b.shape), partial(self._times, matrix)
         inverse = np.divide(1, diagonal, out=np.zeros(b.shape), where=self.unknown)
         # Penalised rows are almost diagonal, and their large residual would hide all the others.
         x = inverse * b * stiff
-        r = b - self._times(matrix, x)
-        d = inverse * r
-        rho, first = self.layout.sum([np.vdot(r, d), np.vdot(r, r)])
-        for _ in range(2000 if rho else 0):
-            product = self._times(matrix, d)
-            alpha = rho / self.layout.sum(np.vdot(d, product))
-            x += alpha * d
-            r -= alpha * product
-            scaled, previous = inverse * r, rho
-            rho, square = self.layout.sum([np.vdot(r, scaled), np.vdot(r, r)])
-            if square <= _CG_RTOL**2 * first:
-                break
-            d = scaled + rho / previous * d
-        return x
+        return x + conjugate_gradients(times, inverse, b - times(x), self.layout, 2000)
 
     def _times(self, matrix: Any, v: np.ndarray) -> np.ndarray:
         """Return the product on this rank's unknowns; it fills the halo of `v`."""

@@ -1,4 +1,4 @@
-"""Denoising methods in the part of an inexact proximal map of the total variation."""
+"""Denoising methods as inexact proximal maps of the total variation."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...local import LocalProblem
+from ...local.fista import Fista
 from ...model import Certificate, Model
 from ...model.inverse.model import InverseModel
 from ...options import Options
 from ..base import Method
-from ..whole_domain import WholeFista
+from ..run import run, started
 
 #: Tells, from the denoising model and a certificate of it, whether that answer is good enough.
 Acceptance = Callable[[Model, Certificate], bool]
@@ -45,24 +47,22 @@ class Denoiser:
         domain.exchange(g, u)
         model = self.model.denoising(g, self.tau)
         units = model.units
-        start = space.cells(dtype, units.inward(u)), space.faces(dtype, self.flux / units.dual)
-        method = self.kind(model, self.options, *start)
-        space.project(method.p, method.whole.bound, model.isotropic)
+        method = started(
+            self.kind, model, self.options, dtype, units.inward(u), self.flux / units.dual
+        )
         answer, steps = model.certify(method.u, method.p), 8 if method.cheap else 1
-        try:
-            for done in range(_ROUNDS):
-                method.energy, method.gap = answer.energy, answer.gap
-                if not done:
-                    method.setup()
-                method.advance(steps)
+
+        def finished(done: int) -> bool:
+            nonlocal answer
+            if done:
                 # Only p is carried to the next call, so u must be the one that belongs to it.
                 domain.exchange_faces(method.p)
                 answer = model.certify(model.f + space.div(method.p), method.p)
-                if accept(model, answer):
-                    break
-        finally:
-            method.close()
-        self.flux, self.iterations = answer.p * units.dual, (done + 1) * steps
+            method.energy, method.gap = answer.energy, answer.gap
+            return done > 0 and (accept(model, answer) or done == _ROUNDS * steps)
+
+        self.iterations = run(method, finished, lambda: steps)
+        self.flux = answer.p * units.dual
         return units.outward(answer.u, dtype)
 
 
@@ -73,17 +73,17 @@ class Sweeps(Denoiser):
         self, kind: type[Method], model: InverseModel, options: Options, p: np.ndarray, tau: float
     ) -> None:
         super().__init__(kind, model, options, p, tau)
-        self.method = WholeFista(model, options, model.domain.space.cells(p.dtype), self.flux)
-        self.method.whole.bound = self.method.whole.bound * tau
-        self.method.setup()
-        self.iterations = 12
+        space, objective = model.domain.space, model.objective(p.dtype)
+        objective.bound = objective.bound * tau
+        problem = LocalProblem(**vars(objective), space=space, u=space.cells(p.dtype), p=self.flux)
+        self.fista, self.iterations = Fista(problem, options, model.domain), 12
 
     def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
         """Return the iterate after those steps."""
-        method = self.method
-        method.domain.exchange(g)
-        method.domain.exchange_faces(method.p)
-        method.whole.g = g
-        method.iteration.restart()
-        method.advance(self.iterations)
-        return method.u
+        self.model.domain.exchange(g)
+        self.model.domain.exchange_faces(self.flux)
+        self.fista.problem.g = g
+        self.fista.restart()
+        self.fista.advance_together(self.iterations)
+        self.fista.publish()
+        return self.fista.problem.u

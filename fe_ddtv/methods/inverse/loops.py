@@ -11,10 +11,13 @@ import numpy as np
 from ...local.fista import nesterov_momentum
 from ...model import Certificate, Model
 from ...model.inverse.model import InverseModel
-from ...model.inverse.repair import Dual, repaired
+from ...model.inverse.repair import Dual
 from ...model.units import rounded
 from ...options import Options
+from ..auto import Auto
 from ..base import Method
+from ..dual_decomposition import DualDecomposition
+from ..restarts import Average
 from .denoisers import Acceptance, Denoiser, Sweeps
 
 
@@ -28,16 +31,16 @@ class Splitting(Method):
     @classmethod
     def single_precision(cls, model: Model, options: Options) -> bool:
         """Choose float32 where the inner method needs no checks, which would see its rounding."""
-        return options["type"] == "auto"
+        return cls.inner is Auto
 
     def setup(self) -> None:
-        """Start from the multipliers of the latest proof, which at first are zero."""
+        """Start from the multipliers of the latest certificate, which at first are zero."""
         model, dtype = self.model, self.u.dtype
         self.A, self.f, self.c = model.A, model.target.astype(dtype), np.asarray(model.c, dtype)
         self.q, self.s, _ = model.dual.astype(dtype)
         self.tau, self.taken = self.step_size(), 0
         self.slack, self._mark = 0.5, (0, math.inf)
-        denoiser = Sweeps if self.options["type"] == "auto" else Denoiser
+        denoiser = Sweeps if self.inner is Auto else Denoiser
         self.denoise = denoiser(self.inner, model, self.options, self.p, self.tau)
 
     def step_size(self) -> float:
@@ -66,8 +69,8 @@ class Splitting(Method):
         super().advance(steps)
 
     def advance(self, steps: int) -> None:
-        """Take `steps` steps, and spend about a third as much again on the proof."""
-        # The gap falls at least like 1/n. If it does not, the denoiser's errors hold it up.
+        """Take `steps` steps, and spend about a third as much again on the dual point."""
+        # The gap falls at least like 1/n. If it does not, the denoiser is too inexact.
         if self.taken >= 1.5 * self._mark[0] + 16:
             if self.gap > 0.8 * self._mark[1]:
                 self.slack /= 10
@@ -76,10 +79,10 @@ class Splitting(Method):
         self.taken += steps
         self.local_iterations = self.denoise.iterations
         effort = min(self.taken // 3, 10 + 2 * steps, 400)
-        # Momentum gathers up the rounding of float32, which a long repair would end on.
+        # Momentum accumulates the rounding errors of float32, which would limit a long repair.
         dtype = self.u.dtype if effort <= 120 and self.options["rtol"] > 5e-5 else np.float64
         dual = Dual(self.q, self.s, self.denoise.p).astype(dtype)
-        self.model.dual = repaired(self.model, dual, islice(nesterov_momentum(), effort))
+        self.model.dual = self.model.constraint.repaired(dual, islice(nesterov_momentum(), effort))
 
 
 class ForwardBackward(Splitting):
@@ -115,7 +118,7 @@ class ForwardBackward(Splitting):
 
 
 class Accelerated(ForwardBackward):
-    """FISTA, which drops its momentum when that points uphill.
+    """FISTA, which drops its momentum when that is no descent direction.
 
     ::
 
@@ -124,6 +127,9 @@ class Accelerated(ForwardBackward):
 
     References
     ----------
+    Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm for linear inverse
+    problems. doi:10.1137/080716542
+
     Lee and Park (2020), Recent advances in domain decomposition methods for total variation
     minimization, Algorithm A.2.
     """
@@ -153,6 +159,11 @@ class PrimalDual(Splitting):
 
     F need not be smooth, and bounds get a multiplier s beside q. Unlike a gradient step, tau may
     far exceed 1 / |A|², which is what restores the frequencies that a blur nearly removes.
+
+    References
+    ----------
+    Chambolle and Pock (2011), A first-order primal-dual algorithm for convex problems with
+    applications to imaging. doi:10.1007/s10851-010-0251-1
     """
 
     # Inexact FISTA steps overshoot by up to 13 %, which is stable for rho up to 1.53.
@@ -162,7 +173,7 @@ class PrimalDual(Splitting):
         """Return a tau that is long, but leaves the denoising problem one of mild smoothing."""
         model = self.model
         spread = model.spread()
-        mild = 0.85 * spread / rounded(model.reach)
+        mild = 0.85 * spread / rounded(model.div_scale)
         longest = (40 / model.gain if model.quadratic else spread) / (
             model.gain * model.data.typical_weight
         )
@@ -179,8 +190,8 @@ class PrimalDual(Splitting):
     def step(self) -> None:
         """Take one step."""
         x, y, t = self.x, self.y, self.t
-        pull = self.A.adjoint(y) if t is None else self.A.adjoint(y) + t
-        self.u[...] = u = self.denoise(x - self.tau * pull, self.close_to(x))
+        slope = self.A.adjoint(y) if t is None else self.A.adjoint(y) + t
+        self.u[...] = u = self.denoise(x - self.tau * slope, self.close_to(x))
         move = u - x
         ahead = u + move
         q = y + self.sigma * (self.A(ahead) - self.f)
@@ -193,16 +204,14 @@ class PrimalDual(Splitting):
             self.t = t + self.rho * (self.s - t)
 
     def iterate(self, steps: int) -> None:
-        """Take `steps` steps and, with L1, restart from their mean: late iterates spiral in."""
+        """Take `steps` steps and, with L1, restart from their average: late iterates oscillate."""
         if self.model.quadratic or self.taken < 150:
             return super().iterate(steps)
-        sums = [np.zeros(field.shape) for field in self.state()]
+        average = Average(self.state(), np.float64)
         for _ in range(steps):
             self.step()
-            for total, field in zip(sums, self.state(), strict=True):
-                total += field
-        for total, field in zip(sums, self.state(), strict=True):
-            field[...] = total / steps
+            average.add(self.state())
+        average.restart(self.state())
         self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
 
     def state(self) -> list[np.ndarray]:
@@ -216,9 +225,9 @@ LOOPS = {"forward_backward": ForwardBackward, "fista": Accelerated, "primal_dual
 def around(inner: type[Method], model: InverseModel, options: Options) -> type[Method]:
     """Return the loop of ``ddtv_outer`` with `inner` as its denoiser."""
     smooth = model.quadratic and model.dual.s is None
-    papers = smooth and options["type"] == "dual_decomposition"
+    papers = smooth and inner is DualDecomposition
     name = options.get("outer", "forward_backward" if papers else "primal_dual")
-    if name != "primal_dual" and not smooth:
+    if LOOPS[name] is not PrimalDual and not smooth:
         raise ValueError(
             f"ddtv_outer {name} takes gradient steps, so it needs the L2 fidelity and no bounds; "
             "primal_dual can solve this problem"

@@ -9,7 +9,7 @@ from math import log2, prod
 import numpy as np
 
 from ...kernels.convolution import GROUP, taps
-from ...parallel import Team
+from ...parallel import ThreadPool
 
 # Multiplications below which waking a thread costs more than it saves.
 _WORK_PER_THREAD = 4_000_000
@@ -86,14 +86,14 @@ class Convolution:
         direct = _count(passes) <= _TAPS_PER_FFT_LEVEL * log2(prod(padded))
         self._filter = _Taps(passes, padded, dtype) if direct else _Fourier(kernel, padded, dtype)
 
-    def apply(self, u: np.ndarray, out: np.ndarray, team: Team) -> None:
+    def apply(self, u: np.ndarray, out: np.ndarray, team: ThreadPool) -> None:
         """Write the convolution of `u` into `out`."""
         padded = self._filter.holding(u, self._inside)
         for margin, source in self._mirrors:
             padded[margin] = padded[source]
         out[...] = self._filter.run(False, team)[self._corner]
 
-    def adjoint(self, q: np.ndarray, out: np.ndarray, team: Team) -> None:
+    def adjoint(self, q: np.ndarray, out: np.ndarray, team: ThreadPool) -> None:
         """Write the adjoint, applied to `q`, into `out`."""
         self._filter.holding(q, self._corner)
         padded = self._filter.run(True, team)
@@ -130,10 +130,11 @@ class _Taps(_Filter):
         self._arrays = [flat[guard:-guard].reshape(shape) for flat in self._flat]
         self.input = self._arrays[0]
 
-    def run(self, adjoint: bool, team: Team) -> np.ndarray:
+    def run(self, adjoint: bool, team: ThreadPool) -> np.ndarray:
         for k, (offsets, weights) in enumerate(self._taps):
             source, target = self._flat[k % 2], self._flat[1 - k % 2]
-            task = partial(taps, source, -offsets if adjoint else offsets, weights, target)
+            shifts = -offsets if adjoint else offsets
+            task = partial(taps, source, shifts, weights, len(weights), target)
             strips = max(1, min(team.size, self._size * len(offsets) // _WORK_PER_THREAD))
             ends = (self._start + self._size * j // strips for j in range(strips + 1))
             team.map(lambda strip, task=task: task(*strip), pairwise(ends))  # type: ignore[misc]
@@ -151,7 +152,7 @@ class _Fourier(_Filter):
         self._spectra = (spectrum.conj(), spectrum)
         self.input = np.zeros(shape, dtype)
 
-    def run(self, adjoint: bool, team: Team) -> np.ndarray:
+    def run(self, adjoint: bool, team: ThreadPool) -> np.ndarray:
         from scipy import fft
 
         spectrum = fft.rfftn(self.input, self._lengths, self._axes, workers=team.size)

@@ -11,15 +11,16 @@ from numpy.typing import DTypeLike
 
 from ...domain import GridDomain, Objective
 from ...parallel.petsc import event
-from .. import forms
+from ..certificate import Certificate
 from ..checks import checked_bounds, is_field
 from ..data import rounded_inwards
-from ..fidelity import L2, Fidelity
-from ..model import Certificate, Model
+from ..fidelity import L1, L2, Fidelity, compiled
+from ..model import Model
 from ..outliers import without_dots
+from ..separable import SeparableModel
 from ..units import rounded
 from .operators import Operator
-from .repair import Dual, feasible
+from .repair import Dual, DualConstraint
 
 
 class InverseModel(Model):
@@ -66,17 +67,15 @@ class InverseModel(Model):
         data_weight: Any = None,
         bounds: Any = None,
     ) -> None:
-        if forms.form_of(fidelity) not in (forms.SQUARE, forms.DISTANCE):
+        if compiled(fidelity)[0] not in (L2, L1):
             raise ValueError(f"deblurring takes the fidelity L2 or L1, not {fidelity.__name__}")
         super().__init__(
             domain, f, weight, tv, fidelity=fidelity, missing=missing, data_weight=data_weight
         )
         if (self.extremes(weight)[0] if is_field(weight) else self.given_weight) == 0:
             raise ValueError("deblurring needs a positive weight everywhere, or it is ill-posed")
-        # The minimiser has neither the data's mean nor its range.
-        self.data.plain = False
         units, space = self.units, domain.space
-        self.A, self.quadratic = operator.on(domain), self.data.form is forms.SQUARE
+        self.A, self.quadratic = operator.on(domain), self.data.quadratic
         self.c: Any = 1.0 if self.data.c is None else self.data.c.astype(np.float64)
         self.ones, self.gram = self.A(space.cells(values=1.0)), self.A.gram()
         domain.exchange(self.ones)
@@ -96,13 +95,18 @@ class InverseModel(Model):
         self._checked = self.dual, self.dual.astype(np.float64)
 
     @property
-    def features(self) -> frozenset[str]:
-        """Those of the denoising problems, and the operator."""
-        return super().features - {"fidelity"} | {"operator"}
+    def constraint(self) -> DualConstraint:
+        """What a dual point must satisfy."""
+        return DualConstraint(self, self.A, self.c, self.ones, self.gram)
 
-    def denoising(self, g: np.ndarray, tau: float = 1.0) -> Model:
+    @property
+    def features(self) -> frozenset[str]:
+        """Those of the total variation and the domain, and the operator."""
+        return super().features | {"operator"}
+
+    def denoising(self, g: np.ndarray, tau: float = 1.0) -> SeparableModel:
         """Return the ROF model whose minimiser is the proximal point of tau weight TV at `g`."""
-        return Model(self.domain, g, self._cell_weight * (tau / self.units.dual), self._tv)
+        return SeparableModel(self.domain, g, self._cell_weight * (tau / self.units.dual), self._tv)
 
     def objective(self, dtype: DTypeLike) -> Objective:
         """Return an ROF problem with this model's total variation, and data yet to be set."""
@@ -116,33 +120,15 @@ class InverseModel(Model):
             modest and self.low < self.high and 1e-12 < self.given_weight / self.units.dual < 1e12
         )
 
-    def admits(self, u: np.ndarray) -> bool:
-        """Tell that every finite first guess will do."""
-        return True
-
     def default_start(self) -> np.ndarray:
         """Return the data divided by the gain."""
         means, shift = self.domain.means, self.units.offset / self.units.scale
         factor = (means(self.ones) / means(self.ones**2)).mean().item()
         return (self.blurred + shift) * factor - shift
 
-    def start(self, u: np.ndarray | None) -> np.ndarray:
-        """Return the first iterate for a caller's first guess."""
-        if u is None:
-            return self.default_start()
-        if not np.isfinite(self.extremes(u)).all():
-            raise ValueError("initial holds NaN or infinity")
-        return self.units.inward(u)
-
     def spread(self) -> float:
         """Return about how far u lies from its mean, by which steps on u are scaled."""
         return rounded(self.data.spread(self.blurred) or self.data.width or 1.0) / self.gain
-
-    def sizes(self, p: np.ndarray) -> np.ndarray:
-        """Return what the weight bounds, with a first axis of channels, or of length 1."""
-        if self.isotropic:
-            return np.sqrt(np.einsum("ac...,ac...->...", p, p))[np.newaxis]
-        return np.abs(p).swapaxes(0, 1)
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
         """Return the certificate of `u`, as the answer can hold it, against `dual` in place of `p`.
@@ -152,7 +138,7 @@ class InverseModel(Model):
         domain, c = self.domain, self.c
         with event("Gap"):
             if domain.layout.max(self.dual is not self._checked[0]):
-                self._checked = self.dual, feasible(self, self.dual)
+                self._checked = self.dual, self.constraint.feasible(self.dual)
             q, s, p = self._checked[1]
             u = self.units.representable(u, self.dtype, self._limits)
             x = u.astype(np.float64)
@@ -172,13 +158,13 @@ class InverseModel(Model):
                     np.where(s > 0, self.limits[1], np.where(s < 0, self.limits[0], x)) - x
                 )
             gradient = domain.space.grad(x)
-            variation = self.weight * self.sizes(gradient)
+            variation = self.regulariser.value(gradient, self.weight)
             energies = self._per_cell(misfit, variation)
             errors = self._per_cell(error, variation, -p * gradient)
             shares: Any = 1.0
             if self.data.outliers:
                 # No cell counts for more than a jump across the whole bulk would.
-                cap = self.data.width * (self.data.pull + self.reach / self.gain)
+                cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
                 shares = cap / np.maximum(energies, cap)
             terms = (energies, errors, shares * energies, shares * errors)
             sums = domain.layout.sum([term.sum() for term in terms]) * domain.volume / domain.size

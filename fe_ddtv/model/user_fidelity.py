@@ -1,57 +1,15 @@
-"""What the solver knows of each kind of fidelity, a user's included."""
+"""What must be checked and found out about a fidelity that a user has written."""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from ..domain import Domain
-from ..kernels import separable
-from ..kernels.fidelity import Term
-from ..kernels.jit import Kernel
-from .fidelity import L1, L2, Fidelity, Poisson
-
-_FUNCTIONS = ("value", "prox", "conjugate")
-
-
-class Form(NamedTuple):
-    """A fidelity phi(u, f), compiled.
-
-    Attributes
-    ----------
-    term
-        Its functions for the kernels, with a data weight and a box.
-    degree
-        Scaling u and f by s scales phi by this power of s; None if that is not known.
-    shifts
-        Whether phi depends on u - f alone.
-    pulls
-        The kernel that locates the minimisers of phi, unless they are f itself.
-    """
-
-    term: Term
-    degree: int | None = None
-    shifts: bool = False
-    pulls: Kernel | None = None
-
-
-SQUARE = Form(separable.SQUARE, 2, shifts=True)
-DISTANCE = Form(separable.DISTANCE, 1, shifts=True)
-DIVERGENCE = Form(separable.DIVERGENCE, 1)
-
-
-def form_of(kind: type[Fidelity]) -> Form:
-    """Return the form of a class of fidelity."""
-    absent = [name for name in _FUNCTIONS if getattr(kind, name) is getattr(Fidelity, name)]
-    if not absent:
-        term, pulls = separable.compiled(kind.value, kind.prox, kind.conjugate)
-        return Form(term, pulls=pulls)
-    for base, form in ((L2, SQUARE), (L1, DISTANCE), (Poisson, DIVERGENCE)):
-        if issubclass(kind, base) and len(absent) == len(_FUNCTIONS):
-            return form
-    raise TypeError(f"the fidelity {kind.__name__} must define {' and '.join(absent)}")
+from ..kernels.fidelity import LINE, Term, proximal_points
+from ..parallel import collective
+from .fidelity import Fidelity
 
 
 def check_consistent(kind: type[Fidelity], data: np.ndarray, spread: float) -> None:
@@ -80,7 +38,7 @@ def check_consistent(kind: type[Fidelity], data: np.ndarray, spread: float) -> N
 
 
 def enclosure(
-    pulls: Kernel,
+    term: Term,
     domain: Domain,
     data: np.ndarray,
     start: tuple[float, float],
@@ -91,9 +49,12 @@ def enclosure(
     for side, sign in enumerate((-1, 1)):
         end, stride = start[side], (start[1] - start[0] or 1.0) / 4
         for _ in range(24):
-            pulled = np.zeros(2, bool)
-            pulls(end, data, pulled)
-            if sign * end >= sign * bounds[side] or not domain.layout.max(pulled[side]):
+            # The proximal map moves a point towards the minimisers.
+            with collective(domain.layout.comm):
+                moves = proximal_points(term, end, 1.0, data, None, LINE) - end
+            if sign * end >= sign * bounds[side] or not domain.layout.max(
+                not np.all(sign * moves <= 0)
+            ):
                 break
             end, stride = end + sign * stride, 2 * stride
         else:

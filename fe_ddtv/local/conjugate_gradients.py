@@ -1,0 +1,37 @@
+"""Conjugate gradients with Jacobi's preconditioner, on one rank or on all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..parallel import Ranks
+
+# The factor by which the residual falls. Any lowers the energy of lagged diffusivity. With a larger
+# one, semismooth Newton gets the sign of the tiny excess wrong, and its active set cycles.
+RTOL = 0.01
+
+
+def conjugate_gradients(
+    times: Callable[[np.ndarray], np.ndarray],
+    inverse_diagonal: np.ndarray,
+    b: np.ndarray,
+    ranks: Ranks,
+    max_it: int,
+) -> np.ndarray:
+    """Solve ``times(x) = b`` from x = 0. Entries of other ranks are zero in `b` and in products."""
+    x, r = np.zeros_like(b), b.copy()
+    d = inverse_diagonal * r
+    rho, first = ranks.sum([np.vdot(r, d), np.vdot(r, r)])
+    for _ in range(max_it if rho else 0):
+        product = times(d)
+        alpha = rho / ranks.sum(np.vdot(d, product))
+        x += alpha * d
+        r -= alpha * product
+        z, previous = inverse_diagonal * r, rho
+        rho, square = ranks.sum([np.vdot(r, z), np.vdot(r, r)])
+        if square <= RTOL**2 * first:
+            break
+        d = z + rho / previous * d
+    return x

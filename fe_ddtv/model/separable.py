@@ -1,0 +1,165 @@
+"""A model whose fidelity is a sum over cells: denoising, inpainting and segmentation."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..domain import Domain, Objective
+from ..kernels.fidelity import LINE, proximal_points
+from ..parallel.petsc import event
+from .certificate import Certificate
+from .model import Model
+
+
+class SeparableModel(Model):
+    """Minimise ∫ c phi(u, f) + weight TV(u), by default with phi = ½ (u - f)².
+
+    Parameters
+    ----------
+    domain, f, weight, tv, **more
+        As for `Model`.
+    constant
+        A part of the energy that does not depend on u.
+
+    Attributes
+    ----------
+    exact, bulk
+        The objective of the certificate, in double precision, and that of the bulk's gap.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        f: np.ndarray,
+        weight: Any,
+        tv: str = "anisotropic",
+        constant: float = 0.0,
+        **more: Any,
+    ) -> None:
+        super().__init__(domain, f, weight, tv, **more)
+        data, self.plain = self.data, self.data.plain
+        self._constant = constant / self.units.energy
+        self._floor: float | None = None
+        self.exact = self.bulk = Objective(
+            **data.fields(), bound=self.weight, isotropic=self.isotropic, smoothing=self.smoothing
+        )
+        if not self.plain:
+            self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
+        # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
+        cut = data.usual[0] < data.bulk[0] or data.bulk[1] < data.usual[1]
+        if data.outliers or (cut and data.builtin is not None):
+            self.bulk = replace(
+                self.exact, term=data.term, parameters=np.array(data.bulk), clipped=True
+            )
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Those of the total variation and the domain, and a fidelity that is not plain."""
+        return super().features | (set() if self.plain else {"fidelity"})
+
+    def suits_single_precision(self) -> bool:
+        """Tell whether float32 iterates resolve what the total variation does to the data."""
+        magnitude, move = max(map(abs, self.data.bulk)), self.div_scale * self.exact.softness
+        weight = self.given_weight / self.units.dual
+        in_range = 1e-12 < weight < 1e12 and (self.high - self.low) < 1e9 * magnitude
+        resolved = move > 1e-3 * magnitude and self.data.pinned is None
+        return self.low < self.high and resolved and in_range
+
+    def objective(self, dtype: DTypeLike) -> Objective:
+        """Return the problem for iterates of `dtype`."""
+        return replace(self.exact, **self.data.fields(dtype), bound=self.bound(dtype))
+
+    def admits(self, u: np.ndarray) -> bool:
+        """Tell whether a finite first guess, in the caller's units, has a finite energy."""
+        return self.data.translates or self._finite_at(self.units.inward(u))
+
+    def _finite_at(self, u: np.ndarray) -> bool:
+        return math.isfinite(self.certify(u, self.domain.space.faces(u.dtype)).energy)
+
+    def start(self, u: np.ndarray | None) -> np.ndarray:
+        """Return the first iterate, within the box."""
+        u = super().start(u)
+        if not self.data.translates and not self._finite_at(u):
+            raise ValueError("the fidelity is not finite at the first guess; pass another initial")
+        return u if self.plain else np.clip(u, self.low, self.high)
+
+    def default_start(self) -> np.ndarray:
+        """Return the data, without the outliers that the total variation will remove."""
+        data, space = self.data, self.domain.space
+        if data.plain or not data.outliers:
+            return self.f
+        inner = np.clip(self.f, *data.bulk)
+        p = space.grad(1e30 * np.sign(self.f - inner, dtype=np.float64))
+        self.project(p)
+        z = space.div(p)
+        kept = np.where(
+            self.f > inner, z > self.slopes(data.bulk[1]), z < self.slopes(data.bulk[0])
+        )
+        u = np.where(kept, self.f, inner)
+        self.domain.exchange(u)
+        return u
+
+    def slopes(self, value: float) -> np.ndarray:
+        """Return about the slope of each cell's fidelity at u = `value`."""
+        tau = 1e-6 * self.exact.softness
+        return (
+            value - proximal_points(self.data.term, value, tau, self.f, self.data.c, LINE)
+        ) / tau
+
+    def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
+        """Return the certificate of two fields, whose halos it fills.
+
+        It is about `u` as the answer can hold it, and about `p` projected if it is not feasible.
+        """
+        domain = self.domain
+        with event("Gap"):
+            domain.exchange(u)
+            domain.exchange_faces(p)
+            u = self.data.admissible(u)
+            energy, error, excess = self.measure(self.exact, u, p)
+            if excess > 0:
+                p = p.copy()
+                self.project(p)
+                domain.exchange_faces(p)
+                energy, error, _ = self.measure(self.exact, u, p)
+            bulk = [energy, error] if self.bulk is self.exact else self.measure(self.bulk, u, p)
+        floor = self._least_energy(u, p) if math.isfinite(energy) else 0.0
+        # The last term allows for the rounding of the difference.
+        lowerable = max(bulk[0] - floor, 0.0) + 1e-11 * abs(floor)
+        errors = np.maximum([error, bulk[1]], 0.0).tolist()
+        return Certificate(u, p, energy + self._constant, errors[0], lowerable, errors[1])
+
+    def _least_energy(self, u: np.ndarray, p: np.ndarray) -> float:
+        """Return the bulk's dual value at p = 0, given any fields of finite energy."""
+        if self._floor is None:
+            data, space, self._floor = self.data, self.domain.space, 0.0
+            if data.builtin is None:  # the others are 0 at the clipped data
+                g = np.clip(self.f, *data.bulk) if self.bulk.clipped else self.f
+                cells = replace(self.bulk, g=g, bound=0 * self.weight)
+                energy, error, _ = self.measure(cells, u, space.faces(p.dtype))
+                self._floor += energy - error
+            if data.outliers:
+                # Their edges count as those of an ordinary object would, or a bulk without noise
+                # would have no energy to compare with.
+                marks = data.width / 2 * np.sign(self.f - data.winsorised(), dtype=u.dtype)
+                self._floor -= self.measure_faces(replace(self.exact, smoothing=0.0), marks, p)[0]
+            if self.smoothing:
+                flat = space.cells(u.dtype), space.faces(p.dtype)
+                self._floor += self.measure_faces(self.bulk, *flat)[0]
+        return self._floor
+
+    def measure(self, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[float]:
+        """Return `Space.measure` over all ranks."""
+        domain = self.domain
+        sums = domain.space.measure(objective, u, p, domain.owned, domain.team)
+        return domain.layout.sum(sums).tolist()
+
+    def measure_faces(self, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[float]:
+        """Return the total variation's part of `measure`."""
+        no_cells = tuple(slice(0, 0) for _ in self.domain.owned)
+        return self.measure(replace(objective, free=no_cells), u, p)
