@@ -1,15 +1,8 @@
-import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).parent.parent
-# A child must not inherit this process's place in an MPI job.
-_JOB = ("OMPI_COMM_WORLD", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_MCA_pmix", "PMIX_", "PMI_")
-ENVIRONMENT = {k: v for k, v in os.environ.items() if not k.startswith(_JOB)}
-ENVIRONMENT |= {"PYTHONPATH": str(ROOT), "MPLBACKEND": "agg"}
+from support import ENVIRONMENT
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from conftest import ROOT
+from support import ROOT
 
 
 @pytest.fixture

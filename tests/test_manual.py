@@ -1,9 +1,11 @@
 """The manual's examples run, and its reference is complete."""
 
+import doctest
+import importlib
 import re
 
 import pytest
-from conftest import ROOT
+from support import ROOT
 
 import fe_ddtv
 
@@ -37,3 +39,14 @@ def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
     links = {ROOT / link for link in re.findall(r"\]\(([^):#]+)[)#]", PAGES[0].read_text())}
     assert [link for link in links if not link.exists()] == []
     assert set(PAGES[1:]) - links == {ROOT / "docs/index.md"}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in ROOT.glob("fe_ddtv/**/*.py") if ">>>" in path.read_text()],
+    ids=lambda path: path.stem,
+)
+def test_the_examples_in_docstrings_run(path):
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed

@@ -6,7 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
-from picture_files import samples
+from support.files import samples
 
 import fe_ddtv
 

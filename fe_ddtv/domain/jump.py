@@ -33,6 +33,7 @@ class JumpOperator:
 
     Examples
     --------
+    >>> from fe_ddtv import GridDomain
     >>> domain = GridDomain((6, 6), subdomains=(2, 2))
     >>> B = JumpOperator(domain)
     >>> B(B.tear(domain.space.faces(values=1.0))).any()

@@ -92,7 +92,7 @@ class Kernel:
         return (self._compiled.get(tuple(signature)) or self._compile(tuple(signature)))(*flat)
 
     def _compile(self, signature: tuple[str, ...]) -> Any:
-        entry = FunctionType(_entry.__code__, {"__name__": __name__, "body": self._body})
+        entry = FunctionType(_entry.__code__, globals() | {"body": self._body})
         digest = hashlib.sha256(_sources() + repr(signature).encode()).hexdigest()[:16]
         entry.__qualname__ = f"{self._name}_{digest}"
         compiled = numba.njit(nogil=True, **_OPTIONS)(entry)

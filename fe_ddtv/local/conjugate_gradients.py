@@ -19,9 +19,10 @@ def conjugate_gradients(
     b: np.ndarray,
     ranks: Ranks,
     max_it: int,
+    x: np.ndarray,
 ) -> np.ndarray:
-    """Solve ``times(x) = b`` from x = 0. Entries of other ranks are zero in `b` and in products."""
-    x, r = np.zeros_like(b), b.copy()
+    """Solve ``times(x) = b`` from `x`, in place. Other ranks' entries are 0 in `b` and products."""
+    r = b - times(x)
     d = inverse_diagonal * r
     rho, first = ranks.sum([np.vdot(r, d), np.vdot(r, r)])
     for _ in range(max_it if rho else 0):

@@ -173,7 +173,7 @@ class Graph(Space):
 def _pieces(span: Span, count: int) -> list[Span]:
     """Cut the faces and the cells of a span into `count` spans."""
     faces, cells = (
-        pairwise(first + (end - first) * k // count for k in range(count + 1))
+        pairwise([first + (end - first) * k // count for k in range(count + 1)])
         for first, end in (span[:2], span[2:])
     )
     return [Span(*a, *b) for a, b in zip(faces, cells, strict=True)]

@@ -164,8 +164,7 @@ class SemismoothNewton(DualSolver):
         diagonal, times = matrix.diagonal().reshape(b.shape), partial(self._times, matrix)
         inverse = np.divide(1, diagonal, out=np.zeros(b.shape), where=self.unknown)
         # Penalised rows are almost diagonal, and their large residual would hide all the others.
-        x = inverse * b * stiff
-        return x + conjugate_gradients(times, inverse, b - times(x), self.layout, 2000)
+        return conjugate_gradients(times, inverse, b, self.layout, 2000, inverse * b * stiff)
 
     def _times(self, matrix: Any, v: np.ndarray) -> np.ndarray:
         """Return the product on this rank's unknowns; it fills the halo of `v`."""
