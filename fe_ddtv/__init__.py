@@ -1,7 +1,5 @@
 """Total-variation restoration of images and finite-element fields by domain decomposition."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from typing import Any
 

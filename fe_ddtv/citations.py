@@ -1,6 +1,4 @@
-"""The papers that ``-citations`` prints."""
-
-from __future__ import annotations
+"""The papers that docstrings name by author and year, and that ``-citations`` prints."""
 
 from .parallel.petsc import running_petsc
 

@@ -1,7 +1,5 @@
 """Stand-ins for other libraries' functions, so that switching is one import."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 
@@ -12,7 +10,7 @@ from .result import ConvergenceWarning
 
 __all__ = ["denoise_tv_chambolle"]
 
-# scikit-image ends at max_num_iter without a word. We say so if the answer may visibly differ.
+# scikit-image ends at max_num_iter silently. We warn if the answer may visibly differ.
 _VISIBLE_GAP = 1e-2
 
 
@@ -58,17 +56,8 @@ def denoise_tv_chambolle(
     gap = 0.0
     for source, target in zip(sources, targets, strict=True):
         channel = np.atleast_1d(source.squeeze())
-        call = ArrayCall(
-            channel,
-            spacing=(1.0,) * channel.ndim,
-            channel_axis=None,
-            rtol=eps,
-            initial=None,
-            solver_parameters={"ddtv_max_it": max_num_iter},
-            options_prefix=None,
-            comm=None,
-            out=None,
-        )
+        parameters = {"ddtv_max_it": max_num_iter}
+        call = ArrayCall(channel, (1.0,) * channel.ndim, None, eps, None, parameters, None)
         call.solver.warns = False
         result = call.solve(call.model(weight, "isotropic"))
         target[...], gap = result.u.reshape(target.shape), max(gap, result.gap)

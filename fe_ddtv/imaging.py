@@ -1,7 +1,5 @@
 """Restore arrays. No mesh is built, and Firedrake is not needed."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

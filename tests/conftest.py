@@ -1,8 +1,12 @@
+import gc
 import subprocess
 import sys
 
 import pytest
 from support import ENVIRONMENT
+
+# Compiling makes many small objects, and collecting them often takes a fifth of the time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture

@@ -3,8 +3,6 @@
 Pickled results refer to `fluxes` by this module's name, so it stays here.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

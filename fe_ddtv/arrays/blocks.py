@@ -1,7 +1,5 @@
 """Move arrays, or anything that can be sliced, into a rank's fields and back."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The way from a caller's arrays to a `Model`, and from its `Solution` back to arrays."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -57,8 +55,8 @@ class ArrayCall:
         initial: Any,
         solver_parameters: Mapping[str, Any] | None,
         options_prefix: str | None,
-        comm: Any,
-        out: Any,
+        comm: Any = None,
+        out: Any = None,
         *,
         scalar: bool = False,
         halo: int = 1,

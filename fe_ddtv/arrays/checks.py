@@ -1,7 +1,5 @@
 """Say what is wrong with a caller's arrays, without reading them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From a command line to an exit status: pair inputs with outputs, and run each pair."""
 
-from __future__ import annotations
-
 import io
 import os
 import sys
@@ -31,7 +29,7 @@ def run(argv: Sequence[str]) -> int:
         Console(True).error(str(error), BAD_INPUT)
         return BAD_INPUT
     console = Console(comm is None or comm.rank == 0, "--json" in argv)
-    # Failures meet on a communicator of their own, whatever the ranks were doing.
+    # Failures are reported on a communicator of their own, whatever the ranks were doing.
     failures = comm and comm.Dup()
     attempt = partial(_attempt, console, failures)
     with warnings.catch_warnings():
@@ -46,7 +44,7 @@ def run(argv: Sequence[str]) -> int:
 
 def _run_all(argv: Sequence[str], comm: Any, console: Console, attempt: Callable[..., int]) -> int:
     try:
-        with nullcontext() if console.speaks else redirect_stdout(io.StringIO()):
+        with nullcontext() if console.prints else redirect_stdout(io.StringIO()):
             arguments = parse(argv)
     except SystemExit:  # --help or --version
         return 0

@@ -1,7 +1,5 @@
 """Everything that the command prints."""
 
-from __future__ import annotations
-
 import json
 import math
 import re
@@ -25,21 +23,21 @@ class Console:
 
     Parameters
     ----------
-    speaks
+    prints
         False on all ranks but the first.
     as_json
         Whether summaries are lines of JSON.
     """
 
-    def __init__(self, speaks: bool, as_json: bool = False) -> None:
-        self.speaks, self._as_json = speaks, as_json
+    def __init__(self, prints: bool, as_json: bool = False) -> None:
+        self.prints, self._as_json = prints, as_json
         self._warnings: list[str] = []
         self._first_gap = 0.0
         self._drawn = 0.0  # when the bar was last drawn, or 0 if it is not on the screen
 
     def progress(self, record: Record, name: str, target: float) -> None:
         """Draw, on a terminal, how much of the way to `target` the gap has gone in digits."""
-        if not (self.speaks and sys.stderr.isatty()):
+        if not (self.prints and sys.stderr.isatty()):
             return
         if record.iteration == 0 or not 0 < self._first_gap < math.inf:
             self._first_gap = record.gap
@@ -105,7 +103,7 @@ class Console:
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._drawn = 0
-        if self.speaks:
+        if self.prints:
             encoding = stream.encoding or "utf-8"  # a file name need not fit it
             print(
                 line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True

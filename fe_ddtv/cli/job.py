@@ -1,7 +1,5 @@
 """One input restored into one output."""
 
-from __future__ import annotations
-
 import os
 import time
 from argparse import Namespace
@@ -100,7 +98,7 @@ class Job:
         result = getattr(fe_ddtv, self.arguments.command)(
             field,
             **self.keywords,
-            # Lines of the solver's own monitor would tear the bar apart.
+            # Lines of the solver's own monitor would overwrite the progress bar.
             solver_parameters={} if self.options["monitor"] else {"ddtv_monitor": monitor},
             comm=comm,
             out=output,

@@ -1,7 +1,5 @@
 """The figure of ``--plot``: input, result, residual and convergence."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -81,8 +79,8 @@ def draw(
         axes.set_axis_off()
         if values is residual:
             mean = values.mean(axis=-1)
-            reach = np.abs(mean[np.isfinite(mean)]).max(initial=0) or 1
-            image = axes.imshow(mean, "RdBu_r", vmin=-reach, vmax=reach, aspect=shown.aspect)
+            limit = np.abs(mean[np.isfinite(mean)]).max(initial=0) or 1
+            image = axes.imshow(mean, "RdBu_r", vmin=-limit, vmax=limit, aspect=shown.aspect)
             figure.colorbar(image, ax=axes, shrink=0.8)
         elif values.shape[-1] == 3:
             colours = np.nan_to_num((values - low) / (high - low)).clip(0, 1)

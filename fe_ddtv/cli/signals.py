@@ -1,7 +1,5 @@
 """Stop at once on Ctrl-C or a kill, and leave no partial file."""
 
-from __future__ import annotations
-
 import os
 import signal
 import socket

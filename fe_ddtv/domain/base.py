@@ -1,7 +1,5 @@
 """What a method sees of the domain: this rank's cells, and its subdomains."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -127,22 +125,22 @@ class Domain(ABC):
     def exchange(self, *fields: np.ndarray) -> None:
         """Fill the halo of cell fields with their owners' values."""
         for field in fields:
-            self.layout.trade(field, self._cell_links)
+            self.layout.exchange(field, self._cell_links)
 
     def exchange_faces(self, *fields: np.ndarray) -> None:
         """Fill the halo of face fields with their owners' values."""
         for field in fields:
-            self.layout.trade(field, self._face_links)
+            self.layout.exchange(field, self._face_links)
             self.space.close(field)
 
     def accumulate(self, field: np.ndarray) -> None:
         """Add a cell field's halo values to their owners', and fill the halo with the sums."""
-        self.layout.trade(field, _reversed(self._cell_links), add=True)
+        self.layout.exchange(field, _reversed(self._cell_links), add=True)
         self.exchange(field)
 
     def accumulate_faces(self, field: np.ndarray) -> None:
         """Add a face field's halo values to their owners', and fill the halo with the sums."""
-        self.layout.trade(field, _reversed(self._face_links), add=True)
+        self.layout.exchange(field, _reversed(self._face_links), add=True)
         self.exchange_faces(field)
 
     def owned_faces(self) -> np.ndarray:

@@ -1,7 +1,5 @@
 """Means over the sets of cells that some faces connect, across subdomains and ranks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from .base import Domain
@@ -10,7 +8,7 @@ from .base import Domain
 def component_means(domain: Domain, u: np.ndarray, joined: np.ndarray) -> np.ndarray:
     """Return `u` averaged over the cells that the faces marked in the face field `joined` connect.
 
-    Ranks trade only the components that reach their halos.
+    Ranks exchange only the components that touch their halos.
     """
     space, layout = domain.space, domain.layout
     pairs = space.gradient_matrix()[np.flatnonzero(joined)].indices.reshape(-1, 2)

@@ -1,7 +1,5 @@
 """The faces between subdomains."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -98,7 +96,7 @@ class Interface:
         total = np.zeros((len(self.owned), values[0].shape[1]))
         for side, share in zip(self.sides, values, strict=True):
             total[side.slots] += share
-        self.layout.trade(total, self.links, add=True)
+        self.layout.exchange(total, self.links, add=True)
         return total
 
     def norm(self, values: np.ndarray) -> float:

@@ -1,14 +1,12 @@
 """The jump across the interface between subdomains."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 
-from ..parallel.petsc import petsc, swept
+from ..parallel.petsc import after_cleanup, petsc
 from .base import Domain
 
 
@@ -89,7 +87,7 @@ class JumpOperator:
         before = layout.comm.scan(local) - local if layout.comm else 0 * local
         rows = np.zeros((len(interface.owned), channels))
         rows[interface.owned] = before[0] + np.arange(local[0]).reshape(-1, channels)
-        layout.trade(rows, interface.links, add=True)
+        layout.exchange(rows, interface.links, add=True)
         entries = []
         for side, shape, first in zip(
             interface.sides, shapes, np.cumsum([0, *sizes]), strict=False
@@ -97,7 +95,7 @@ class JumpOperator:
             columns = side.read(np.arange(prod(shape)).reshape(shape)) + before[1] + first
             entries.append(np.broadcast_arrays(rows[side.slots], columns, side.signs))
         i, j, values = (np.concatenate([e[k].ravel() for e in entries]) for k in range(3))
-        matrix = PETSc.Mat().create(swept(layout.program_comm))
+        matrix = PETSc.Mat().create(after_cleanup(layout.program_comm))
         matrix.setSizes(((local[0], None), (local[1], None)))
         matrix.setType("aij")
         matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))

@@ -1,7 +1,5 @@
 """The total variation as a function of the gradient, with its conjugate and its dual set."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from math import prod
 from typing import Any, ClassVar

@@ -1,7 +1,5 @@
 """A space in plain NumPy and SciPy: the reference for the compiled ones."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,11 +1,9 @@
 """Allocate fields where the kernels run fastest on them."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count, pairwise
+from itertools import count
 from math import prod
 from typing import Any
 
@@ -13,6 +11,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..parallel import ThreadPool
+from ..parallel.threads import even_parts
 
 _LINE, _HUGE_PAGE = 64, 2**21
 _STAGGER, _ALIASING = 205 * _LINE, 2**28
@@ -73,5 +72,5 @@ def filled(
     def copy(ends: tuple[int, int]) -> None:
         target[slice(*ends)] = source[slice(*ends)] if values.ndim else values
 
-    team.map(copy, pairwise(field.size * k // team.size for k in range(team.size + 1)))
+    team.map(copy, even_parts(0, field.size, team.size))
     return field

@@ -1,7 +1,5 @@
 """Notice that a mesh has moved."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -29,7 +27,7 @@ def has_moved(mesh: Any, points: np.ndarray | None) -> bool:
 
 
 @contextmanager
-def put_back(mesh: Any, points: np.ndarray) -> Iterator[None]:
+def at_points(mesh: Any, points: np.ndarray) -> Iterator[None]:
     """Give the mesh its earlier `points` for the length of the block. Collective."""
     if not has_moved(mesh, points):
         yield

@@ -1,7 +1,5 @@
 """UFL expressions as numbers, or as a value per cell."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import firedrake as fd
@@ -102,8 +100,8 @@ def _values(constant: Any) -> Any:
     return constant.dat.data_ro.reshape(constant.ufl_shape).tolist()
 
 
-def ingredients(value: Any) -> list[Any]:
+def terminals(value: Any) -> list[Any]:
     """Return the Functions, Constants and numbers that an argument is made of."""
     if isinstance(value, list | tuple):
-        return [leaf for part in value for leaf in ingredients(part)]
+        return [leaf for part in value for leaf in terminals(part)]
     return list(traverse_unique_terminals(value)) if isinstance(value, Expr) else [value]

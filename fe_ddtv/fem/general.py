@@ -1,7 +1,5 @@
 """Any mesh as a `MeshDomain`. Its geometry is read from assembled forms, never from dof layouts."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -109,10 +107,10 @@ class MeshTransfer(Transfer):
         real = abs(outflows) > 1e-8 * ranks.max(abs(outflows).max(initial=0))
         real &= np.bincount(dofs, real)[dofs] == 2
         dofs, pairs, outflows = dofs[real][::2], cells[real].reshape(-1, 2), outflows[real][::2]
-        homes = domain.rows.send(np.full(len(domain.numbers[domain.owned]), layout.rank))
-        homes[domain.rows.places] = homes.copy()
+        owners = domain.rows.send(np.full(len(domain.numbers[domain.owned]), layout.rank))
+        owners[domain.rows.places] = owners.copy()
         lookup = domain.route_to_rows(pairs[:, 0])
-        route = Route(layout, lookup.fetch(homes[lookup.places]), pairs)
+        route = Route(layout, lookup.fetch(owners[lookup.places]), pairs)
         faces = domain.find_faces(*route.places.T)
         areas = domain.space.areas[faces]
         if ranks.max(np.bincount(self._joined(faces)).max(initial=0)) > 1:

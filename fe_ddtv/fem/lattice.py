@@ -111,7 +111,7 @@ def _measure(mesh: Any) -> np.ndarray:
 
 
 def _joined(mesh: Any, lattice: Lattice) -> bool:
-    """Tell whether the cells hang together as the pixels do: no fold, and no crack."""
+    """Tell whether the cells are connected as the pixels are: no fold, and no crack."""
     layout, base = Ranks(mesh.comm), lattice.shape
     places, ranks = np.divmod(np.ravel_multi_index(lattice.cells, lattice.shape), layout.size)
     if layout.max(np.bincount(Route(layout, ranks, places).places).max(initial=0)) > 1:

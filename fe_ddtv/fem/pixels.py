@@ -1,7 +1,5 @@
 """Meshes of pixels, and copies between arrays and Functions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Total-variation problems on Firedrake Functions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -75,13 +73,13 @@ class TVProblem:
             self._check_coefficient(self.weight, "weight", ())
 
     def _check_like_u(self, value: Any, name: str) -> None:
-        at_home = require_cell_values(value, name, mesh_of(self.u))
-        if not at_home or value.ufl_shape != self.u.ufl_shape:
+        on_mesh = require_cell_values(value, name, mesh_of(self.u))
+        if not on_mesh or value.ufl_shape != self.u.ufl_shape:
             raise ValueError(f"{name} and u must have the same mesh and the same shape")
 
     def _check_coefficient(self, value: Any, name: str, shape: tuple[int, ...]) -> None:
-        at_home = require_cell_values(value, name, mesh_of(self.u))
-        if not at_home or value.ufl_shape not in ((), shape):
+        on_mesh = require_cell_values(value, name, mesh_of(self.u))
+        if not on_mesh or value.ufl_shape not in ((), shape):
             shapes = f"a scalar or of shape {shape}" if shape else "a scalar"
             raise ValueError(f"{name} must be on the mesh of u, and {shapes}")
         if getattr(value, "dat", None) is self.u.dat:

@@ -1,7 +1,5 @@
 """Solve total-variation problems on Firedrake Functions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
@@ -19,8 +17,8 @@ from ..parallel.petsc import petsc
 from ..problems.restoration import common_solver
 from ..result import Result, constant
 from ..solver.solution import Solution
-from .coordinates import has_moved, points_of, put_back
-from .expressions import in_cells, ingredients, varies
+from .coordinates import at_points, has_moved, points_of
+from .expressions import in_cells, terminals, varies
 from .general import MeshTransfer
 from .lattice import lattice_of
 from .problem import TVProblem
@@ -104,7 +102,7 @@ class TVSolver:
             problem._check_like_u(initial, "initial")
         if not annotate_tape():
             return self._solve(initial, eager=self._mesh.comm.size > 1)
-        block = SolveBlock(ingredients([self._mesh, initial, *problem._arguments().values()]))
+        block = SolveBlock(terminals([self._mesh, initial, *problem._arguments().values()]))
         result = self._solve(initial, eager=True)
         result.energy = AdjFloat(result.energy)
         outputs = [result.u, result.mask, result.energy]
@@ -154,5 +152,5 @@ class TVSolver:
 def _flux(transfer: Transfer, points: np.ndarray, faces: np.ndarray, shape: tuple[int, ...]) -> Any:
     """Return p as it was at the solve, even if the mesh has moved since."""
     rt0_space(transfer.mesh, shape)  # if there is none, say so before waiting for other ranks
-    with put_back(transfer.mesh, points):
+    with at_points(transfer.mesh, points):
         return transfer.flux(faces, shape)

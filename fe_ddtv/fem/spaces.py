@@ -1,7 +1,5 @@
 """Recognise DG0 Functions, and make the RT0 space that goes with them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import firedrake as fd

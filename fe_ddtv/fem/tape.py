@@ -1,7 +1,5 @@
 """A solve on the tape of firedrake.adjoint, where it has no derivative."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any, NoReturn
 

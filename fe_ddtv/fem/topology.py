@@ -1,6 +1,4 @@
-"""Count the faces between a mesh's cells, which its coordinates and its labels may belie."""
-
-from __future__ import annotations
+"""Count the faces between a mesh's cells, from its topology alone."""
 
 from typing import Any
 

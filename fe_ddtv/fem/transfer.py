@@ -1,7 +1,5 @@
 """Move values between Functions, in the mesh's partition, and the solver's fields, in its own."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from functools import cached_property
 from math import prod

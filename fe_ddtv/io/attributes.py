@@ -1,7 +1,5 @@
 """Axes and spacing as the attributes of an HDF5 or Zarr array give them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What an output file will be: the input's header, as far as the chosen format can hold it."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 

@@ -1,6 +1,4 @@
-"""A picture as the solver sees it: which axes are space, and what the samples are worth."""
-
-from __future__ import annotations
+"""A picture as the solver sees it: which axes are space, and what the samples stand for."""
 
 import math
 from collections.abc import Sequence
@@ -16,7 +14,7 @@ _LARGE = 2**26
 
 
 class Field:
-    """A sliceable array of a picture's values, without alpha and without idle axes of length 1.
+    """A sliceable array of a picture's values, without alpha and without axes of length 1.
 
     Parameters
     ----------
@@ -46,16 +44,20 @@ class Field:
         if picture.alpha:
             lengths[picture.axes.index("S")] -= 1
         self._lengths = lengths
-        self.kept = _busy_axes(lengths, picture.axes)
+        self.kept = _kept_axes(lengths, picture.axes)
         self.shape = tuple(lengths[axis] for axis in self.kept)
         self.ndim = len(self.shape)
 
-        channel = self._told() if channel_axis is None else self._flagged(channel_axis)
+        channel = (
+            self._declared_channels()
+            if channel_axis is None
+            else self._given_channels(channel_axis)
+        )
         self.channel_axis = self.kept.index(channel) if channel in self.kept else None
         self.space = [axis for axis in self.kept if axis != channel]
         self.grid = tuple(lengths[axis] for axis in self.space)
         if len(self.space) > 3:
-            raise self._unclear("has more than three spatial axes")
+            raise self._ambiguous("has more than three spatial axes")
         self.spacing = self._spacing(spacing)
 
         stored = picture.encoding.dtype
@@ -87,7 +89,7 @@ class Field:
         given = dict(zip(self.kept, index, strict=True))
         return tuple(given.get(axis, slice(0, 1)) for axis in range(len(self._lengths)))
 
-    def _told(self) -> int | None:
+    def _declared_channels(self) -> int | None:
         """Return the channel axis according to the file, or refuse to guess."""
         letters = {axis: self.picture.axes[axis] for axis in self.kept}
         channels = [axis for axis, letter in letters.items() if letter in "SC"]
@@ -95,32 +97,34 @@ class Field:
         if times and not channels and self.ndim == 4:
             return times[0]  # three axes are space already
         if times:
-            raise self._unclear("has a time axis, which may count as depth or as channels", *times)
+            raise self._ambiguous(
+                "has a time axis, which may count as depth or as channels", *times
+            )
         if len(channels) > 1:
-            raise self._unclear("has two kinds of channels", *channels)
+            raise self._ambiguous("has two kinds of channels", *channels)
         if not channels and self.ndim == 3 and "?" in letters.values():
             first, last = self.kept[0], self.kept[-1]
             if letters[last] == "?" and 2 <= self.shape[-1] <= 4:
-                raise self._unclear("may be a volume or a colour image", last)
+                raise self._ambiguous("may be a volume or a colour image", last)
             if letters[first] == "?" and self.shape[0] == 3:
-                raise self._unclear("may be a volume or a colour image", first)
+                raise self._ambiguous("may be a volume or a colour image", first)
         return channels[0] if channels else None
 
-    def _flagged(self, axis: int | str) -> int | None:
+    def _given_channels(self, axis: int | str) -> int | None:
         if isinstance(axis, str):
             return None
         ndim = len(self._lengths)
         if not -ndim <= axis < ndim:
-            raise self._unclear(f"has no axis {axis}")
+            raise self._ambiguous(f"has no axis {axis}")
         if self.kept == [axis % ndim]:
-            raise self._unclear("needs a spatial axis")
+            raise self._ambiguous("needs a spatial axis")
         return axis % ndim
 
-    def _unclear(self, problem: str, *candidates: int) -> FileError:
+    def _ambiguous(self, problem: str, *candidates: int) -> FileError:
         picture = self.picture
         axes = f", axes {picture.axes}" if picture.axes.strip("?") else ""
-        told = [axis for axis in self.kept if picture.axes[axis] in "SC"]
-        number = (told or candidates)[-1] if told or candidates else "N"
+        declared = [axis for axis in self.kept if picture.axes[axis] in "SC"]
+        number = (declared or candidates)[-1] if declared or candidates else "N"
         advice = f"give --channel-axis {number} if that axis holds channels"
         if self.ndim <= 3:
             advice += ", or --channel-axis none if all axes are space"
@@ -145,7 +149,7 @@ class Field:
         return tuple(round(step / min(given), 6) for step in given)
 
 
-def _busy_axes(lengths: Sequence[int], letters: str) -> list[int]:
+def _kept_axes(lengths: Sequence[int], letters: str) -> list[int]:
     """Return all axes but those of length 1; a plane stays a plane even if it is one row."""
     kept = list(range(len(lengths)))
     for axis, letter in enumerate(letters):
@@ -171,7 +175,7 @@ class Companion:
         if not self._mask:
             return grey_values(self._field, key)
         values = self._field.cells(key)
-        # JPEG leaves faint ripples in the black.
+        # JPEG leaves faint ringing in black areas.
         marked = values > 0.5 if self._field.picture.format == "jpeg" else values != 0
         return np.asarray(marked.any(axis=-1))
 

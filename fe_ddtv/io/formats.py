@@ -1,7 +1,5 @@
 """The formats: how each is recognised, what it can hold, and which module handles it."""
 
-from __future__ import annotations
-
 import importlib
 import math
 import os

@@ -1,7 +1,5 @@
 """HDF5 through h5py, block by block, with no need for a parallel build of the library."""
 
-from __future__ import annotations
-
 import io
 from pathlib import Path
 from typing import Any
@@ -61,7 +59,7 @@ def _attributes(item: Any) -> dict[str, Any]:
     }
 
 
-class _Forgiving(io.FileIO):
+class _DeferredErrors(io.FileIO):
     """A file that keeps its write errors for later: HDF5 can crash after it has seen one."""
 
     failure: OSError | None = None
@@ -94,7 +92,7 @@ def create(path: Path, picture: Picture) -> Contiguous:
         "root": {},
         "attributes": spacing_attributes(picture),
     }
-    with _Forgiving(path, "w+") as raw, h5py.File(raw, "w") as file:
+    with _DeferredErrors(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(native["root"])
         array = file.create_dataset(
             native["name"], picture.shape, picture.encoding.dtype, dcpl=layout

@@ -1,7 +1,5 @@
 """Refuse, from its header, an image whose solve would not fit in memory."""
 
-from __future__ import annotations
-
 import math
 import os
 import re
@@ -61,7 +59,7 @@ def _control_groups(root: Path) -> Iterator[float]:
         for level in (group, *group.parents):
             folder = root / "sys/fs/cgroup" / mount / level
             if most := _entry(folder / f"memory.{limit}"):
-                # Cached files count as used, but give way.
+                # Cached files count as used, but can be evicted.
                 stat = folder / "memory.stat"
                 cached = sum(_entry(stat, f"{cache}{age}_file") for age in ("active", "inactive"))
                 yield most - _entry(folder / f"memory.{used}") + cached

@@ -1,7 +1,5 @@
 """NIfTI through nibabel. The header, with both of its affines, passes through untouched."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import nibabel

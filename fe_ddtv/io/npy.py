@@ -1,7 +1,5 @@
 """NumPy's .npy, block by block. Object arrays are refused from the header, never unpickled."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """Collect the solver's result block by block, and write it safely."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Callable

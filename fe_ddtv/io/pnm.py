@@ -1,7 +1,5 @@
 """PBM, PGM and PPM. Pillow would cut 16-bit colour to 8 bits and rescale other maxima."""
 
-from __future__ import annotations
-
 import math
 import re
 from pathlib import Path

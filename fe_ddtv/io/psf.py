@@ -1,7 +1,5 @@
 """Blur kernels from the command line: by name, from an image, or from a table of numbers."""
 
-from __future__ import annotations
-
 import csv
 import functools
 import math
@@ -57,16 +55,16 @@ def load_kernel(text: str, spacing: Sequence[float]) -> np.ndarray:
 
 
 def _named(text: str, name: str, number: str, spacing: Sequence[float]) -> np.ndarray:
-    reach = {"gaussian": 4.0, "box": 0.5, "disk": 1.0}.get(name)
+    cutoff = {"gaussian": 4.0, "box": 0.5, "disk": 1.0}.get(name)
     try:
         extent = float(number)
     except ValueError:
         extent = math.nan
-    if reach is None or not 0 < extent < math.inf:
+    if cutoff is None or not 0 < extent < math.inf:
         raise FileError(f"the kernel {text!r} is neither a file nor {_NAMES} with a positive size")
     # The Gaussian is cut where scipy.ndimage cuts it; a box ends inside its last cell.
     rounding = {"gaussian": 0.5, "box": 0.5 - 1e-9, "disk": 0.0}[name]
-    radii = [int(min(reach * extent / step + rounding, _LARGEST)) for step in spacing]
+    radii = [int(min(cutoff * extent / step + rounding, _LARGEST)) for step in spacing]
     if math.prod(2 * radius + 1 for radius in radii) > _LARGEST:
         raise FileError(f"the kernel {text} is too large")
     axes = np.ix_(*(step * np.arange(-r, r + 1) for r, step in zip(radii, spacing, strict=True)))

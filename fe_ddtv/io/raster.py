@@ -1,7 +1,5 @@
 """PNG, JPEG and BMP through Pillow; PNG samples through libpng, which keeps 16-bit colour."""
 
-from __future__ import annotations
-
 import io
 import logging
 import struct
@@ -112,7 +110,7 @@ def _png_header(path: Path) -> tuple[int, int, dict[str, bytes]]:
 def _decode_png(path: Path, mode: str) -> np.ndarray:
     import imagecodecs
 
-    # libpng remarks on valid files, for instance on every interlaced one.
+    # libpng warns about valid files, for instance on every interlaced one.
     logger, errors_only = logging.getLogger("imagecodecs"), lambda r: r.levelno >= logging.ERROR
     logger.addFilter(errors_only)
     try:

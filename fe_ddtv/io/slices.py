@@ -1,7 +1,5 @@
 """A folder of numbered 2D files as one volume."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Write beside the destination and rename, so that it is either complete or untouched."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import tempfile
@@ -89,7 +87,7 @@ def commit(written: Path, path: Path, overwrite: bool) -> None:
         if not real.is_dir():
             written.replace(real)
             return
-        # A folder cannot be renamed over another, so the old one steps aside first.
+        # A folder cannot be renamed over another, so the old one is renamed first.
         old = written.with_name(written.name + ".old")
         real.rename(old)
         try:

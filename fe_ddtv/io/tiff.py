@@ -1,7 +1,5 @@
 """TIFF through tifffile, with the axes and calibration of ImageJ and OME."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """Zarr arrays, groups and OME-Zarr images, block by block."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from pathlib import Path

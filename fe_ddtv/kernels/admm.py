@@ -5,8 +5,6 @@ projection, ``p' = project(p + sigma grad u)``, and ``sigma (grad u - z) = p' - 
 stored: the step on u needs only the flux ``q = p' + sigma (grad u - z) = 2 p' - p``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from math import sqrt

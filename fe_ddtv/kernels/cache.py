@@ -1,7 +1,5 @@
 """numba's disk cache, made to fail only by compiling again."""
 
-from __future__ import annotations
-
 import hashlib
 import pickle
 from contextlib import suppress

@@ -4,8 +4,6 @@ The gap is summed as what it is, a non-negative term per cell and per face, and 
 of two large numbers.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from math import sqrt
@@ -182,7 +180,7 @@ def certificate(
 
     It takes two geometries: the cells whose forward faces count, and those whose fidelity counts.
     If `clipped`, u may leave the term's box. It is then clipped in the fidelity, and a cell's
-    forward faces count as flat if one of them reaches such a value.
+    forward faces count as flat if one of them touches such a value.
     """
     face_sums = _face_sums(ndim, constraint, proximal, smoothed, clipped)
     cell_sums = _cell_sums(ndim, term, clipped)

@@ -1,7 +1,5 @@
 """A weighted sum of shifted copies of a flat array: a convolution in any number of dimensions."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .jit import Kernel, fma, inline, shifted

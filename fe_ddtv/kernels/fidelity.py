@@ -5,8 +5,6 @@ Except for `QUADRATIC`, they have the form c phi(u, f) with u in a box, whose en
 are those of the whole line, clamped. So the conjugate is always finite.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from math import inf

@@ -6,8 +6,6 @@ leads from cell ``ends[e, 0]`` to cell ``ends[e, 1]``. Row ``i`` of ``around`` h
 pad the rows to one width.
 """
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any, NamedTuple
 

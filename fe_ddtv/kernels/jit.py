@@ -5,11 +5,10 @@ vectorising. They use no fast-math on iterates, so that a cell gets the same bit
 in a vector lane or a scalar tail, and hence on any number of threads and ranks.
 """
 
-from __future__ import annotations
-
 import hashlib
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -27,11 +26,21 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Inlined(Compiler):
-    """Leaves optimising to the kernel, which saves doing it again at each level of calls."""
+    """Leaves optimising and machine code to the kernel, which saves them at each level of calls."""
 
     def compile_extra(self, function: Any) -> Any:
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
-        library._optimize_final_module, self.state.library = lambda: None, library
+
+        def in_place_of_optimising() -> None:
+            with suppress(AttributeError):  # these are numba's private names
+                own = library._final_module
+                library._shared_module = shared = own.clone()
+                for module, linkage in ((shared, "linkonce_odr"), (own, "available_externally")):
+                    for part in module.functions:
+                        if not part.is_declaration:
+                            part.linkage = linkage
+
+        library._optimize_final_module, self.state.library = in_place_of_optimising, library
         return super().compile_extra(function)
 
 

@@ -1,7 +1,5 @@
 """The projected ascent on p and the step on u that the first-order iterations are made of."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from math import sqrt
@@ -162,11 +160,8 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
     def row_step(f: Fields, row: Row, t: int) -> None:
         tau, theta = f.schedule[4 * t + 1], f.schedule[4 * t + 2]
         zero, one = like(0, tau), like(1, tau)
-        slab_scale, line_scale, column_scale = (
-            tau * f.scales[0],
-            tau * f.scales[1],
-            tau * f.scales[2],
-        )
+        slab_scale, line_scale = tau * f.scales[0], tau * f.scales[1]
+        column_scale = tau * f.scales[2]
         slab_back = slab_scale if row.previous_slab else zero
         line_back = line_scale if row.previous_line else zero
         size = row.component

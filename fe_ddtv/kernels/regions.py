@@ -7,8 +7,6 @@ The regions are found by union-find on runs, the stretches of a row that belong 
 run goes on is as unpredictable as the noise, so the loops over cells have no branches.
 """
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Chambolle's semi-implicit step on p, which stays within the bound without a projection."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from math import sqrt

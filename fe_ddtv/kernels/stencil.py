@@ -1,7 +1,5 @@
 """The divergence and the gradient, cell by cell and as kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache
 from typing import Any

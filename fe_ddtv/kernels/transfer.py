@@ -4,8 +4,6 @@ Both kernels take the `Geometry` of the field that they write, whose box they fi
 field that they read; and their `Nesting`.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 from .jit import Kernel, inline, like, shifted
@@ -87,14 +85,10 @@ def _prolong(fine: Geometry, coarse: Geometry, nesting: Nesting, *a: Any) -> Non
                 if nesting.halved[2]:
                     back = 1 if normal == 2 else 0
                     for j in range(n):
-                        spread[2 * j], spread[2 * j + 1] = (
-                            half * (mean[j - back] + mean[j]),
-                            mean[j],
-                        )
-                first = (
-                    start + nesting.fine_start[2] - (nesting.coarse_start[2] << nesting.halved[2])
-                )
-                values = shifted(spread if nesting.halved[2] else mean, first)
+                        spread[2 * j] = half * (mean[j - back] + mean[j])
+                        spread[2 * j + 1] = mean[j]
+                origin = (nesting.coarse_start[2] << nesting.halved[2]) - nesting.fine_start[2]
+                values = shifted(spread if nesting.halved[2] else mean, start - origin)
                 row = shifted(_row(out, fine, channel, slab, line), start)
                 for j in range(fine.end_column - start):
                     row[j] = values[j]

@@ -9,8 +9,6 @@ Threads first take a strip of slabs each, leaving out one more slab per iteratio
 then fill in the triangles between the strips.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -94,7 +92,7 @@ def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> G
 
 @inline
 def row_at(grid: Geometry, slab: int, line: int, start: int, stop: int) -> Row:
-    """Locate those columns from `start` to `stop` of one line."""
+    """Locate the columns from `start` to `stop` of one line."""
     area = grid.lines * grid.columns
     return Row(
         slab * area + line * grid.columns,

@@ -1,7 +1,5 @@
 """What a local solver is."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from typing import ClassVar, cast

@@ -1,7 +1,5 @@
 """Chambolle's semi-implicit iteration on the dual problem."""
 
-from __future__ import annotations
-
 from typing import cast
 
 import numpy as np
@@ -27,8 +25,7 @@ class Chambolle(Iteration):
     Chambolle (2004), An algorithm for total variation minimization and applications.
     doi:10.1023/B:JMIV.0000011325.36760.1e
 
-    Chang, Tai, Wang and Yang (2015), Convergence rate of overlapping domain decomposition methods
-    for the Rudin-Osher-Fatemi model based on a dual formulation, equation (4.3).
+    Chang, Tai, Wang and Yang (2015), equation (4.3).
     """
 
     citation = "ChangTaiWangYang2015"

@@ -1,7 +1,5 @@
 """Chambolle and Pock's primal-dual iteration."""
 
-from __future__ import annotations
-
 from math import sqrt
 
 import numpy as np
@@ -29,8 +27,7 @@ class ChambollePock(Iteration):
     Chambolle and Pock (2011), A first-order primal-dual algorithm for convex problems with
     applications to imaging, Algorithms 1 to 3. doi:10.1007/s10851-010-0251-1
 
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithms A.4 and A.5.
+    Lee and Park (2020), Algorithms A.4 and A.5.
     """
 
     citation = "ChambollePock2011"

@@ -1,7 +1,5 @@
 """Conjugate gradients with Jacobi's preconditioner, on one rank or on all."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Projected gradient descent on the dual problem, with Nesterov's momentum."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import islice, repeat
 from math import sqrt
@@ -35,8 +33,7 @@ class Fista(Iteration):
     Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm for linear inverse
     problems. doi:10.1137/080716542
 
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithm A.2.
+    Lee and Park (2020), Algorithm A.2.
     """
 
     citation = "BeckTeboulle2009"

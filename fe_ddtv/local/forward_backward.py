@@ -1,7 +1,5 @@
 """Projected gradient descent on the dual problem."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import repeat
 
@@ -22,8 +20,7 @@ class ForwardBackward(Fista):
     Combettes and Wajs (2005), Signal recovery by proximal forward-backward splitting.
     doi:10.1137/050626090
 
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithm A.1.
+    Lee and Park (2020), Algorithm A.1.
     """
 
     citation = "CombettesWajs2005"

@@ -1,7 +1,5 @@
 """The local solves of one rank."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from math import prod
 

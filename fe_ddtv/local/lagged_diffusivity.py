@@ -75,8 +75,7 @@ class LaggedDiffusivity(LocalSolver):
     ----------
     Vogel and Oman (1996), Iterative methods for total variation denoising. doi:10.1137/0917016
 
-    Xu, Tai and Wang (2010), A two-level domain decomposition method for image restoration,
-    equations (8) and (19).
+    Xu, Tai and Wang (2010), equations (8) and (19).
     """
 
     citation = "XuTaiWang2010"

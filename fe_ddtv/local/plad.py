@@ -1,7 +1,5 @@
 """The proximal linearised alternating direction method."""
 
-from __future__ import annotations
-
 from typing import cast
 
 import numpy as np
@@ -79,8 +77,7 @@ class Plad(AlternatingDirections):
 
     References
     ----------
-    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
-    stitching, equation (40).
+    Lee, Lee, Woo and Yun (2016), equation (40).
     """
 
     citation = "LeeLeeWooYun2016"

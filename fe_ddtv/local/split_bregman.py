@@ -1,7 +1,5 @@
 """The split Bregman iteration."""
 
-from __future__ import annotations
-
 from functools import partial
 
 from ..domain import GridDomain
@@ -27,8 +25,7 @@ class SplitBregman(AlternatingDirections):
     Goldstein and Osher (2009), The split Bregman method for L1-regularized problems.
     doi:10.1137/080725891
 
-    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
-    stitching, equation (45).
+    Lee, Lee, Woo and Yun (2016), equation (45).
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""The methods, one to a file."""
+"""The methods, one to a file. `fe_ddtv.citations` has the full references of the five papers."""
 
 from ..local import LOCAL_SOLVERS, local_solver_class
 from ..options.parsing import load_class

@@ -1,7 +1,5 @@
 """The default method."""
 
-from __future__ import annotations
-
 from typing import cast
 
 from ..local.chambolle_pock import ChambollePock

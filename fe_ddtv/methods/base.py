@@ -1,7 +1,5 @@
 """What a method is. Built-in methods and users' own derive from these classes alike."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar

@@ -1,7 +1,5 @@
 """Bregmanised domain decomposition."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -63,8 +61,7 @@ class Bregman(PrimalSchwarz):
 
     References
     ----------
-    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
-    stitching, equations (44) and (45).
+    Lee, Lee, Woo and Yun (2016), equations (44) and (45).
     """
 
     citation = "LeeLeeWooYun2016"

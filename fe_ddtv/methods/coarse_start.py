@@ -5,9 +5,6 @@ converge. On a grid half as fine they take half the steps, each a quarter of the
 coarse answer is a good fine one, because RT0 on the coarse grid is a subspace with the same bound.
 """
 
-from __future__ import annotations
-
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +14,7 @@ from ..domain import GridDomain
 from ..domain.grid.coarsening import Coarsening
 from ..local import LocalProblem
 from ..local.chambolle_pock import ChambollePock
+from ..model.units import rounded
 from ..options import Options
 from .base import Method
 
@@ -36,11 +34,10 @@ def coarse_start(method: Method) -> float | None:
     if not (plain and method.cold and method.energy > 0):
         return None
     # The weight over the mean jump of the data, which is about 1 at a good weight for noisy data.
-    # It is rounded, so that the last bits of a sum over ranks cannot change the iterates.
     width = model.div_scale * domain.volume * len(model.f) / (4 * method.energy) * model.div_scale
     if width < 0.35:
         return None
-    width = 2 ** (round(4 * math.log2(min(width, 8.0))) / 4)
+    width = rounded(min(width, 8.0))
     # A coarse cell would spread an outlier over its neighbours.
     whole = method.whole
     g = np.clip(whole.g, *model.data.bulk) if model.data.outliers else whole.g

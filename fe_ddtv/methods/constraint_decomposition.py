@@ -1,7 +1,5 @@
 """What the Schwarz methods on the dual problem share."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 
 import numpy as np

@@ -9,8 +9,6 @@ Pock and Chambolle (2011), Diagonal preconditioning for first order primal-dual 
 optimization, Lemma 2. doi:10.1109/ICCV.2011.6126441
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..local import LocalProblem

@@ -1,7 +1,5 @@
 """Primal local problems on the decomposition of the dual variable."""
 
-from __future__ import annotations
-
 from .constraint_decomposition import ConstraintDecomposition
 
 
@@ -23,8 +21,7 @@ class DualDecomposition(ConstraintDecomposition):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithm 4.4.
+    Lee and Park (2020), Algorithm 4.4.
     """
 
     citation = "LeePark2020"

@@ -1,7 +1,5 @@
 """Additive and multiplicative Schwarz methods for the dual problem."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..local.fista import nesterov_momentum
@@ -25,14 +23,11 @@ class DualSchwarz(ConstraintDecomposition):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithms 4.1 and 4.2.
+    Lee and Park (2020), Algorithms 4.1 and 4.2.
 
-    Hintermüller and Langer (2015), Non-overlapping domain decomposition methods for dual total
-    variation based image denoising, Algorithms 1 and 2.
+    Hintermüller and Langer (2015), Algorithms 1 and 2.
 
-    Chang, Tai, Wang and Yang (2015), Convergence rate of overlapping domain decomposition methods
-    for the Rudin-Osher-Fatemi model based on a dual formulation, Algorithms I and II.
+    Chang, Tai, Wang and Yang (2015), Algorithms I and II.
     """
 
     @classmethod
@@ -96,7 +91,7 @@ class DualSchwarz(ConstraintDecomposition):
         self.solve_locally(stage, then=keep)
 
     def accelerated_step(self) -> None:
-        """Take an additive step from an extrapolated point, and restart if that went uphill.
+        """Take an additive step from an extrapolated point, and restart if D rose.
 
         With e_k the corrections at q::
 

@@ -1,7 +1,5 @@
 """The fast pre-relaxed block Jacobi method."""
 
-from __future__ import annotations
-
 from ..local.fista import nesterov_momentum
 from ..model import Model
 from ..options import Options
@@ -21,8 +19,7 @@ class FastBlockJacobi(ConstraintDecomposition):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithm 4.3.
+    Lee and Park (2020), Algorithm 4.3.
     """
 
     citation = "LeePark2020"

@@ -1,7 +1,5 @@
 """Primal-dual iterative substructuring."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -28,8 +26,7 @@ class PrimalDualSubstructuring(Substructuring):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithms 5.2 and 5.3.
+    Lee and Park (2020), Algorithms 5.2 and 5.3.
     """
 
     handles = Substructuring.handles | {"fidelity"}

@@ -1,7 +1,5 @@
 """Schwarz methods for the primal problem."""
 
-from __future__ import annotations
-
 from typing import ClassVar
 
 import numpy as np
@@ -28,8 +26,7 @@ class PrimalSchwarz(Schwarz):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithms 3.1 and 3.2, Theorem 3.1 and Example 3.2.
+    Lee and Park (2020), Algorithms 3.1 and 3.2, Theorem 3.1 and Example 3.2.
     """
 
     citation = "LeePark2020"

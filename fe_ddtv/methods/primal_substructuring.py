@@ -1,7 +1,5 @@
 """Primal iterative substructuring."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..local.fista import nesterov_momentum
@@ -25,8 +23,7 @@ class PrimalSubstructuring(Substructuring):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithm 5.1.
+    Lee and Park (2020), Algorithm 5.1.
     """
 
     local_accuracy = 0.5
@@ -41,10 +38,8 @@ class PrimalSubstructuring(Substructuring):
     def setup(self) -> None:
         """Pose a problem on each subdomain's interior."""
         super().setup()
-        self.subdomains, self.interface = (
-            self.domain.subdomains(ring=False),
-            self.domain.interface(),
-        )
+        self.subdomains = self.domain.subdomains(ring=False)
+        self.interface = self.domain.interface()
         self.problems = self.domain.team.map(self.whole.restricted, self.subdomains)
         self.attach(self.subdomains, self.problems)
         sides = zip(self.interface.sides, self.problems, strict=True)

@@ -8,8 +8,6 @@ second. The fastest ratio of the steps about evens the two, and varies a hundred
 problems.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace

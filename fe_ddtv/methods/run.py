@@ -1,7 +1,5 @@
 """The one loop in which a method runs, as the solver or as the denoiser within another."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any

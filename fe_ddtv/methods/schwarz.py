@@ -1,7 +1,5 @@
 """What the Schwarz methods share: an overlap, a sweep over colours, and a relaxation."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from typing import ClassVar

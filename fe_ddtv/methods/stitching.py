@@ -1,7 +1,5 @@
 """Block decomposition by primal-dual stitching."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import cast
 
@@ -30,8 +28,7 @@ class Stitching(Schwarz):
 
     References
     ----------
-    Lee, Lee, Woo and Yun (2016), Block decomposition methods for total variation by primal-dual
-    stitching, equations (41) to (43) and Theorem 3.
+    Lee, Lee, Woo and Yun (2016), equations (41) to (43) and Theorem 3.
     """
 
     citation = "LeeLeeWooYun2016"

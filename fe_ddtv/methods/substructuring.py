@@ -1,7 +1,5 @@
 """What the two substructuring methods share."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 from ..domain import Subdomain

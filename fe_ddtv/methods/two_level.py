@@ -31,8 +31,7 @@ class TwoLevel(PrimalSchwarz):
 
     References
     ----------
-    Xu, Tai and Wang (2010), A two-level domain decomposition method for image restoration,
-    Algorithms SSC and DDC, with equations (19) and (20).
+    Xu, Tai and Wang (2010), Algorithms SSC and DDC, with equations (19) and (20).
     """
 
     citation = "XuTaiWang2010"

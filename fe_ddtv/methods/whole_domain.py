@@ -1,7 +1,5 @@
 """The local solvers as methods: each runs on the problem of all ranks together."""
 
-from __future__ import annotations
-
 from functools import cache
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """A primal and a dual point, and what they prove."""
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

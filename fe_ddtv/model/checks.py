@@ -1,6 +1,4 @@
-"""Say what is wrong with a model's ingredients. Every rank comes to the same verdict."""
-
-from __future__ import annotations
+"""Say what is wrong with a model's arguments. Every rank raises the same error."""
 
 import math
 from typing import Any

@@ -1,7 +1,5 @@
 """A separable fidelity on a rank's cells: its data and weights, and a box around the answer."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import Any

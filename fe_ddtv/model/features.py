@@ -1,7 +1,5 @@
 """The ways in which a model can go beyond plain ROF, by which solvers say what they can take."""
 
-from __future__ import annotations
-
 from collections.abc import Set
 
 #: Each feature, and what an error calls it.

@@ -1,14 +1,12 @@
 """The data terms, as users name them."""
 
-from __future__ import annotations
-
 import zlib
 from math import inf, log, sqrt
 from pathlib import Path
 from typing import Any, ClassVar
 
 from ..kernels.fidelity import Term, term_from_conjugate, term_from_maximiser
-from ..options.parsing import choice
+from ..options.parsing import chosen
 
 
 class Fidelity:
@@ -219,10 +217,7 @@ def default_weight(kind: type[Fidelity], inpainting: bool = False, blur: bool = 
 def fidelity_class(fidelity: str | type[Fidelity]) -> type[Fidelity]:
     """Return the class that a value of ``fidelity=`` stands for."""
     if isinstance(fidelity, str):
-        try:
-            return NAMED[choice(*NAMED)(fidelity)]
-        except ValueError as error:
-            raise ValueError(f"bad value {fidelity!r} for fidelity: {error}") from None
+        return chosen("fidelity", fidelity, NAMED)
     if not isinstance(fidelity, type) or not issubclass(fidelity, Fidelity):
         raise TypeError(
             f"fidelity must be one of {', '.join(NAMED)} or a subclass of Fidelity, "

@@ -11,8 +11,6 @@ the narrow range of a. The field q carries the outliers' flux to the nearest cel
 and is exactly zero elsewhere.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, islice

@@ -1,7 +1,5 @@
 """What a method sees of the problem, on a rank's share of a domain."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
 from ..domain.regulariser import REGULARISERS
-from ..options.parsing import choice
+from ..options.parsing import chosen
 from .certificate import Certificate
 from .checks import checked_weight, checked_weights, extremes
 from .data import DataTerm
@@ -57,10 +55,7 @@ class Model(ABC):
         self, domain: Domain, f: np.ndarray, weight: Any, tv: str, smoothing: Any = 0.0, **data: Any
     ) -> None:
         self.domain, self.dtype, norm = domain, f.dtype, math.sqrt(domain.space.norm2)
-        try:
-            kind = REGULARISERS[choice(*REGULARISERS)(tv)]
-        except ValueError as error:
-            raise ValueError(f"bad value {tv!r} for tv: {error}") from None
+        kind = chosen("tv", tv, REGULARISERS)
         self.given_weight = weight = checked_weights(domain, weight, "weight")
         typical = capped_mean(domain, weight) if np.ndim(weight) else weight
         self.data = term = DataTerm(domain, f, div_scale=norm * typical, **data)

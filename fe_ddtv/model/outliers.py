@@ -1,7 +1,5 @@
 """Robust statistics: where the bulk of the data lies, and what lies far from it."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ..domain import Domain

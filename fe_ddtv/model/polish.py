@@ -1,7 +1,5 @@
 """Better primal points for a given dual one. Each is kept only if its own gap is smaller."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

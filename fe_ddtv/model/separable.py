@@ -1,7 +1,5 @@
 """A model whose fidelity is a sum over cells: denoising, inpainting and segmentation."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import replace
 from typing import Any

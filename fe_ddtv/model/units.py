@@ -1,4 +1,4 @@
-"""An exact change of units that keeps extreme data within reach of floating point."""
+"""An exact change of units that keeps extreme data within the range of floating point."""
 
 from __future__ import annotations
 

@@ -1,7 +1,5 @@
 """What must be checked and found out about a fidelity that a user has written."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -25,11 +23,8 @@ def check_consistent(kind: type[Fidelity], data: np.ndarray, spread: float) -> N
             # The slope may lie on the edge of the conjugate's domain, and rounding beyond it.
             near = (z, z - 1e-9 * abs(z), z + 1e-9 * abs(z), round(z, 9))
             excess = min((value + kind.conjugate(s, f) - s * y for s in near), key=abs)
-            if (
-                not abs(excess)
-                <= 1e-6 * (abs(value) + abs(z) * (abs(y) + spread)) + 1e-12
-                < math.inf
-            ):
+            allowed = 1e-6 * (abs(value) + abs(z) * (abs(y) + spread)) + 1e-12
+            if not abs(excess) <= allowed < math.inf:
                 raise ValueError(
                     f"the value, prox and conjugate of {kind.__name__} do not fit together: for "
                     f"f = {f:g}, y = prox({v:g}, {tau:g}, f) and z = ({v:g} - y) / {tau:g}, "

@@ -1,7 +1,5 @@
 """The options that go to PETSc's own solvers, and the PETSc objects that were made with them."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence

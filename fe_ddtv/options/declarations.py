@@ -1,7 +1,5 @@
 """Every option, declared once."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """The options of a solver, read from a dictionary and the command line."""
 
-from __future__ import annotations
-
 import os
 import re
 import shlex

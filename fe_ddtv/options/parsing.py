@@ -3,8 +3,6 @@
 Each returns the value, or raises a ValueError that says what was expected.
 """
 
-from __future__ import annotations
-
 import difflib
 import importlib
 import math
@@ -117,3 +115,11 @@ def load_class(name: str | type, registry: Mapping[str, str], base: type, key: s
     if not (isinstance(found, type) and issubclass(found, base)):
         raise TypeError(f"{key} {name!r} is not a subclass of fe_ddtv.{base.__name__}")
     return found
+
+
+def chosen(argument: str, value: Any, meanings: Mapping[str, Any]) -> Any:
+    """Return what the `value` of a keyword `argument` means."""
+    try:
+        return meanings[choice(*meanings)(value)]
+    except ValueError as error:
+        raise ValueError(f"bad value {value!r} for {argument}: {error}") from None

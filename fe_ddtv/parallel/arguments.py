@@ -1,7 +1,5 @@
 """PETSc's syntax of command lines and options files, which works here without PETSc too."""
 
-from __future__ import annotations
-
 import codecs
 import re
 import shlex
@@ -51,17 +49,17 @@ def _is_value(word: str) -> bool:
     return not is_key(word) and not word.startswith("--")
 
 
-def with_files_read(words: Iterable[str], fence: str = "--") -> Iterator[str]:
-    """Replace each ``-options_file FILE`` by the file's words, with `fence` at either end.
+def with_files_read(words: Iterable[str], separator: str = "--") -> Iterator[str]:
+    """Replace each ``-options_file FILE`` by the file's words, with `separator` at either end.
 
-    The fence keeps a flag from taking the word beyond it for its value.
+    The separator keeps a flag from taking the word beyond it for its value.
     """
     remaining = iter(words)
     for word in remaining:
         if word != "-options_file":
             yield word
         elif _is_value(path := next(remaining, "--")):
-            yield from [fence, *with_files_read(_words_in(path), fence), fence]
+            yield from [separator, *with_files_read(_words_in(path), separator), separator]
         else:
             raise ValueError("-options_file needs a file name")
 

@@ -1,7 +1,5 @@
 """Messages between ranks: halo exchanges and sums. On one process there are none."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Sequence
 from functools import cache
@@ -14,7 +12,7 @@ from .petsc import HOW_TO_GET_PETSC, event
 
 
 class Link(NamedTuple):
-    """What is traded with one other rank: indices into a field's trailing axes."""
+    """What is exchanged with one other rank: indices into a field's trailing axes."""
 
     rank: int
     send: tuple[Any, ...]
@@ -49,7 +47,7 @@ class Ranks:
         A private mpi4py communicator, or None if there is only one rank.
     program_comm
         Likewise the program's own, for the PETSc objects that the program gets. PETSc frees one
-        that is dropped only when its communicator is swept, and nobody else can sweep ours.
+        that is dropped only in a garbage cleanup of its communicator, and ours is private.
     bytes_sent
         The total of this rank's point-to-point messages so far.
     """
@@ -84,7 +82,7 @@ class Ranks:
             self.comm.Allreduce(MPI.IN_PLACE, total, op=getattr(MPI, operation))
         return total if total.ndim else float(total)
 
-    def trade(self, field: np.ndarray, links: Sequence[Link], add: bool = False) -> None:
+    def exchange(self, field: np.ndarray, links: Sequence[Link], add: bool = False) -> None:
         """Send each link's part of `field`, and store or `add` what comes back."""
         with event("Exchange"):
             if not links:

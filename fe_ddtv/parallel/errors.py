@@ -1,7 +1,5 @@
 """Errors that every rank raises together, so that none is left waiting."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """Start PETSc when it is needed, and use its log and its garbage collector."""
 
-from __future__ import annotations
-
 import os
 import sys
 import threading
@@ -22,8 +20,8 @@ def petsc(purpose: str, arguments: Iterable[str] | None = None) -> Any:
         except ImportError as error:
             raise ImportError(f"{purpose} needs PETSc: {HOW_TO_GET_PETSC}") from error
         words = sys.argv[1:] if arguments is None else arguments
-        # PETSc reads only plain text from a file, and takes only a key for a fence.
-        words = with_files_read(words, fence="-no_signal_handler")
+        # PETSc reads only plain text from a file, and takes only a key for a separator.
+        words = with_files_read(words, separator="-no_signal_handler")
         # The program did not ask for PETSc: its signals stay its own, and options that were read
         # before now must not be called unused.
         quiet = (
@@ -50,7 +48,7 @@ def event(name: str) -> Any:
     return PETSc.Log.Event(f"DDTV{name}")
 
 
-def swept(comm: Any) -> Any:
+def after_cleanup(comm: Any) -> Any:
     """Return the communicator for a new PETSc object, having freed those dropped on it."""
     PETSc = petsc("a PETSc object")
     comm = comm or PETSc.COMM_SELF

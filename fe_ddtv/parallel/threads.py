@@ -1,7 +1,5 @@
 """The threads of a solve."""
 
-from __future__ import annotations
-
 import itertools
 import os
 import threading
@@ -26,10 +24,15 @@ def default_threads() -> int:
     return min(int(count) or cores, cores) if count.isdecimal() else cores
 
 
+def even_parts(first: int, end: int, count: int) -> list[tuple[int, int]]:
+    """Cut the range from `first` to `end` into `count` ranges."""
+    return list(itertools.pairwise(first + (end - first) * k // count for k in range(count + 1)))
+
+
 class ThreadPool:
     """The threads of one solver.
 
-    They live from their first task until `close`, so a solve leaves none behind to trouble a fork.
+    They live from their first task until `close`, so that a fork after a solve is safe.
 
     Parameters
     ----------

@@ -1,7 +1,5 @@
 """Estimate the level of white noise in a picture, or on a mesh."""
 
-from __future__ import annotations
-
 from functools import reduce
 from math import prod, sqrt
 

@@ -1,7 +1,5 @@
 """Convex Chan-Vese segmentation, with the means given or estimated by alternation."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

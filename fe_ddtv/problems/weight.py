@@ -1,7 +1,5 @@
 """Choose the weight of L2 denoising: the one with the least estimated squared error."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cache, partial, reduce
@@ -82,7 +80,7 @@ class Risk:
         self.domain, self.width, self.counted = domain, width, counted.astype(dtype)
         f, signs, space = f.astype(dtype), signs.astype(dtype), domain.space
         scales = (2 / _PROBE * levels**2).astype(dtype).reshape(-1, *[1] * counted.ndim)
-        self.gauge, self.weight, self.iterations = signs * self.counted * scales, 1.0, []
+        self.probe_weights, self.weight, self.iterations = signs * self.counted * scales, 1.0, []
         for g in (f, f + _PROBE * signs):
             u, p = space.cells(dtype, g), space.faces(dtype)
             problem = LocalProblem(g=g, bound=0.0, isotropic=isotropic, space=space, u=u, p=p)
@@ -98,7 +96,9 @@ class Risk:
             iteration.advance_together(8 + math.ceil(24 * weight))
         self.weight = weight
         first, second = (iteration.problem for iteration in self.iterations)
-        terms = np.square(first.u - first.g) * self.counted + (second.u - first.u) * self.gauge
+        terms = (
+            np.square(first.u - first.g) * self.counted + (second.u - first.u) * self.probe_weights
+        )
         return self.domain.layout.sum(terms[(..., *self.domain.owned)].sum(dtype=np.float64))
 
 
@@ -108,7 +108,7 @@ def _signs(count: int) -> np.ndarray:
 
 
 def minimiser(risk: Callable[[float], float], start: float, limit: int) -> float:
-    """Walk downhill by up to `limit` factors of √2, and finish on a parabola."""
+    """Descend by up to `limit` factors of √2, and finish on a parabola."""
     at = cache(lambda k: risk(start * 2 ** (k / 2)))
     k, step = (1, 1) if at(0) > at(1) else (0, -1)
     while abs(k) < limit and at(k + step) < at(k):
@@ -168,10 +168,8 @@ def weight_on_mesh(domain: Domain, f: np.ndarray, sigma: float | None) -> float:
     jumps = np.abs(np.diff(f[:, graph.ends[faces]]))[..., 0]
     estimate = partial(jump_noise_level, layout=domain.layout)
     levels = np.array([estimate(channel) if sigma is None else sigma for channel in jumps])
-    level, area = (
-        math.hypot(*levels) / math.sqrt(len(f)),
-        domain.layout.sum(graph.areas[faces].sum()),
-    )
+    level = math.hypot(*levels) / math.sqrt(len(f))
+    area = domain.layout.sum(graph.areas[faces].sum())
     if not area or level <= 1e-14 * domain.layout.max(np.abs(f).max()):
         return 0.0
     f = (f - extremes(domain, f)[0]) / level

@@ -1,7 +1,5 @@
 """The options as text, for ``-help``, ``-ddtv_view`` and the manual. All come from `OPTIONS`."""
 
-from __future__ import annotations
-
 import textwrap
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The outer loop: steps, checks, monitors and stopping tests."""
 
-from __future__ import annotations
-
 import math
 import time
 from typing import Any

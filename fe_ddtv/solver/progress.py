@@ -1,7 +1,5 @@
 """When to check the gap, and when to give up."""
 
-from __future__ import annotations
-
 import math
 from bisect import bisect_right
 from typing import Any

@@ -1,7 +1,5 @@
 """What the solver returns, for a front end to make a `Result` of."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Options in, a `Solution` out."""
 
-from __future__ import annotations
-
 import sys
 import warnings
 from collections.abc import Mapping
@@ -70,9 +68,8 @@ class Solver:
         """
         kind = self._method_for(model)
         domain, units = model.domain, model.units
-        domain.team.size = self.options.get(
-            "threads", 1 if domain.layout.comm else default_threads()
-        )
+        threads = 1 if domain.layout.comm else default_threads()
+        domain.team.size = self.options.get("threads", threads)
         run = OuterLoop(kind, model, self.options)
         try:
             with event("Solve"):

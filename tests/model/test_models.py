@@ -177,3 +177,21 @@ def test_a_built_in_fidelity_has_the_functions_of_a_users(kind):
         u = kind.prox(v, tau, f)
         z = round((v - u) / tau, 12)
         assert kind.value(u, f) + kind.conjugate(z, f) == pytest.approx(z * u)
+
+
+def test_a_users_fidelity_may_use_arrays_and_call_other_compiled_functions():
+    import numba
+
+    @numba.njit
+    def clipped(x, limit):
+        return np.sort(np.array([limit, x, -limit]))[1]
+
+    class Distance(fe_ddtv.L1):
+        @staticmethod
+        def prox(v, tau, f):
+            return v - clipped(v - f, tau)
+
+    ours, theirs = (
+        fe_ddtv.denoise(F[0], 0.6, fidelity=kind, rtol=1e-7) for kind in (Distance, "l1")
+    )
+    assert ours.energy == pytest.approx(theirs.energy, rel=2e-7)

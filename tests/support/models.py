@@ -155,4 +155,5 @@ def assert_truthful(result, name, u=None):
     assert abs(statement.energy(result.u if u is None else u) - result.energy) <= 1e-9 * best
     for record in [*result.history, result]:
         assert math.isfinite(record.gap)
-        assert record.energy * (1 - record.gap) <= best * (1 + 1e-8) <= record.energy * (1 + 2e-8)
+        # On exponential cones the conic solver's value is up to 1e-7 too high.
+        assert record.energy * (1 - record.gap) <= best * (1 + 1e-8) <= record.energy * (1 + 1e-7)

@@ -45,7 +45,8 @@ def _default_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
     return tuple(min(ceil(c / r) * r, n) for c, r, n in zip(counts, grid, shape, strict=True))
 
 
-def _times(counts: tuple[int, ...]) -> str:
+def times(counts: tuple[int, ...]) -> str:
+    """Return counts as in 4x4."""
     return "x".join(map(str, counts))
 
 
@@ -85,7 +86,7 @@ class Decomposition:
             ways = sorted(factorisations(subdomains, shape), key=lambda c: _surface(c, shape))
             if not ways:
                 raise ValueError(
-                    f"{subdomains} subdomains cannot be arranged as a grid on {_times(shape)} "
+                    f"{subdomains} subdomains cannot be arranged as a grid on {times(shape)} "
                     "pixels: an axis would have more subdomains than pixels"
                 )
             return cls(shape, next((c for c in ways if any(factorisations(ranks, c))), ways[0]))
@@ -95,7 +96,7 @@ class Decomposition:
             )
         if any(count > n for count, n in zip(subdomains, shape, strict=True)):
             raise ValueError(
-                f"more subdomains ({_times(subdomains)}) than pixels ({_times(shape)}) on an axis"
+                f"more subdomains ({times(subdomains)}) than pixels ({times(shape)}) on an axis"
             )
         return cls(shape, subdomains)
 
@@ -125,7 +126,7 @@ class Decomposition:
         grids = list(factorisations(ranks, self.counts))
         if not grids:
             raise ValueError(
-                f"{ranks} ranks cannot each own a box of the {_times(self.counts)} subdomains: "
+                f"{ranks} ranks cannot each own a box of the {times(self.counts)} subdomains: "
                 f"choose ddtv_subdomains with at least {ranks} along one axis, or leave it out"
             )
         return min(
@@ -142,8 +143,8 @@ class Decomposition:
         ]
         if overlap > min(limits, default=overlap):
             raise ValueError(
-                f"ddtv_overlap {overlap} does not fit {_times(self.counts)} subdomains of "
-                f"{_times(self.shape)} pixels: the limit is {min(limits)}"
+                f"ddtv_overlap {overlap} does not fit {times(self.counts)} subdomains of "
+                f"{times(self.shape)} pixels: the limit is {min(limits)}"
             )
 
     def colours(self, overlap: int) -> int:
@@ -155,7 +156,7 @@ class Decomposition:
         """Return a colour that no subdomain has with which the one at `position` interacts.
 
         Without overlap those are the neighbours across a side, and the neighbours one step up an
-        axis and one down another, whose forward faces reach the same corner cell.
+        axis and one down another, whose forward faces touch the same corner cell.
         """
         split = [k for k, count in zip(position, self.counts, strict=True) if count > 1]
         if overlap:

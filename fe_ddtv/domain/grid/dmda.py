@@ -1,14 +1,12 @@
 """Share a grid's subdomains out to ranks with a PETSc DMDA."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...parallel import Ranks
-from ...parallel.petsc import petsc, swept
+from ...parallel.petsc import after_cleanup, petsc
 from .decomposition import Decomposition
 
 
@@ -20,7 +18,7 @@ def dmda(sizes: Sequence[int], ranges: Sequence[Sequence[int]] | None, grid: Any
         proc_sizes=grid[::-1],
         ownership_ranges=None if ranges is None else [list(part) for part in ranges[::-1]],
         stencil_width=0,
-        comm=swept(comm),
+        comm=after_cleanup(comm),
     )
 
 

@@ -14,7 +14,7 @@ from ...parallel import ThreadPool
 from ...parallel.communicator import Link, Ranks
 from ..base import Domain, Subdomain, scattered
 from ..interface import Interface, Side
-from .decomposition import Box, Decomposition, extent, intersection, relative
+from .decomposition import Box, Decomposition, extent, intersection, relative, times
 from .dmda import dmda, ownership
 from .space import Grid
 
@@ -204,9 +204,8 @@ class GridDomain(Domain):
         return np.concatenate(self.layout.gather(u.reshape(len(u), -1)[:, flat]), axis=1)
 
     def describe(self) -> str:
-        shape, counts, ranks = (
-            "x".join(map(str, sizes))
-            for sizes in (self.shape, self.decomposition.counts, self.process_grid)
+        shape, counts, ranks = map(
+            times, (self.shape, self.decomposition.counts, self.process_grid)
         )
         return f"{shape} pixels in {counts} subdomains on {ranks} ranks"
 

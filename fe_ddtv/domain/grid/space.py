@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from itertools import pairwise
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +13,7 @@ from ...kernels import certificate, primal_dual, regions, stencil, wavefront
 from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL
 from ...kernels.wavefront import Geometry, Region, canonical, geometry
 from ...parallel import ThreadPool
+from ...parallel.threads import even_parts
 from ..space import Index, Objective, Space
 from ..storage import padded
 from .decomposition import extent
@@ -68,8 +68,7 @@ class Grid(Space):
         """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
         whole = self.geometry(box)
         count = max(1, min(team.size, prod(self.cell_shape) // _WORK_PER_THREAD))
-        first, slabs = whole.first_slab, whole.end_slab - whole.first_slab
-        cuts = pairwise(first + slabs * k // count for k in range(count + 1))
+        cuts = even_parts(whole.first_slab, whole.end_slab, count)
         return [whole._replace(first_slab=a, end_slab=b) for a, b in cuts]
 
     def variant(self, objective: Objective) -> tuple[int, str]:

@@ -1,7 +1,5 @@
 """A general mesh, shared out to ranks in whole subdomains."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 
@@ -37,7 +35,7 @@ class MeshDomain(Domain):
         The number of each rank's first row, and then the number of cells.
     numbers, labels
         Each cell's number in the whole mesh, and its subdomain; halo included.
-    homes
+    subdomain_ranks
         The rank of each subdomain.
     rows
         Pairs the cells that this rank owns with their rows.
@@ -57,8 +55,8 @@ class MeshDomain(Domain):
         layout = self.layout
         self.starts = np.cumsum([0, *layout.gather(len(cells.volumes))])
         self.size, self.volume = int(self.starts[-1]), layout.sum(cells.volumes.sum())
-        labels, self.homes = partition(cells, self.starts, subdomains, layout)
-        self.subdomain_count = len(self.homes)
+        labels, self.subdomain_ranks = partition(cells, self.starts, subdomains, layout)
+        self.subdomain_count = len(self.subdomain_ranks)
         self._connect(self._collect(cells, labels), cells, channels)
 
     def route_to_rows(self, numbers: np.ndarray) -> Route:
@@ -75,7 +73,9 @@ class MeshDomain(Domain):
         """Find this rank's cells, layer by layer, and return their rows."""
         layout, rows = self.layout, np.arange(len(labels)) + self.starts[self.layout.rank]
         # Sorting keeps the mesh's own order, which is good for the cache, within each subdomain.
-        keys = np.sort(Route(layout, self.homes[labels], labels * self.size + rows).places)
+        keys = np.sort(
+            Route(layout, self.subdomain_ranks[labels], labels * self.size + rows).places
+        )
         numbers = layer = keys % self.size
         self.owned, self.rows = (slice(0, len(numbers)),), self.route_to_rows(numbers)
         for _ in range(self.halo if layout.comm else 0):
@@ -102,7 +102,7 @@ class MeshDomain(Domain):
         surface = self.layout.sum(rows.areas.sum()) or self.volume
         norm2 = float(f"{(surface / self.volume) ** 2 / 2:.6g}")
         self.space = Graph(cells.volumes, ends, areas, stiffness / norm2, norm2, channels)
-        self._ranks = self.homes[self.labels]
+        self._ranks = self.subdomain_ranks[self.labels]
         self._cell_links = self._links(self._ranks, self.find, self.numbers)
         pairs = self.numbers[ends]
         self._face_links = self._links(self._ranks[first], lambda x: self.find_faces(*x.T), pairs)
@@ -134,7 +134,7 @@ class MeshDomain(Domain):
         ]
 
     def parts(self) -> list[tuple[slice]]:
-        mine = np.flatnonzero(self.homes == self.layout.rank)
+        mine = np.flatnonzero(self.subdomain_ranks == self.layout.rank)
         a, b = (np.searchsorted(self.labels[self.owned], mine, side) for side in ("left", "right"))
         return [(slice(*limits),) for limits in zip(a.tolist(), b.tolist(), strict=True)]
 

@@ -1,7 +1,5 @@
 """Cut a mesh into subdomains, and share the subdomains out to ranks."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +33,7 @@ class Partition(NamedTuple):
     """The subdomain of each of a rank's rows, and the rank that works on each subdomain."""
 
     subdomains: np.ndarray
-    homes: np.ndarray
+    owners: np.ndarray
 
 
 def partition(
@@ -51,10 +49,10 @@ def partition(
     # Rows arrive in the order of their numbers.
     route = Route(layout, np.searchsorted(starts, rows, "right") - 1, rows)
     if isinstance(subdomains, np.ndarray):
-        labels, homes = by_label(route.send(subdomains), layout)
+        labels, owners = by_label(route.send(subdomains), layout)
     else:
-        labels, homes = by_count(route.send(cells.neighbours), starts, subdomains, layout)
-    return Partition(route.fetch(labels), homes)
+        labels, owners = by_count(route.send(cells.neighbours), starts, subdomains, layout)
+    return Partition(route.fetch(labels), owners)
 
 
 def by_count(
@@ -131,9 +129,9 @@ def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
     middles, k = np.cumsum(sizes[order]) - sizes[order] / 2, np.arange(layout.size)
     firsts = np.searchsorted(middles, sizes.sum() * k / layout.size)
     firsts = np.minimum(np.maximum.accumulate(firsts - k), len(names) - layout.size) + k
-    homes = np.empty(len(names), int)
-    homes[order] = np.searchsorted(firsts, np.arange(len(names)), "right") - 1
-    return Partition(np.searchsorted(names, labels), homes)
+    owners = np.empty(len(names), int)
+    owners[order] = np.searchsorted(firsts, np.arange(len(names)), "right") - 1
+    return Partition(np.searchsorted(names, labels), owners)
 
 
 def colouring(touching: np.ndarray, count: int, layout: Ranks) -> np.ndarray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from ...kernels import graph
 from ...kernels.graph import Span
 from ...parallel import ThreadPool
+from ...parallel.threads import even_parts
 from ..space import Index, Objective, Space
 
 if TYPE_CHECKING:
@@ -172,8 +173,5 @@ class Graph(Space):
 
 def _pieces(span: Span, count: int) -> list[Span]:
     """Cut the faces and the cells of a span into `count` spans."""
-    faces, cells = (
-        pairwise([first + (end - first) * k // count for k in range(count + 1)])
-        for first, end in (span[:2], span[2:])
-    )
+    faces, cells = even_parts(*span[:2], count), even_parts(*span[2:], count)
     return [Span(*a, *b) for a, b in zip(faces, cells, strict=True)]

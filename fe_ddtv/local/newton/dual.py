@@ -1,7 +1,5 @@
 """A local problem as a quadratic in p on a box, for the solvers that use its derivatives."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """Hintermüller and Langer's semismooth Newton method."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import Any
@@ -38,8 +36,7 @@ class SemismoothNewton(DualSolver):
 
     References
     ----------
-    Hintermüller and Langer (2015), Non-overlapping domain decomposition methods for dual total
-    variation based image denoising, Algorithms 3 and 4.
+    Hintermüller and Langer (2015), Algorithms 3 and 4.
     """
 
     citation = "HintermuellerLanger2015"

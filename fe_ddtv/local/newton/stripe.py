@@ -1,7 +1,5 @@
 """A patch of pixels with a stripe around it, whose fluxes are frozen."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

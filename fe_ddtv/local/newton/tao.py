@@ -1,7 +1,5 @@
 """PETSc's bound-constrained optimisers on the dual problem."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from .box_qp import BoxQP, Engine

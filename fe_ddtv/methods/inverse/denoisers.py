@@ -1,7 +1,5 @@
 """Denoising methods as inexact proximal maps of the total variation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Outer loops for a fidelity with an operator A. Each step applies A and A*, and then denoises."""
 
-from __future__ import annotations
-
 import math
 from itertools import islice
 from typing import ClassVar
@@ -97,8 +95,7 @@ class ForwardBackward(Splitting):
 
     References
     ----------
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithms 4.5 and A.1.
+    Lee and Park (2020), Algorithms 4.5 and A.1.
     """
 
     def descent(self, u: np.ndarray) -> np.ndarray:
@@ -130,8 +127,7 @@ class Accelerated(ForwardBackward):
     Beck and Teboulle (2009), A fast iterative shrinkage-thresholding algorithm for linear inverse
     problems. doi:10.1137/080716542
 
-    Lee and Park (2020), Recent advances in domain decomposition methods for total variation
-    minimization, Algorithm A.2.
+    Lee and Park (2020), Algorithm A.2.
     """
 
     def setup(self) -> None:

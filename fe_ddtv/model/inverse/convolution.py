@@ -1,15 +1,13 @@
 """Convolution of an array with a kernel, and its exact adjoint."""
 
-from __future__ import annotations
-
 from functools import partial, reduce
-from itertools import pairwise
 from math import log2, prod
 
 import numpy as np
 
 from ...kernels.convolution import GROUP, taps
 from ...parallel import ThreadPool
+from ...parallel.threads import even_parts
 
 # Multiplications below which waking a thread costs more than it saves.
 _WORK_PER_THREAD = 4_000_000
@@ -136,8 +134,8 @@ class _Taps(_Filter):
             shifts = -offsets if adjoint else offsets
             task = partial(taps, source, shifts, weights, len(weights), target)
             strips = max(1, min(team.size, self._size * len(offsets) // _WORK_PER_THREAD))
-            ends = (self._start + self._size * j // strips for j in range(strips + 1))
-            team.map(lambda strip, task=task: task(*strip), pairwise(ends))  # type: ignore[misc]
+            ends = even_parts(self._start, self._start + self._size, strips)
+            team.map(lambda strip, task=task: task(*strip), ends)  # type: ignore[misc]
         return self._arrays[len(self._taps) % 2]
 
 

@@ -1,7 +1,5 @@
 """A model whose fidelity compares A u with the data: deblurring and its kin."""
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 from typing import Any

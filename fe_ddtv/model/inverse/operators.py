@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...domain import GridDomain
-from ...options.parsing import choice
+from ...options.parsing import chosen
 from .convolution import Convolution
 
 
@@ -150,10 +150,7 @@ class Matrix(Operator):
 
 def operator_of(kernel: Any, boundary: str) -> Operator:
     """Return what the arguments `kernel` and `boundary` stand for, or say what is wrong."""
-    try:
-        reflect = choice("reflect", "zero")(boundary) == "reflect"
-    except ValueError as error:
-        raise ValueError(f"bad value {boundary!r} for boundary: {error}") from None
+    reflect = chosen("boundary", boundary, {"reflect": True, "zero": False})
     if hasattr(kernel, "matvec") and hasattr(kernel, "rmatvec"):
         return Matrix(tuple(kernel.shape), kernel.matvec, kernel.rmatvec)
     if hasattr(kernel, "tocsr"):

@@ -103,7 +103,7 @@ def flux_of(domain: GridDomain, source: np.ndarray) -> np.ndarray:
     """Return, on this rank's own faces, a field whose divergence is `source`, which has mean zero.
 
     Running sums along the last axis carry all but each line's mean. The means are carried likewise
-    along the axis before, and so on. Ranks trade only the sums of their pieces of the lines.
+    along the axis before, and so on. Ranks exchange only the sums of their pieces of the lines.
     """
     space, box = domain.space, domain.box
     flux, source = space.faces(), source[(..., *domain.owned)]
