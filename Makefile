@@ -1,10 +1,13 @@
-.PHONY: demo test shell docs
+.PHONY: demo quick test shell docs
 
 INSTALL = .venv/bin/pip install --quiet --constraint constraints.txt
 CHECKOUT = $(INSTALL) --build-constraint constraints.txt --editable
 
 demo: .venv/installed
 	.venv/bin/python demos/photograph.py
+
+quick: .venv/quick
+	PATH="$(CURDIR)/.venv/bin:$$PATH" scripts/quick
 
 test:
 	scripts/with-stack scripts/test
@@ -20,4 +23,8 @@ docs: .venv/installed
 	python3 -m venv .venv
 	$(INSTALL) pip setuptools
 	$(CHECKOUT) '.[demo]'
+	touch $@
+
+.venv/quick: .venv/installed
+	$(CHECKOUT) '.[quick]'
 	touch $@

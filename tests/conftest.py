@@ -36,3 +36,11 @@ def comm():
     from mpi4py import MPI
 
     return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def three(comm):
+    """Of four ranks, the first three together, and the last alone."""
+    part = comm.Split(comm.rank // 3)
+    yield part
+    part.Free()

@@ -92,9 +92,9 @@ class ArrayCall:
         self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm)
         f = read(self.domain, image, self.image_axis, holes=holes)
         self.f, self.masked = np.asarray(f), np.ma.getmask(f)
-        self.initial = (
-            None if initial is None else read(self.domain, initial, self.axis, name="initial")
-        )
+        self.initial = initial
+        if initial is not None:
+            self.initial = read(self.domain, initial, self.axis, name="initial")
         self._varying_weight = None
 
     def require_same(self, **named: Any) -> None:

@@ -105,9 +105,8 @@ class Console:
             self._drawn = 0
         if self.prints:
             encoding = stream.encoding or "utf-8"  # a file name need not fit it
-            print(
-                line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True
-            )
+            line = line.encode(encoding, "backslashreplace").decode(encoding)
+            print(line, file=stream, flush=True)
 
 
 def _one_line(message: str) -> str:

@@ -22,8 +22,8 @@ from ..parallel import collective
 from . import plot
 from .console import Console
 
-_KEYWORDS = ("weight", "sigma", "tv", "fidelity", "bounds", "means", "boundary")
-_SHARED = ("data_weight", "smoothing", "rtol")
+_KEYWORDS: tuple[str, ...] = ("weight", "sigma", "tv", "fidelity", "bounds", "means", "boundary")
+_KEYWORDS += ("data_weight", "smoothing", "rtol")
 
 
 class Job:
@@ -56,9 +56,7 @@ class Job:
     def _keywords(self) -> dict[str, Any]:
         """Return the library's arguments. A flag that was not given leaves it its default."""
         arguments, field = self.arguments, self.field
-        given: dict[str, Any] = {
-            name: getattr(arguments, name, None) for name in _KEYWORDS + _SHARED
-        }
+        given: dict[str, Any] = {name: getattr(arguments, name, None) for name in _KEYWORDS}
         given |= {"channel_axis": field.channel_axis, "spacing": field.spacing}
         for name in ("weight", "data_weight"):
             if isinstance(given[name], Path):

@@ -49,8 +49,7 @@ def _watch(receiver: socket.socket, numbers: list[int]) -> None:
         # Importing here could wait for the main thread; and without the module there is no output.
         if abandon := getattr(sys.modules.get("fe_ddtv.io.staging"), "abandon", None):
             abandon()
-        ranks = (os.environ.get(name, "0") for name in ("PMIX_RANK", "PMI_RANK"))
-        if all(rank == "0" for rank in ranks):
+        if all(os.environ.get(name, "0") == "0" for name in ("PMIX_RANK", "PMI_RANK")):
             with suppress(OSError):
                 os.write(2, b"\r\x1b[K" * os.isatty(2) + b"fe-ddtv: interrupted\n")
         os._exit(128 + number)

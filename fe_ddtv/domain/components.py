@@ -3,6 +3,7 @@
 import numpy as np
 
 from .base import Domain
+from .space import indicator
 
 
 def component_means(domain: Domain, u: np.ndarray, joined: np.ndarray) -> np.ndarray:
@@ -13,9 +14,7 @@ def component_means(domain: Domain, u: np.ndarray, joined: np.ndarray) -> np.nda
     space, layout = domain.space, domain.layout
     pairs = space.gradient_matrix()[np.flatnonzero(joined)].indices.reshape(-1, 2)
     labels = _components(pairs, u.size)
-    masses = space.cells()
-    masses[(..., *domain.owned)] = 1
-    masses = masses.ravel() * space.masses()[0]
+    masses = indicator(space, domain.owned).ravel() * space.masses()[0]
     sums = np.array([np.bincount(labels, masses * values) for values in (u.ravel(), 1.0)])
     if layout.comm is not None:
         first = sum(layout.gather(u.size)[: layout.rank])

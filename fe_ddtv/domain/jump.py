@@ -8,6 +8,7 @@ import numpy as np
 
 from ..parallel.petsc import after_cleanup, petsc
 from .base import Domain
+from .space import indicator
 
 
 class JumpOperator:
@@ -46,8 +47,7 @@ class JumpOperator:
         torn = []
         for subdomain in self.subdomains:
             # The faces between two cells of the ring are not the subdomain's.
-            inside = subdomain.space.cells(np.float32)
-            inside[(..., *subdomain.inside)] = 1
+            inside = indicator(subdomain.space, subdomain.inside)
             touching = subdomain.space.face_means(inside[0])[:, np.newaxis] > 0
             torn.append(subdomain.restrict_faces(p))
             torn[-1] *= touching

@@ -176,3 +176,10 @@ class Space(ABC):
 
         A region is joined by faces on which p is below `bound` and u jumps by less than `ripple`.
         """
+
+
+def indicator(space: Space, cells: Index | None) -> np.ndarray:
+    """Return a cell field that is 1 on `cells`, by default all, and 0 elsewhere."""
+    field = space.cells()
+    field[(..., *(cells or ()))] = 1
+    return field

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from ..kernels.fidelity import cell_terms, proximal_points
 from ..parallel import ThreadPool
 from .regulariser import Anisotropic
-from .space import Index, Objective, Space
+from .space import Index, Objective, Space, indicator
 
 
 class SparseSpace(Space):
@@ -132,8 +132,7 @@ class SparseSpace(Space):
     def flatten(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
     ) -> None:
-        inside, masses = self.cells(np.bool_), self.masses()[0]
-        inside[(..., *part)] = True
+        inside, masses = indicator(self, part) > 0, self.masses()[0]
         K = self.gradient_matrix().sign()
         joined = (np.abs(p) < Anisotropic().radii(bound)).ravel() & (abs(K @ u.ravel()) < ripple)
         links = K[joined & (abs(K) @ ~inside.ravel() == 0)]

@@ -81,7 +81,6 @@ class MeshTransfer(Transfer):
         self.domain = MeshDomain(cells, subdomains, channels, halo, self.comm)
 
     def read(self, function: Any) -> np.ndarray:
-        """Return a DG0 Function as a cell field with its halo filled."""
         domain, values = self.domain, self._load(function)
         field = np.empty((values.shape[1], len(domain.numbers)))
         field[(..., *domain.owned)] = domain.rows.fetch(values[domain.rows.places]).T
@@ -89,7 +88,6 @@ class MeshTransfer(Transfer):
         return field
 
     def write(self, field: np.ndarray, function: Any) -> None:
-        """Store a cell field in a DG0 Function."""
         route = self.domain.rows
         arrived = route.send(field[(..., *self.domain.owned)].T)
         rows = np.empty_like(arrived)
@@ -123,7 +121,6 @@ class MeshTransfer(Transfer):
         return dofs, route, faces, route.fetch(areas) / outflows
 
     def flux(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:
-        """Return a face field as a new RT0 Function, for a u of that UFL `shape`."""
         dofs, route, faces, unit = self._dofs
         p = fd.Function(rt0_space(self.mesh, shape), name="p")
         rows = route.fetch(field[0][:, faces].T)

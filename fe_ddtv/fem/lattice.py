@@ -40,12 +40,9 @@ class Lattice:
             return fd.assemble(value * q * fd.dx(degree=2)).dat.data_ro.ravel()
 
         mass = moments(1)
-        place = np.array(
-            [
-                moments((x[ndim - 1 - a] - fd.Constant(self.origin[a])) / fd.Constant(h)) / mass
-                for a, h in enumerate(self.spacing)
-            ]
-        )
+        axes_of = enumerate(zip(self.origin, self.spacing, strict=True))
+        in_cells = [(x[ndim - 1 - a] - fd.Constant(x0)) / fd.Constant(h) for a, (x0, h) in axes_of]
+        place = np.array([moments(coordinate) / mass for coordinate in in_cells])
         # The centre of mass is on a grid line along the face's own axis, or at the boundary a third
         # of a cell from it, and midway along the others.
         axes = np.abs(place - np.rint(place)).argmin(axis=0)
@@ -91,9 +88,8 @@ def _fit(mesh: Any) -> Lattice | None:
     if layout.max(misfit) > 1e-8 or layout.sum(len(values)) != counts.prod():
         return None
     cells = tuple(np.rint(place.T).astype(np.intp))
-    return Lattice(
-        tuple(map(int, counts)), tuple(spacing.tolist()), low[:ndim] - spacing / 2, cells
-    )
+    origin = low[:ndim] - spacing / 2
+    return Lattice(tuple(map(int, counts)), tuple(spacing.tolist()), origin, cells)
 
 
 def _measure(mesh: Any) -> np.ndarray:

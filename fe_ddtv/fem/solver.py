@@ -139,7 +139,7 @@ class TVSolver:
         if u is None and self._previous is not None and self._previous[2]:
             # Faces at the old bound are likely to be at the new one.
             u, p = self._previous[0], self._previous[1] * (model.given_weight / self._previous[2])
-            u = u if model.admits(u) else None
+            u = u if model.admits(model.units.inward(u)) else None
         return self._solver.solve(model, u, p)
 
     def _segment(self, u: np.ndarray | None) -> Solution:

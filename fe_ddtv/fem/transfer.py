@@ -92,7 +92,6 @@ class GridTransfer(Transfer):
         return owners, places
 
     def read(self, function: Any) -> np.ndarray:
-        """Return a DG0 Function as a cell field with its halo filled."""
         values = self._load(function)
         field = np.empty((values.shape[1], *self.domain.space.shape))
         for channel, arrived in zip(field, self._cells.send(values).T, strict=True):
@@ -101,7 +100,6 @@ class GridTransfer(Transfer):
         return field
 
     def write(self, field: np.ndarray, function: Any) -> None:
-        """Store a cell field in a DG0 Function."""
         rows = self._cells.fetch(field.reshape(len(field), -1).take(self._cells.places, axis=1).T)
         self._store(rows, function)
 
@@ -112,7 +110,6 @@ class GridTransfer(Transfer):
         return Route(self.domain.layout, owners, places * len(cells) + axes), unit
 
     def flux(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:
-        """Return a face field as a new RT0 Function, for a u of that UFL `shape`."""
         route, unit = self._faces
         cells, axes = np.divmod(route.places, len(field))
         rows = route.fetch(field.reshape(*field.shape[:2], -1)[axes, :, cells])

@@ -42,9 +42,8 @@ class Contiguous:
         with self.path.open("r+b") as file:
             for run in np.ndindex(block.shape[:split]):
                 start = corner + (run + (0,) * (block.ndim - split))
-                file.seek(
-                    self.offset + block.itemsize * int(np.ravel_multi_index(start, self.shape))
-                )
+                place = int(np.ravel_multi_index(start, self.shape))
+                file.seek(self.offset + block.itemsize * place)
                 file.write(np.ascontiguousarray(block[run]).view(np.uint8).data)
 
 

@@ -26,11 +26,8 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
     images = _in_order(path, images)
 
     first = open_single(path / images[0], dataset)
-    if (
-        len(first.shape) - ("S" in first.axes) != 2
-        or FORMATS[first.format].blockwise
-        and first.format != "npy"
-    ):
+    container = FORMATS[first.format].blockwise and first.format != "npy"
+    if container or len(first.shape) - ("S" in first.axes) != 2:
         raise FileError(f"{first.path} is not a 2D picture, so {path} is not a folder of slices")
     for name in images[1:]:
         other = open_single(path / name, dataset)

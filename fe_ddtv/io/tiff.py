@@ -229,11 +229,8 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     native, unit = picture.native, picture.unit
     x, y, z = (picture.step(axis) for axis in "XYZ")
     wants_ome = "ome" in native or ".ome." in path.name.lower() or z is not None
-    if (
-        "imagej" in native
-        and samples.dtype.char in "BHhf"
-        and ("S" not in axes or samples.itemsize == 1)
-    ):
+    fits_imagej = samples.dtype.char in "BHhf" and ("S" not in axes or samples.itemsize == 1)
+    if "imagej" in native and fits_imagej:
         metadata = {**native["imagej"], "axes": axes}
         if (colormap := metadata.pop("colormap", None)) is not None:
             options.update(colormap=colormap, photometric=None)

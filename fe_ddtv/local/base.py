@@ -10,7 +10,7 @@ from ..domain import Domain
 from ..model import Model
 from ..model.features import USUAL, refusal
 from ..options import Options
-from ..parallel import ThreadPool
+from ..parallel import Ranks, ThreadPool
 from .problem import LocalProblem
 
 
@@ -57,6 +57,8 @@ class LocalSolver(ABC):
         self, problem: LocalProblem, options: Options, domain: Domain | None = None
     ) -> None:
         self.problem, self.options, self.domain = problem, options, domain
+        self.layout = domain.layout if domain else Ranks()
+        self.owned = domain.owned if domain else None
         self.setup()
 
     @classmethod

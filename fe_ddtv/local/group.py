@@ -5,25 +5,18 @@ from math import prod
 
 from ..domain import Domain, Subdomain
 from ..options import Options
-from ..options.parsing import load_class
+from ..options.parsing import class_paths, load_class
 from ..parallel import ThreadPool, collective
 from ..parallel.petsc import event
 from .base import LocalSolveError, LocalSolver
 from .problem import LocalProblem
 
 #: The values of ``ddtv_sub_type``. A class is imported only when it is chosen.
-LOCAL_SOLVERS = {
-    "chambolle_pock": "fe_ddtv.local.chambolle_pock.ChambollePock",
-    "fista": "fe_ddtv.local.fista.Fista",
-    "tao": "fe_ddtv.local.newton.tao.Tao",
-    "snes": "fe_ddtv.local.newton.snes.Snes",
-    "forward_backward": "fe_ddtv.local.forward_backward.ForwardBackward",
-    "chambolle": "fe_ddtv.local.chambolle.Chambolle",
-    "plad": "fe_ddtv.local.plad.Plad",
-    "split_bregman": "fe_ddtv.local.split_bregman.SplitBregman",
-    "lagged_diffusivity": "fe_ddtv.local.lagged_diffusivity.LaggedDiffusivity",
-    "semismooth_newton": "fe_ddtv.local.newton.semismooth_newton.SemismoothNewton",
-}
+LOCAL_SOLVERS = class_paths(
+    "fe_ddtv.local",
+    "chambolle_pock fista forward_backward chambolle plad split_bregman lagged_diffusivity "
+    "newton.tao newton.snes newton.semismooth_newton",
+)
 
 
 def local_solver_class(name: str | type) -> type[LocalSolver]:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from ..domain import Grid
+from ..domain.space import indicator
 from ..model import Model
-from ..parallel import Ranks
 from .base import LocalSolver
 from .conjugate_gradients import conjugate_gradients
 from .problem import LocalProblem
@@ -49,8 +49,7 @@ class Linearisation:
         from scipy.sparse import dia_array
 
         problem, grid = self.problem, self.grid
-        free = grid.cells()
-        free[(..., *(problem.free or ()))] = 1
+        free = indicator(grid, problem.free)
         residual = (free * (problem.g - problem.u + grid.div(self.flux))).ravel()
         free, bands, offsets = free.ravel(), [np.ones(free.size)], [0]
         for axis in np.flatnonzero(np.array(grid.shape) > 1):
@@ -109,8 +108,7 @@ class LaggedDiffusivity(LocalSolver):
             with suppress(LinAlgError):
                 x = solveh_banded(bands, b, overwrite_ab=True, lower=True, check_finite=False)
                 return x.reshape(space.cell_shape)
-        owned, ranks = space.cells(), domain.layout if domain else Ranks()
-        owned[(..., *(domain.owned if domain else ()))] = 1
+        owned, ranks = indicator(space, self.owned), self.layout
 
         def times(v: np.ndarray) -> np.ndarray:
             # With its halo filled in each direction, the solution has its halo filled too.

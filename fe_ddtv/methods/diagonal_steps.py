@@ -35,9 +35,8 @@ class DiagonalSteps:
         """Set the steps anew. A cell that keeps moving one way, as near a tie, gets longer ones."""
         model, beyond = self.model, self._beyond_bulk()
         move = np.sign(beyond - self.beyond)
-        self.gains = np.clip(
-            np.where(move * self.move > 0, 2 * self.gains, self.gains / 4), *_GAINS
-        )
+        gains = np.where(move * self.move > 0, 2 * self.gains, self.gains / 4)
+        self.gains = np.clip(gains, *_GAINS)
         self.beyond, self.move = beyond, move
         steps = 1 + self.gains * (beyond / (model.data.width or 1.0))
         means = np.stack([model.domain.space.face_means(channel) for channel in steps], axis=1)

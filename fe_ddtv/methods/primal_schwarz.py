@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..domain import Subdomain
+from ..domain.space import indicator
 from ..local import LocalProblem
 from ..parallel import ThreadPool
 from .schwarz import Schwarz
@@ -44,8 +45,7 @@ class PrimalSchwarz(Schwarz):
 
     def faces_that_move(self, subdomain: Subdomain) -> np.ndarray:
         """Mark on a patch the faces of those terms of the total variation that have a free cell."""
-        free = subdomain.space.cells()
-        free[(..., *subdomain.inside)] = 1
+        free = indicator(subdomain.space, subdomain.inside)
         faces = (subdomain.space.grad(free) != 0) | (free != 0)
         return faces.any(axis=self.model.regulariser.axes, keepdims=True)
 

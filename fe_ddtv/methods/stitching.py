@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from ..domain import GridDomain, Subdomain
+from ..domain.space import indicator
 from ..local.plad import Plad
 from ..model import Model
 from ..options import Options
@@ -54,8 +55,8 @@ class Stitching(Schwarz):
 
     def block(self, subdomain: Subdomain) -> Plad:
         """Return PLAD on a block whose ring holds u and carries no flux of its own."""
-        problem, own = self.whole.restricted(subdomain), subdomain.space.cells(self.p.dtype)[0]
-        own[subdomain.inside] = 1
+        problem = self.whole.restricted(subdomain)
+        own = indicator(subdomain.space, subdomain.inside)[0].astype(self.p.dtype)
         problem.free, problem.p = subdomain.inside, problem.p * own
         shape = problem.regulariser.bound_shape(problem.p.shape)
         problem.bound = np.broadcast_to(own * problem.bound, shape).copy()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from ..domain import GridDomain
+from ..domain.space import indicator
 from ..local.lagged_diffusivity import Linearisation
 from ..model import Model
 from ..options import Options
@@ -44,9 +45,8 @@ class TwoLevel(PrimalSchwarz):
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:
         """Refuse a model without smoothing."""
-        return (
-            super().objection(model, options) if model.smoothing else "it needs smoothing above 0"
-        )
+        reason = super().objection(model, options)
+        return reason if model.smoothing else "it needs smoothing above 0"
 
     def setup(self) -> None:
         """Pose the local problems, and make the coarse space."""
@@ -66,9 +66,7 @@ class TwoLevel(PrimalSchwarz):
         from scipy.sparse.linalg import spsolve
 
         domain, (A, residual) = self.domain, Linearisation(self.whole).system()
-        owned = domain.space.cells()
-        owned[(..., *domain.owned)] = 1
-        restriction = P.T.multiply(owned.ravel()).tocsr()
+        restriction = P.T.multiply(indicator(domain.space, domain.owned).ravel()).tocsr()
         matrix, rhs = restriction @ (A.tocsr() @ P), domain.layout.sum(restriction @ residual)
         if domain.layout.comm is not None:
             matrix = domain.layout.comm.allreduce(matrix)

@@ -34,9 +34,8 @@ class Layers:
         inner = model.measure_faces(model.exact, u, p)[1] + self.cell_error(u, p, lower, upper)
         errors = [certificate.error]
         for q in islice(self.fluxes(u, p), 30 if inner < allowed else 0):
-            outer = self.cell_error(u, q, model.low, lower) + self.cell_error(
-                u, q, upper, model.high
-            )
+            outer = self.cell_error(u, q, model.low, lower)
+            outer += self.cell_error(u, q, upper, model.high)
             errors.append(min(errors[-1], max(inner + outer, 0.0)))
             if errors[-1] <= allowed or (len(errors) > 6 and errors[-1] > 0.8 * errors[-4]):
                 break

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
-from ..domain.regulariser import REGULARISERS
+from ..domain.regulariser import REGULARISERS, Isotropic
 from ..options.parsing import chosen
 from .certificate import Certificate
 from .checks import checked_weight, checked_weights, extremes
@@ -61,7 +61,8 @@ class Model(ABC):
         self.data = term = DataTerm(domain, f, div_scale=norm * typical, **data)
         self.units, self.f, self.low, self.high = term.units, term.f, term.low, term.high
         scale = self.units.scale
-        self.regulariser = kind(checked_weight(smoothing, "smoothing") / scale / scale)
+        self.smoothing = checked_weight(smoothing, "smoothing") / scale / scale
+        self.regulariser, self.isotropic = kind(self.smoothing), kind is Isotropic
         if self.smoothing and not isinstance(domain.space, Grid):
             raise ValueError("smoothing needs a grid of pixels, as PixelMesh makes")
         self.huge_weight = 4 * term.max_slope / norm
@@ -71,16 +72,6 @@ class Model(ABC):
             weight = domain.space.face_means(weight) if self.regulariser.separable else weight
         self.weight = weight / self.units.dual
         self._bounds: dict[np.dtype, Any] = {}
-
-    @property
-    def isotropic(self) -> bool:
-        """Whether the total variation is isotropic."""
-        return not self.regulariser.separable
-
-    @property
-    def smoothing(self) -> float:
-        """Its smoothing, in `units`."""
-        return self.regulariser.smoothing
 
     @property
     def features(self) -> frozenset[str]:
@@ -130,10 +121,13 @@ class Model(ABC):
         """Return the first iterate for a caller's first guess, if there is one."""
         if u is not None and not np.isfinite(self.extremes(u)).all():
             raise ValueError("initial holds NaN or infinity")
-        return self.default_start() if u is None else self.units.inward(u)
+        u = self.default_start() if u is None else self.units.inward(u)
+        if not self.admits(u):
+            raise ValueError("the fidelity is not finite at the first guess; pass another initial")
+        return u
 
     def admits(self, u: np.ndarray) -> bool:
-        """Tell whether a finite first guess, in the caller's units, has a finite energy."""
+        """Tell whether a finite first guess, in `units`, has a finite energy."""
         return True
 
     @abstractmethod

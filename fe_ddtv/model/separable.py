@@ -51,9 +51,8 @@ class SeparableModel(Model):
         # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
         cut = data.usual[0] < data.bulk[0] or data.bulk[1] < data.usual[1]
         if data.outliers or (cut and data.builtin is not None):
-            self.bulk = replace(
-                self.exact, term=data.term, parameters=np.array(data.bulk), clipped=True
-            )
+            box = np.array(data.bulk)
+            self.bulk = replace(self.exact, term=data.term, parameters=box, clipped=True)
 
     @property
     def features(self) -> frozenset[str]:
@@ -73,17 +72,13 @@ class SeparableModel(Model):
         return replace(self.exact, **self.data.fields(dtype), bound=self.bound(dtype))
 
     def admits(self, u: np.ndarray) -> bool:
-        """Tell whether a finite first guess, in the caller's units, has a finite energy."""
-        return self.data.translates or self._finite_at(self.units.inward(u))
-
-    def _finite_at(self, u: np.ndarray) -> bool:
-        return math.isfinite(self.certify(u, self.domain.space.faces(u.dtype)).energy)
+        """Tell whether a finite first guess, in `units`, has a finite energy."""
+        faces = self.domain.space.faces
+        return self.data.translates or math.isfinite(self.certify(u, faces(u.dtype)).energy)
 
     def start(self, u: np.ndarray | None) -> np.ndarray:
         """Return the first iterate, within the box."""
         u = super().start(u)
-        if not self.data.translates and not self._finite_at(u):
-            raise ValueError("the fidelity is not finite at the first guess; pass another initial")
         return u if self.plain else np.clip(u, self.low, self.high)
 
     def default_start(self) -> np.ndarray:
@@ -95,19 +90,16 @@ class SeparableModel(Model):
         p = space.grad(1e30 * np.sign(self.f - inner, dtype=np.float64))
         self.project(p)
         z = space.div(p)
-        kept = np.where(
-            self.f > inner, z > self.slopes(data.bulk[1]), z < self.slopes(data.bulk[0])
-        )
-        u = np.where(kept, self.f, inner)
+        below, above = map(self.slopes, data.bulk)
+        u = np.where(np.where(self.f > inner, z > above, z < below), self.f, inner)
         self.domain.exchange(u)
         return u
 
     def slopes(self, value: float) -> np.ndarray:
         """Return about the slope of each cell's fidelity at u = `value`."""
         tau = 1e-6 * self.exact.softness
-        return (
-            value - proximal_points(self.data.term, value, tau, self.f, self.data.c, LINE)
-        ) / tau
+        near = proximal_points(self.data.term, value, tau, self.f, self.data.c, LINE)
+        return (value - near) / tau
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
         """Return the certificate of two fields, whose halos it fills.

@@ -16,18 +16,12 @@ class Option(NamedTuple):
 
 
 flag_or_callable = or_callable(flag)
-
-
 # The types that take bounds.
 _tao_type = choice(
     *("bqnls", "blmvm", "bncg", "tron", "gpcg", "bntr", "bqpip"),
     *("bnls", "bntl", "bqnkls", "bqnktr", "bqnktl"),
 )
-
-
 _snes_type = choice("vinewtonrsls", "vinewtonssls")
-
-
 OPTIONS = {
     option.name: option
     for option in [

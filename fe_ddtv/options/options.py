@@ -50,13 +50,8 @@ def _takes(key: str, word: str) -> bool:
     if option is not None:
         is_flag = option.parse in (flag, flag_or_callable)
     else:
-        is_flag = (
-            re.search(r"(^-help|citations|options_left|view|monitor\w*|reason)$", key) is not None
-        )
-    return (
-        not is_flag
-        or re.fullmatch(r"(?i)true|false|yes|no|on|off|0|1|(ascii)?:.*", word) is not None
-    )
+        is_flag = bool(re.search(r"(^-help|citations|options_left|view|monitor\w*|reason)$", key))
+    return not is_flag or bool(re.fullmatch(r"(?i)true|false|yes|no|on|off|0|1|(ascii)?:.*", word))
 
 
 def _words() -> Iterator[str]:

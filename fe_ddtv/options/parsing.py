@@ -93,6 +93,12 @@ def name_or_class(value: Any) -> str | type:
     return value
 
 
+def class_paths(package: str, modules: str) -> dict[str, str]:
+    """Return by name the path of each module's class: ``two_level`` holds ``TwoLevel``."""
+    names = {path.rpartition(".")[2]: path for path in modules.split()}
+    return {n: f"{package}.{path}.{n.title().replace('_', '')}" for n, path in names.items()}
+
+
 def load_class(name: str | type, registry: Mapping[str, str], base: type, key: str) -> Any:
     """Return the subclass of `base` that option `key` names.
 

@@ -1,5 +1,6 @@
 """Errors that every rank raises together, so that none is left waiting."""
 
+import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -18,14 +19,10 @@ def require_same(comm: Any, named: Mapping[str, Any]) -> None:
         for name in first | mine:
             theirs, ours = (texts.get(name, "None") for texts in (first, mine))
             if theirs != ours:
-                raise _difference(name, theirs, ours, comm.rank)
-
-
-def _difference(name: str, first: str, other: str, rank: int) -> Exception:
-    return ValueError(
-        f"every rank must pass the same {name}, but rank 0 has {first:.200} and rank {rank} has "
-        f"{other:.200}"
-    )
+                raise ValueError(
+                    f"every rank must pass the same {name}, but rank 0 has {theirs:.200} and "
+                    f"rank {comm.rank} has {ours:.200}"
+                )
 
 
 def _text(value: Any) -> str:
@@ -65,8 +62,6 @@ def collective(comm: Any) -> Iterator[None]:
 
 
 def _portable(error: Any) -> Exception:
-    import pickle
-
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

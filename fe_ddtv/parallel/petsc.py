@@ -24,9 +24,8 @@ def petsc(purpose: str, arguments: Iterable[str] | None = None) -> Any:
         words = with_files_read(words, separator="-no_signal_handler")
         # The program did not ask for PETSc: its signals stay its own, and options that were read
         # before now must not be called unused.
-        quiet = (
-            [] if "options_left" in os.environ.get("PETSC_OPTIONS", "") else ["-options_left", "0"]
-        )
+        asked = "options_left" in os.environ.get("PETSC_OPTIONS", "")
+        quiet = [] if asked else ["-options_left", "0"]
         petsc4py.init([*sys.argv[:1], *quiet, *words, "-no_signal_handler"])
     from petsc4py import PETSc
 

@@ -71,9 +71,8 @@ class Segmentation:
         the cheaper phase. So this is TV-L1 with binary data and a data weight.
         """
         advantage = self.advantage(self.f, means)
-        lesser = (self.c * (self.f - np.where(advantage > 0, means[1], means[0])) ** 2).sum(
-            0, keepdims=True
-        )
+        nearer = np.where(advantage > 0, means[1], means[0])
+        lesser = (self.c * (self.f - nearer) ** 2).sum(0, keepdims=True)
         least, preference = self.domain.volume * self.domain.means(lesser).item(), np.abs(advantage)
         return SeparableModel(
             self.domain,

@@ -160,9 +160,8 @@ class OuterLoop:
         last = self.history[-1]
         energies = [record.energy for record in self.history[-1 - max(last.iteration // 4, 1) :]]
         moved = max(energies) - min(energies)
-        return not self.best.meets(self.options["rtol"]) and moved < 0.1 * last.gap * abs(
-            last.energy
-        )
+        error = last.gap * abs(last.energy)
+        return not self.best.meets(self.options["rtol"]) and moved < 0.1 * error
 
 
 def _monitor_line(record: Record, bulk_gap: float, prefix: str) -> str:

@@ -77,7 +77,7 @@ def test_a_jump_matrix_that_is_dropped_is_freed(comm):
         assert witness.getRefCount() == 1
 
 
-@pytest.mark.parallel([1, 2, 3, 4])
+@pytest.mark.parallel([1, 2, 4])
 def test_the_dmda_of_the_pixels_owns_the_same_box(comm):
     domain = fe_ddtv.GridDomain((13, 21), (3, 4), comm=comm)
     assert domain.create_dm().getRanges()[::-1] == tuple((s.start, s.stop) for s in domain.box)

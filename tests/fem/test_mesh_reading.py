@@ -127,7 +127,7 @@ def test_too_little_overlap_is_refused_except_on_pixels():
     assert fd.norm(result.u - f - fd.div(result.p)) < 1e-4
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel([2, 4])
 @pytest.mark.parametrize("quadrilateral", [False, True])
 def test_a_submesh_may_leave_ranks_empty(quadrilateral, comm):
     whole = fd.UnitSquareMesh(12, 12, quadrilateral=quadrilateral)

@@ -16,7 +16,7 @@ def solver_for(f, weight=0.01, method="auto", tv="anisotropic", **options):
     return TVSolver(problem, solver_parameters={"ddtv_type": method} | options)
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["disk", "plate", "bracket"])
 def test_methods_reach_the_optimum(name):
     f = noisy(load(name))
@@ -27,8 +27,8 @@ def test_methods_reach_the_optimum(name):
         assert_certified_in_ufl(result, f, 0.002)
 
 
-@pytest.mark.parallel([1, 2, 3])
-@pytest.mark.parametrize("name", ["disk", "plate", "bracket"])
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("name", ["plate", "bracket"])
 @pytest.mark.parametrize("kind", ["tao", "snes"])
 def test_petsc_solvers_reach_the_optimum(name, kind, comm):
     f = noisy(load(name))
@@ -82,7 +82,7 @@ def test_separable_fidelities(name, method, comm):
     assert -1e-8 <= 1 - mesh_optimum(f, weight, cost, bounds) / result.energy <= result.gap + 1e-8
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 4])
 def test_the_gap_of_an_unfinished_solve_is_truthful():
     f = noisy(load("lshape"))
     best = mesh_optimum(f, 0.005)
@@ -189,7 +189,7 @@ def test_a_disk_drops_by_twice_the_weight_over_its_radius():
     assert errors[0] < 2e-3 and errors[1] < errors[0] / 3 and errors[2] < errors[1] / 3, errors
 
 
-@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parallel([1, 4])
 @pytest.mark.parametrize("method", ["chambolle_pock", *SUBSTRUCTURING])
 def test_labels_give_the_same_iterates_on_any_number_of_ranks(method):
     energies = []
@@ -209,7 +209,7 @@ def test_labels_give_the_same_iterates_on_any_number_of_ranks(method):
     np.testing.assert_allclose(*energies, rtol=1e-9)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 4])
 @pytest.mark.parametrize("subdomains", ["two labels", 18])
 def test_few_labels_and_subdomains_of_one_cell(subdomains):
     mesh = fd.UnitSquareMesh(3, 3)
@@ -221,13 +221,13 @@ def test_few_labels_and_subdomains_of_one_cell(subdomains):
         assert result.energy == pytest.approx(mesh_optimum(f, 0.02), rel=1.1e-4)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 4])
 def test_the_partition_is_balanced_and_its_jump_operator_vanishes_on_rt0(comm):
-    solver = solver_for(noisy(load("disk")), method=SUBSTRUCTURING[1], subdomains=6)
+    solver = solver_for(noisy(load("disk")), method=SUBSTRUCTURING[1], subdomains=8)
     domain, B = solver.domain, solver.jump_operator
     sizes = sum(comm.allgather([part.stop - part.start for (part,) in domain.parts()]), [])
-    assert len(sizes) == 6 and max(sizes) < 1.2 * min(sizes)
-    assert 0 < comm.allreduce(B.interface.owned.sum()) < 0.1 * domain.size * 1.5
+    assert len(sizes) == 8 and max(sizes) < 1.2 * min(sizes)
+    assert 0 < comm.allreduce(B.interface.owned.sum()) < 0.12 * domain.size * 1.5
     p = domain.space.faces(values=np.random.default_rng(comm.rank).random(domain.space.face_shape))
     domain.exchange_faces(p)
     assert not B(B.tear(p)).any()

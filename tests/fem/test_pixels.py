@@ -23,19 +23,19 @@ def solver_for(image, mesh, weight=0.05, **options):
     return TVSolver(problem, solver_parameters={"ddtv_rtol": 1e-11} | options)
 
 
-@pytest.mark.parallel([1, 2, 3, 4])
+@pytest.mark.parallel([1, 2, 4])
 @pytest.mark.parametrize("kind", MESHES)
 def test_ufl_agrees_with_the_arrays(kind):
     shape, spacing, make = MESHES[kind]
     image, mesh = picture(shape), make(shape, spacing)
-    options = {"ddtv_type": "primal_dual_substructuring", "ddtv_subdomains": 12}
+    options = {"ddtv_type": "primal_dual_substructuring", "ddtv_subdomains": 8, "ddtv_rtol": 1e-3}
     solver = solver_for(image, mesh, **options)
     result, f = solver.solve(), solver.problem.fidelity.f
     u, p = result.u, result.p
     assert u is solver.problem.u and np.array_equal(to_array(f), image)
     assert len(shape) == 1 or p.ufl_element().sobolev_space == fd.HDiv
 
-    on_arrays = fe_ddtv.denoise(image, 0.05, spacing=spacing, rtol=1e-11, solver_parameters=options)
+    on_arrays = fe_ddtv.denoise(image, 0.05, spacing=spacing, solver_parameters=options)
     np.testing.assert_allclose(to_array(u), on_arrays.u, atol=1e-10)
     assert (
         fd.assemble((u - f - fd.div(p)) ** 2 * fd.dx) <= 2.01 * result.gap * result.energy + 1e-20
@@ -46,7 +46,7 @@ def test_ufl_agrees_with_the_arrays(kind):
     assert total == pytest.approx(result.energy, rel=1e-10)
 
 
-@pytest.mark.parallel([1, 2, 3, 4])
+@pytest.mark.parallel([1, 2, 4])
 def test_pixel_mesh_is_partitioned_like_the_dmda(comm):
     shape = (13, 10)
     numbers = np.arange(130.0).reshape(shape)

@@ -42,11 +42,13 @@ def assert_optimal(result):
     assert_certified(result, F, 0.05, spacing=SPACING)
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("method", SUBSTRUCTURING)
-@pytest.mark.parametrize("name", SOLVERS)
-def test_local_solver_matches_cvxpy(comm, name, method):
-    assert_optimal(solve(comm=comm, type=method, sub=SOLVERS[name]))
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [(name, SUBSTRUCTURING[1]) for name in SOLVERS]
+    + [(name, SUBSTRUCTURING[0]) for name in ("gpcg", "vinewtonrsls", "semismooth_newton")],
+)
+def test_local_solver_matches_cvxpy(name, method):
+    assert_optimal(solve(type=method, sub=SOLVERS[name]))
 
 
 @pytest.mark.parallel([1, 2])

@@ -17,7 +17,7 @@ GRIDS = {
 }
 CASES = [
     (grid, tv, method)
-    for grid in GRIDS
+    for grid in ("1d", "3d")  # test_every_method has 2d
     for tv in ("anisotropic", "isotropic")[: 1 if grid == "1d" else 2]
     for method in METHODS
     if (tv, method) != ("isotropic", "primal_substructuring")

@@ -15,7 +15,6 @@ from fe_ddtv.citations import PAPERS
 from fe_ddtv.methods import METHODS, method_class
 from fe_ddtv.options import OPTIONS, Options
 from fe_ddtv.options.options import command_line
-from fe_ddtv.solver.listing import markdown_table
 
 F = picture((11, 9))
 TAO = {"type": "primal_dual_substructuring", "subdomains": (2, 2), "sub_type": "tao"}
@@ -217,7 +216,8 @@ def test_every_method_from_a_paper_cites_it():
 
 def test_the_manual_has_the_current_table():
     manual = (ROOT / "docs" / "options.md").read_text()
-    assert markdown_table() in manual, "run python scripts/options_table.py"
+    table = runpy.run_path(ROOT / "scripts" / "options_table.py")["markdown_table"]()
+    assert table in manual, "run python scripts/options_table.py"
 
 
 @pytest.mark.parallel([1, 2])

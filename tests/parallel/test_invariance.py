@@ -19,7 +19,7 @@ VARIANTS = [
     *((name, NEEDS.get(name, {})) for name in ALL),
     *((name, {"tv": "isotropic"}) for name in ["auto", "split_bregman", SUBSTRUCTURING[1]]),
     *((name, grid) for name in ["auto", *SUBSTRUCTURING] for grid in (VOLUME, SIGNAL)),
-    *((SUBSTRUCTURING[1], {"sub_type": name}) for name in ["tao", "semismooth_newton"]),
+    *((SUBSTRUCTURING[1], {"sub_type": name}) for name in ["tao", "snes", "semismooth_newton"]),
     ("auto", SMOOTH),
     ("dual_schwarz", {"overlap": 2, "sweep": "additive", "tv": "isotropic"}),
     ("dual_schwarz", {"overlap": 2, "accelerate": True}),
@@ -43,6 +43,12 @@ def test_ranks_give_the_iterates_of_one_process(comm, method, given):
     ours, theirs = (iterate(method, **given, comm=ranks) for ranks in (comm, None))
     assert_same(ours, theirs)
     assert ours.gap == pytest.approx(theirs.gap, rel=1e-6, abs=1e-12)
+
+
+@pytest.mark.parallel(4)
+@pytest.mark.parametrize("method", ["auto", *SUBSTRUCTURING, "dual_schwarz"])
+def test_so_do_three_ranks_of_a_larger_job(three, method):
+    assert_same(*(iterate(method, subdomains=(5, 2), comm=ranks) for ranks in (three, None)))
 
 
 @pytest.mark.parametrize("method", ALL)

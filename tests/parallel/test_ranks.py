@@ -1,5 +1,7 @@
 """A rank reads only its own block, and errors reach every rank."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from support.grids import assert_certified, picture
@@ -62,7 +64,7 @@ def options(**given):
     return {"solver_parameters": {f"ddtv_{key}": value for key, value in given.items()}}
 
 
-@pytest.mark.parallel([2, 3])
+@pytest.mark.parallel([2, 4])
 def test_arguments_that_differ_between_ranks_are_named_on_all(comm):
     f = picture((8, 8))
     for call, name, usual, odd in [
@@ -102,10 +104,8 @@ def test_ranks_may_differ_in_spelling_and_in_what_is_their_own(comm):
     assert_certified(fe_ddtv.denoise(f, comm=comm, **mine[comm.rank]), f, 0.25)
 
 
-@pytest.mark.parallel(3)
+@pytest.mark.parallel(4)
 @pytest.mark.parametrize(("subdomains", "message"), [(2, "more ranks"), ((2, 2), "3 ranks cannot")])
-def test_ranks_that_do_not_fit_the_subdomains(comm, subdomains, message):
-    with pytest.raises(ValueError, match=message):
-        fe_ddtv.denoise(
-            poisoned(0), 0.1, comm=comm, solver_parameters={"ddtv_subdomains": subdomains}
-        )
+def test_ranks_that_do_not_fit_the_subdomains(three, subdomains, message):
+    with pytest.raises(ValueError, match=message) if three.size == 3 else nullcontext():
+        fe_ddtv.denoise(poisoned(0), 0.1, comm=three, **options(subdomains=subdomains))

@@ -29,11 +29,8 @@ class Adjacency(NamedTuple):
     areas: np.ndarray
 
 
-class Partition(NamedTuple):
-    """The subdomain of each of a rank's rows, and the rank that works on each subdomain."""
-
-    subdomains: np.ndarray
-    owners: np.ndarray
+#: The subdomain of each of a rank's rows, and the rank that works on each subdomain.
+Partition = tuple[np.ndarray, np.ndarray]
 
 
 def partition(
@@ -52,7 +49,7 @@ def partition(
         labels, owners = by_label(route.send(subdomains), layout)
     else:
         labels, owners = by_count(route.send(cells.neighbours), starts, subdomains, layout)
-    return Partition(route.fetch(labels), owners)
+    return route.fetch(labels), owners
 
 
 def by_count(
@@ -71,7 +68,7 @@ def by_count(
     shares = 1 + np.diff(((count - layout.size) * spare + spare[-1] // 2) // max(spare[-1], 1))
     with collective(layout.comm):
         parts = _cut(neighbours - starts[layout.rank], int(shares[layout.rank]))
-    return Partition(parts + shares[: layout.rank].sum(), np.repeat(np.arange(layout.size), shares))
+    return parts + shares[: layout.rank].sum(), np.repeat(np.arange(layout.size), shares)
 
 
 def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
@@ -121,7 +118,7 @@ def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
     ranks = np.repeat(np.arange(layout.size), [len(part) for part in seen])
     names, which = np.unique(np.concatenate(seen), return_inverse=True)
     if len(names) < layout.size:
-        return Partition(local + np.searchsorted(ranks, layout.rank), ranks)
+        return local + np.searchsorted(ranks, layout.rank), ranks
     counts = np.concatenate(layout.gather(counts))
     sizes = np.bincount(which, counts)
     # Line the labels up by where their cells are, and cut the line into equal loads, none empty.
@@ -131,7 +128,7 @@ def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
     firsts = np.minimum(np.maximum.accumulate(firsts - k), len(names) - layout.size) + k
     owners = np.empty(len(names), int)
     owners[order] = np.searchsorted(firsts, np.arange(len(names)), "right") - 1
-    return Partition(np.searchsorted(names, labels), owners)
+    return np.searchsorted(names, labels), owners
 
 
 def colouring(touching: np.ndarray, count: int, layout: Ranks) -> np.ndarray:

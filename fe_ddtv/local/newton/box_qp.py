@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from ...domain.space import indicator
 from ...options.database import PetscOptions
 from ...parallel import collective
 from ..base import LocalSolveError
@@ -181,8 +182,7 @@ class BoxQP(DualSolver):
 
     def _unscaled_divergence(self) -> coo_array:
         space = self.problem.space
-        counted = space.cells()
-        counted[(..., *(self.domain.owned if self.domain else ()))] = 1
+        counted = indicator(space, self.owned)
         cells, faces = space.masses()
         matrix = space.gradient_matrix().T.tocoo()
         matrix.data = (

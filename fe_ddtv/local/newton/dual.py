@@ -6,8 +6,9 @@ from typing import ClassVar
 import numpy as np
 
 from ...domain import Domain
+from ...domain.space import indicator
 from ...options import Options
-from ...parallel.communicator import Ranks
+from ...parallel import ThreadPool
 from ..base import LocalSolveError, LocalSolver
 from ..problem import LocalProblem
 
@@ -28,11 +29,9 @@ class DualSolver(LocalSolver):
     def __init__(
         self, problem: LocalProblem, options: Options, domain: Domain | None = None
     ) -> None:
-        self.layout = domain.layout if domain else Ranks()
         self.level = "" if domain else "sub_"
         space = problem.space
-        self.free = space.cells()
-        self.free[(..., *(problem.free or ()))] = 1
+        self.free = indicator(space, problem.free)
         inner = space.face_means(np.ones(space.cell_shape[1:]))[:, np.newaxis] > 0
         inner = inner & (domain.owned_faces() if domain else np.ones(space.face_shape, bool))
         self.coupled = inner & (space.face_means(self.free[0])[:, np.newaxis] > 0)
@@ -91,9 +90,10 @@ class DualSolver(LocalSolver):
         if domain and u_from is not None:
             domain.exchange_faces(problem.p)
         self._primal(problem, problem.p if u_from is None else u_from, problem.u)
-        if domain:
-            sums = problem.space.measure(problem, problem.u, problem.p, domain.owned, domain.team)
-        error = self.layout.sum(sums[1]) if domain else problem.error()
+        pool = domain.team if domain else ThreadPool()
+        error = self.layout.sum(
+            problem.space.measure(problem, problem.u, problem.p, self.owned, pool)[1]
+        )
         if not np.isfinite(error):
             raise LocalSolveError("the iterates are not finite")
         return error

@@ -43,11 +43,8 @@ class Splitting(Method):
 
     def step_size(self) -> float:
         """Return tau, by default one over the Lipschitz constant of the fidelity's gradient."""
-        return 1 / (self.model.extremes(self.model.gram)[1] * self.heaviest())
-
-    def heaviest(self) -> float:
-        """Return the greatest data weight."""
-        return self.model.extremes(self.c)[1] if self.c.ndim else 1.0
+        heaviest = self.model.extremes(self.c)[1] if self.c.ndim else 1.0
+        return 1 / (self.model.extremes(self.model.gram)[1] * heaviest)
 
     def close_to(self, start: np.ndarray) -> Acceptance:
         """Accept a proximal point whose error is small beside its distance from `start`."""
@@ -107,9 +104,8 @@ class ForwardBackward(Splitting):
         """Take one step."""
 
         def descends(denoising: Model, answer: Certificate) -> bool:
-            return (
-                answer.energy <= denoising.certify(denoising.units.inward(self.u), answer.p).energy
-            )
+            before = denoising.certify(denoising.units.inward(self.u), answer.p)
+            return answer.energy <= before.energy
 
         self.u[...] = self.denoise(self.descent(self.u), descends)
 
@@ -170,9 +166,8 @@ class PrimalDual(Splitting):
         model = self.model
         spread = model.spread()
         mild = 0.85 * spread / rounded(model.div_scale)
-        longest = (40 / model.gain if model.quadratic else spread) / (
-            model.gain * model.data.typical_weight
-        )
+        unit = model.gain * model.data.typical_weight
+        longest = (40 / model.gain if model.quadratic else spread) / unit
         return min(max(mild, longest / 100), longest)
 
     def setup(self) -> None:

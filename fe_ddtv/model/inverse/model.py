@@ -114,9 +114,8 @@ class InverseModel(Model):
     def suits_single_precision(self) -> bool:
         """Tell whether float32 holds the data, the operator's gain, and an offset left in f."""
         modest = 0.1 < self.gain < 10 if self.units.offset else 1e-6 < self.gain < 1e6
-        return (
-            modest and self.low < self.high and 1e-12 < self.given_weight / self.units.dual < 1e12
-        )
+        weight = self.given_weight / self.units.dual
+        return modest and self.low < self.high and 1e-12 < weight < 1e12
 
     def default_start(self) -> np.ndarray:
         """Return the data divided by the gain."""
@@ -152,9 +151,8 @@ class InverseModel(Model):
                 misfit = c * np.abs(z)
                 error = misfit - q * z
             if s is not None:
-                error += s * (
-                    np.where(s > 0, self.limits[1], np.where(s < 0, self.limits[0], x)) - x
-                )
+                low, high = self.limits
+                error += s * (np.where(s > 0, high, np.where(s < 0, low, x)) - x)
             gradient = domain.space.grad(x)
             variation = self.regulariser.value(gradient, self.weight)
             energies = self._per_cell(misfit, variation)
