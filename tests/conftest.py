@@ -9,6 +9,10 @@ from support import ENVIRONMENT
 gc.set_threshold(100_000)
 
 
+def pytest_collection_finish():
+    gc.freeze()  # the libraries that have been imported by now hold no garbage
+
+
 @pytest.fixture
 def run(tmp_path):
     """Run ``python *arguments`` in an empty folder, under mpiexec if `ranks` is above 1."""

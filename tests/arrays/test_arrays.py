@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from support import ROOT
 from support.files import samples
+from support.solving import denoise
 
 import fe_ddtv
 
@@ -16,9 +17,10 @@ METHODS = ["auto", "primal_substructuring", "primal_dual_substructuring"]
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
-def solve(image, weight=0.1, method="auto", **keywords):
-    parameters = {"ddtv_type": method} | ({} if method == "auto" else {"ddtv_subdomains": 2})
-    return fe_ddtv.denoise(image, weight, solver_parameters=parameters, **keywords)
+def solve(image, weight=0.1, method="auto", **given):
+    return denoise(
+        method, image, weight, **given, **({} if method == "auto" else {"subdomains": 2})
+    )
 
 
 @pytest.mark.parametrize("order", "<>")

@@ -76,7 +76,7 @@ def test_separable_fidelities(name, method, comm):
     problem = TVProblem(fidelity, fd.Function(f.function_space()), weight)
     options = {"ddtv_type": method, "ddtv_rtol": 1e-6 if method == "auto" else 1e-4}
     if comm.size > 1:  # thousands of messages would add only time
-        options |= {"ddtv_stop": "none", "ddtv_max_it": 24}
+        options |= {"ddtv_stop": "none", "ddtv_max_it": 24, "ddtv_precision": "single"}
     result = TVSolver(problem, solver_parameters=options).solve()
     assert result.gap < 0.2
     assert -1e-8 <= 1 - mesh_optimum(f, weight, cost, bounds) / result.energy <= result.gap + 1e-8

@@ -92,8 +92,8 @@ def check(seed):
     return result
 
 
-# Between them, these runs have every dimension, fidelity, precision and kind of weight.
-@pytest.mark.parametrize("first", [RUN, 2 * RUN, 17 * RUN])
+# Between them, these runs have every fidelity, precision, TV and kind of weight, and a volume.
+@pytest.mark.parametrize("first", [5 * RUN, 17 * RUN, 48 * RUN])
 def test_the_energy_is_that_of_the_answer_and_no_image_beats_the_gap(first):
     results = [check(seed) for seed in range(first, first + 24)]
     assert sum(result.converged for result in results) >= 6

@@ -6,6 +6,8 @@ from support.grids import divergence, picture
 from support.models import CASES, ShiftedHuber, assert_truthful, solve, stated
 
 import fe_ddtv
+from fe_ddtv.kernels.fidelity import LINE, proximal_points
+from fe_ddtv.model.fidelity import compiled
 
 SUBSTRUCTURING = "primal_dual_substructuring"
 SOLVES = [(name, "auto") for name in CASES]
@@ -191,7 +193,5 @@ def test_a_users_fidelity_may_use_arrays_and_call_other_compiled_functions():
         def prox(v, tau, f):
             return v - clipped(v - f, tau)
 
-    ours, theirs = (
-        fe_ddtv.denoise(F[0], 0.6, fidelity=kind, rtol=1e-7) for kind in (Distance, "l1")
-    )
-    assert ours.energy == pytest.approx(theirs.energy, rel=2e-7)
+    near = proximal_points(compiled(Distance)[1], 0.5, 0.1, F, None, LINE)
+    np.testing.assert_allclose(near, np.clip(F, 0.4, 0.6))

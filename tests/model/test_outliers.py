@@ -131,8 +131,9 @@ def test_a_few_weights_a_million_times_the_rest(name, key):
         assert result.energy * (1 - result.gap) <= Statement(case).rival() <= result.energy * 1.001
 
 
-def test_a_region_of_huge_weight_is_flat():
-    case = {"image": F, "weight": np.where(HOLE, 1e5, 0.1)}
+@pytest.mark.parametrize("f", [F, spoilt(F, 100)], ids=["alone", "beside outliers"])
+def test_a_region_of_huge_weight_is_flat(f):
+    case = {"image": f, "weight": np.where(HOLE, 1e5, 0.1)}
     result = fe_ddtv.denoise(**case)
     assert np.ptp(result.u[HOLE]) == 0
     assert result.energy == pytest.approx(Statement(case).rival(), rel=1e-4)

@@ -17,8 +17,13 @@ VOLUME = {"f": picture((7, 6, 8)), "subdomains": (2, 2, 2), "spacing": (1.3, 1.0
 SIGNAL = {"f": picture((41,)), "subdomains": 12, "spacing": 1.0}
 VARIANTS = [
     *((name, NEEDS.get(name, {})) for name in ALL),
-    *((name, {"tv": "isotropic"}) for name in ["auto", "split_bregman", SUBSTRUCTURING[1]]),
-    *((name, grid) for name in ["auto", *SUBSTRUCTURING] for grid in (VOLUME, SIGNAL)),
+    *((name, {"tv": "isotropic"}) for name in ["auto", "split_bregman"]),
+    (SUBSTRUCTURING[1], {"tv": "isotropic", "precision": "single"}),
+    *(
+        (name, grid | {"precision": "single"})
+        for name in ["auto", *SUBSTRUCTURING]
+        for grid in (VOLUME, SIGNAL)
+    ),
     *((SUBSTRUCTURING[1], {"sub_type": name}) for name in ["tao", "snes", "semismooth_newton"]),
     ("auto", SMOOTH),
     ("dual_schwarz", {"overlap": 2, "sweep": "additive", "tv": "isotropic"}),
