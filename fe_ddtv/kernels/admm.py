@@ -19,7 +19,7 @@ from .wavefront import Geometry, Region, Row, box_row, wavefront
 class Fields(NamedTuple):
     """The arguments of a sweep, which ends with ``out = keep u + gain (g - u + div q)``.
 
-    `towards_centre` is the share of the way by which a proximal term moves p to `centre`. `scales`
+    `damping` is the share of the way by which a proximal term moves p to `centre`. `scales`
     has 1/h per axis, `columns` is the length of a row, and `norms` is scratch for one.
     """
 
@@ -32,7 +32,7 @@ class Fields(NamedTuple):
     bound: Any
     centre: Any
     sigma: float
-    towards_centre: float
+    damping: float
     keep: float
     gain: float
     scales: Any
@@ -51,7 +51,7 @@ def _multiplier_row(ndim: int, box: bool) -> Callable[..., None]:
         face = axis * row.channels * row.cells + cell
         for j in range(row.start, stop):
             value = f.p[face + j] + step * (f.u[cell + j + ahead] - f.u[cell + j])
-            f.q[face + j] = value + f.towards_centre * (at(f.centre, face + j, value) - value)
+            f.q[face + j] = value + f.damping * (at(f.centre, face + j, value) - value)
 
     @inline
     def row_step(f: Fields, row: Row, t: int) -> None:

@@ -88,7 +88,7 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
     def dual_block(m: Graph, f: Fields, t: int, c: int, first: int, count: int) -> None:
         sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
         ubar, jumps = shifted(f.ubar, c * m.cells), f.scratch
-        towards_centre = sigma * mu / (like(1, sigma) + sigma * mu)
+        damping = sigma * mu / (like(1, sigma) + sigma * mu)
         for j in range(count):
             jumps[j] = ubar[m.ends[2 * (first + j) + 1]] - ubar[m.ends[2 * (first + j)]]
         for j in range(count):
@@ -96,7 +96,7 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
             step = sigma * at(f.face_steps, e, like(1, sigma))
             value = fma(step * m.slope[first + j], jumps[j], f.q[e] if momentum else f.p[e])
             if proximal:
-                value = fma(towards_centre, at(f.centre, e, value) - value, value)
+                value = fma(damping, at(f.centre, e, value) - value, value)
             radius = at(f.bound, first + j, value)
             value = clamp(value, -radius, radius)
             if momentum:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .fidelity import Term
 from .jit import Kernel, at, clamp, fma, inline, larger, like
-from .wavefront import Geometry, Region, Row, wavefront
+from .wavefront import Geometry, Region, Row, planar, wavefront
 
 BOX, BALL, COUPLED_BALL = "box", "ball", "coupled"
 
@@ -48,11 +48,9 @@ def _dual_row(
         return sigma * at(f.face_steps, face, like(1, sigma))
 
     @inline
-    def ascend(
-        f: Fields, face: int, step: float, difference: float, towards_centre: float
-    ) -> float:
+    def ascend(f: Fields, face: int, step: float, difference: float, damping: float) -> float:
         value = fma(scaled(f, face, step), difference, f.q[face] if momentum else f.p[face])
-        return fma(towards_centre, at(f.centre, face, value) - value, value) if proximal else value
+        return fma(damping, at(f.centre, face, value) - value, value) if proximal else value
 
     @inline
     def store(f: Fields, face: int, value: float, theta: float) -> None:
@@ -92,7 +90,7 @@ def _dual_row(
     def row_step(f: Fields, row: Row, t: int) -> None:
         sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
         zero = like(0, sigma)
-        towards_centre = sigma * mu / (like(1, sigma) + sigma * mu)
+        damping = sigma * mu / (like(1, sigma) + sigma * mu)
         slab_step, line_step = sigma * f.scales[0], sigma * f.scales[1]
         size = row.component
         last = (ndim - 1) * size
@@ -103,16 +101,12 @@ def _dual_row(
                 cell = row.first + j
                 i = channel * row.cells + cell
                 here = f.ubar[i]
-                x = ascend(
-                    f, last + i, sigma * f.scales[3 + j], f.ubar[i + 1] - here, towards_centre
-                )
+                x = ascend(f, last + i, sigma * f.scales[3 + j], f.ubar[i + 1] - here, damping)
                 y = z = zero
                 if ndim > 1:
-                    z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, towards_centre)
+                    z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, damping)
                 if ndim > 2:
-                    y = ascend(
-                        f, size + i, line_step, f.ubar[i + row.next_line] - here, towards_centre
-                    )
+                    y = ascend(f, size + i, line_step, f.ubar[i + row.next_line] - here, damping)
                 if constraint == BOX:
                     radius = at(f.bound, (ndim - 1) * row.cells + cell, zero)
                     x = confine(f, last + i, x, radius, sigma)
@@ -205,7 +199,7 @@ def sweep(
 
     @inline
     def body(grid: Geometry, region: Region, *fields: Any) -> None:
-        run(Fields(*fields), grid, region)
+        run(Fields(*fields), grid if ndim > 2 else planar(grid), region)
 
     name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}"
     return Kernel(name, body, term.on_disk)

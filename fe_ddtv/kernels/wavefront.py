@@ -91,6 +91,13 @@ def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> G
 
 
 @inline
+def planar(grid: Geometry) -> Geometry:
+    """Return a grid of one line per slab with that as a constant, which saves a loop per row."""
+    slabs, _, columns, channels, first_slab, _, left, end_slab, _, right, padding = grid
+    return Geometry(slabs, 1, columns, channels, first_slab, 0, left, end_slab, 1, right, padding)
+
+
+@inline
 def row_at(grid: Geometry, slab: int, line: int, start: int, stop: int) -> Row:
     """Locate the columns from `start` to `stop` of one line."""
     area = grid.lines * grid.columns

@@ -57,8 +57,8 @@ class AlternatingDirections(Iteration):
             problem.bound_as(dtype),
             problem.centre,
         )
-        towards_centre = 1 - 1 / (1 + self.sigma * problem.mu)
-        numbers = (*map(dtype.type, (self.sigma, towards_centre, keep, gain)), grid.scales)
+        damping = 1 - 1 / (1 + self.sigma * problem.mu)
+        numbers = (*map(dtype.type, (self.sigma, damping, keep, gain)), grid.scales)
 
         def run(region: Region) -> None:
             kernel(box, region, *fields, *numbers, np.empty(box.columns, dtype))
