@@ -50,3 +50,11 @@ def test_the_examples_in_docstrings_run(path):
     module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed
+
+
+def test_the_table_of_models_has_the_default_weights():
+    rows = re.findall(
+        r"^\| \[.*`(\w+)\(f\)` \| ([\d.]+) \|$", (ROOT / "docs/models.md").read_text(), re.M
+    )
+    assert [name for name, _ in rows] == ["L1", "Poisson", "ChanVese"]
+    assert all(getattr(fe_ddtv, name).default_weight == float(weight) for name, weight in rows)

@@ -36,7 +36,7 @@ class Objective:
         The bound on p: a number, or an array without the channel axis, per face (anisotropic) or
         per cell (isotropic).
     isotropic
-        Whether the bound is on each face, or on the norm over a cell's forward faces and channels.
+        With `smoothing` it selects the `regulariser`, which is what solvers consult.
     term, data_weight, parameters
         The fidelity F, by default ½ (u - g)².
     convexity, softness

@@ -117,6 +117,5 @@ class LaggedDiffusivity(LocalSolver):
             return (matrix @ v.ravel()).reshape(v.shape) * owned
 
         inverse, b = (owned * v.reshape(owned.shape) for v in (1 / matrix.diagonal(), b))
-        return conjugate_gradients(
-            times, inverse, b, ranks, 10 * int(ranks.sum(owned.sum())), space.cells()
-        )
+        max_it = 10 * int(ranks.sum(owned.sum()))
+        return conjugate_gradients(times, inverse, b, ranks, max_it, space.cells())

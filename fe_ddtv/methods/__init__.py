@@ -8,14 +8,12 @@ from .whole_domain import on_whole_domain
 __all__ = ["METHODS", "DecompositionMethod", "Method", "method_class"]
 
 #: The values of ``ddtv_type``. A class is imported only when it is chosen.
-METHODS = (
-    class_paths(
-        "fe_ddtv.methods",
-        "auto primal_dual_substructuring primal_substructuring dual_schwarz fast_block_jacobi "
-        "dual_decomposition primal_schwarz stitching bregman two_level",
-    )
-    | LOCAL_SOLVERS
+METHODS = class_paths(
+    "fe_ddtv.methods",
+    "auto primal_dual_substructuring primal_substructuring dual_schwarz fast_block_jacobi "
+    "dual_decomposition primal_schwarz stitching bregman two_level",
 )
+METHODS |= LOCAL_SOLVERS
 
 
 def method_class(name: str | type) -> type[Method]:

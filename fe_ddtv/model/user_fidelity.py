@@ -47,9 +47,8 @@ def enclosure(
             # The proximal map moves a point towards the minimisers.
             with collective(domain.layout.comm):
                 moves = proximal_points(term, end, 1.0, data, None, LINE) - end
-            if sign * end >= sign * bounds[side] or not domain.layout.max(
-                not np.all(sign * moves <= 0)
-            ):
+            enclosed = not domain.layout.max(not np.all(sign * moves <= 0))
+            if enclosed or sign * end >= sign * bounds[side]:
                 break
             end, stride = end + sign * stride, 2 * stride
         else:

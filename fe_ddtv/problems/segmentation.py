@@ -17,8 +17,8 @@ from ..solver.solution import Solution
 from ..solver.solver import callers_level
 
 _ROUNDS = 50
-# The means have settled when they move by less than this share of the distance between them.
-_SETTLED = 1e-3
+# The means have converged when they move by less than this share of the distance between them.
+_MEANS_RTOL = 1e-3
 
 
 class Segmentation:
@@ -141,7 +141,7 @@ class Segmentation:
             u, p = solution.u, solution.p()
             following = self.phase_means(u > 0.5, means)
             moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
-            if moved <= _SETTLED * apart or not apart or not solution.converged:
+            if moved <= _MEANS_RTOL * apart or not apart or not solution.converged:
                 return solution, means
         message = f"the means of the two phases still move after {_ROUNDS} solves"
         if solver.options["error_if_not_converged"]:

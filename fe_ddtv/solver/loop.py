@@ -62,10 +62,9 @@ class OuterLoop:
         u, p = self._start(u, p)
         model, precisions = self.model, self._precisions()
         for dtype in precisions:
-            provisional = dtype is not precisions[-1]
-            reason = self._iterate(
-                started(self.kind, model, self.options, dtype, u, p), provisional
-            )
+            method = started(self.kind, model, self.options, dtype, u, p)
+            reason = self._iterate(method, provisional=dtype is not precisions[-1])
+            del method
             u, p = self.best.u, self.best.p
             if reason != "stalled":
                 break

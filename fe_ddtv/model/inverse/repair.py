@@ -74,10 +74,7 @@ class DualConstraint(NamedTuple):
         domain.exchange_faces(p)
         q_ahead, s_ahead, p_ahead = q, s, space.faces(dtype, p)
         if s is not None:
-            signs = (
-                np.where(s < 0, -np.inf, 0).astype(dtype),
-                np.where(s > 0, np.inf, 0).astype(dtype),
-            )
+            signs = np.array([np.where(s < 0, -np.inf, 0), np.where(s > 0, np.inf, 0)], dtype)
         residual = space.div(p)
         for beta in momentum:
             residual -= A.adjoint(q_ahead) if s_ahead is None else A.adjoint(q_ahead) + s_ahead
