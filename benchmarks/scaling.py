@@ -50,14 +50,14 @@ def worker(path: str, weight: str, repeats: str, *options: str) -> None:
     f = np.load(path, mmap_mode="r" if comm else None)
     out = np.load(path + ".out.npy", mmap_mode="r+") if comm else None
     fe_ddtv.denoise(np.array(f[(slice(72),) * f.ndim]), float(weight), comm=comm)  # load kernels
-    trade = Ranks.trade
+    exchange = Ranks.exchange
 
     def counted(layout: Ranks, *arguments, **keywords) -> None:
         before = layout.bytes_sent
-        trade(layout, *arguments, **keywords)
+        exchange(layout, *arguments, **keywords)
         sent[0] += layout.bytes_sent - before
 
-    Ranks.trade = counted
+    Ranks.exchange = counted
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, times = status("VmRSS"), []
     for _ in range(int(repeats)):
