@@ -75,8 +75,7 @@ class LocalProblem(Objective):
 
     def project(self, p: np.ndarray) -> None:
         """Move a face field, in place, to the nearest one within `bound`."""
-        self.space.close(p)
-        self.regulariser.project(p, self.bound)
+        self.space.project(p, self.bound, self.isotropic)
 
     def start_from_p(self) -> None:
         """Make `p` feasible, and replace `u` by the primal point of `p`."""

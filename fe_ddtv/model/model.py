@@ -114,8 +114,7 @@ class Model(ABC):
 
     def project(self, p: np.ndarray) -> None:
         """Move a face field, in place, to the nearest feasible one."""
-        self.domain.space.close(p)
-        self.regulariser.project(p, self.bound(p.dtype))
+        self.domain.space.project(p, self.bound(p.dtype), self.isotropic)
 
     def start(self, u: np.ndarray | None) -> np.ndarray:
         """Return the first iterate for a caller's first guess, if there is one."""
