@@ -8,8 +8,9 @@ __version__ = "0.1.0"
 # Names are imported on first use: numba takes a while to load, and Firedrake may be absent.
 _HOMES = {
     "imaging": ["deblur", "denoise", "inpaint", "segment"],
-    "model.fidelity": ["ChanVese", "Fidelity", "L1", "L2", "Poisson"],
-    "result": ["ConvergenceError", "ConvergenceWarning", "Record", "Result"],
+    "proximal": ["TotalVariation"],
+    "model.fidelity": ["ChanVese", "Fidelity", "L1", "L2", "Misfit", "Poisson"],
+    "result": ["ConvergenceError", "ConvergenceWarning", "MisfitRecord", "Record", "Result"],
     "domain": ["Domain", "GridDomain", "JumpOperator", "Space", "Subdomain"],
     "local": ["LocalProblem", "LocalSolveError", "LocalSolver"],
     "methods": ["DecompositionMethod", "Method"],

@@ -40,6 +40,35 @@ class Record(NamedTuple):
     local_iterations: int | None = None
 
 
+class MisfitRecord(NamedTuple):
+    """The state of a solve with a `Misfit` after one iteration.
+
+    Attributes
+    ----------
+    iteration, energy, gap, time
+        As in `Record`; the gap is infinite.
+    misfit, variation
+        The two parts of the energy.
+    residual
+        As in `Result`.
+    solves
+        How often J and its derivative have been evaluated, together.
+    step, local_iterations
+        The step size, and the iterations of this iteration's proximal solves.
+    """
+
+    iteration: int
+    energy: float
+    gap: float
+    time: float
+    misfit: float
+    variation: float
+    residual: float
+    solves: int
+    step: float
+    local_iterations: int
+
+
 @dataclass(kw_only=True, eq=False)
 class Result:
     """An answer and the proof of its accuracy.
@@ -55,15 +84,17 @@ class Result:
     gap
         The energy less the dual value of `p`, relative to the energy. No other image has an energy
         below ``energy - gap * abs(energy)``.
+    residual
+        With a `Misfit`, whose gap is infinite: the relative proximal-gradient residual.
     iterations
         The number of outer iterations.
     converged
         Whether the stopping test was met.
     reason
-        Why the solve ended: ``"gap"``, ``"change"`` or ``"callback"`` (the test that was met),
-        ``"max_it"``, ``"stalled"`` or ``"diverged"``.
+        Why the solve ended: ``"gap"``, ``"residual"``, ``"change"`` or ``"callback"`` (the test
+        that was met), ``"max_it"``, ``"stalled"`` or ``"diverged"``.
     history
-        A `Record` per check.
+        A `Record` per check, or a `MisfitRecord` per iteration.
     box
         The slices of the image that this rank solved for, in a call on arrays.
     mask, means
@@ -77,7 +108,8 @@ class Result:
     iterations: int
     converged: bool
     reason: str
-    history: list[Record] = field(repr=False)
+    history: list[Any] = field(repr=False)
+    residual: float | None = field(default=None, repr=False)
     box: tuple[slice, ...] | None = field(default=None, repr=False)
     mask: Any = field(default=None, repr=False)
     means: Any = field(default=None, repr=False)
@@ -87,6 +119,7 @@ class Result:
     def p(self) -> Any:
         """The dual field: an RT0 Function, or one array per axis, one longer along that axis.
 
+        For other elements it has its values at the points of the total variation's quadrature.
         It is put into this form on first use, which saves the time and memory if there is none.
         """
         self.p = p = self._p()

@@ -48,3 +48,12 @@ def three(comm):
     part = comm.Split(comm.rank // 3)
     yield part
     part.Free()
+
+
+@pytest.fixture
+def tape():
+    from pyadjoint import pause_annotation, set_working_tape
+
+    with set_working_tape() as tape:
+        yield tape
+    pause_annotation()

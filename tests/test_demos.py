@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
+import fe_ddtv
+
 
 @pytest.fixture
 def demo(tmp_path, monkeypatch):
@@ -96,13 +98,21 @@ def test_unstructured_removes_most_of_the_noise(demo):
     assert found["result"].gap <= 1e-4 and found["after"] < 0.4 * found["before"]
 
 
-def test_inverse_problem_gains_from_tv_and_from_warm_starts(demo):
-    from pyadjoint import set_working_tape
+def test_inverse_problem_finds_the_inclusions(demo):
+    found = demo("inverse_problem", "--cells 16 --weight 0.003")
+    assert max(found["errors"].values()) < 0.4
+    assert all(result.reason == "residual" for result in found["results"].values())
 
-    with set_working_tape():
-        found = demo("inverse_problem", "--cells 16 --weight 0.003 --iterations 20")
-    assert found["with_tv"] < 0.3 and found["with_tv"] < 0.5 * found["without"]
-    assert found["counts"][-1] < found["counts"][0]
+
+def test_learn_weight_beats_its_neighbours(demo, tape):
+    found = demo("learn_weight", "--size 32")
+    errors = [
+        np.square(
+            fe_ddtv.denoise(found["noisy"], found["weight"] * factor).u - found["picture"]
+        ).sum()
+        for factor in (1, 0.85, 1.15)
+    ]
+    assert np.argmin(errors) == 0
 
 
 def test_new_fidelity_beats_l1(demo):

@@ -1,5 +1,6 @@
 """What a method sees of the domain: this rank's cells, and its subdomains."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -152,19 +153,26 @@ class Domain(ABC):
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return the sum of `a` times `b` times the cell's volume over the mean one, in float64."""
-        x, y = a[(..., *self.owned)], b[(..., *self.owned)]
-        axes = list(range(x.ndim))
-        return self.layout.sum(np.einsum(x, axes, y, axes, [], dtype=np.float64))
+        x, y, volumes = (field[..., *self.owned] for field in (a, b, self.space.cell_masses))
+        return self.layout.sum((x * volumes * y).sum()) * self.size / self.volume
+
+    def integral(self, a: np.ndarray, b: np.ndarray) -> float:
+        """Return the inner product of two cell fields, with the cells' masses."""
+        return self.dot(a, b) * self.volume / self.size
+
+    def norm(self, u: np.ndarray) -> float:
+        """Return the norm of that inner product."""
+        return math.sqrt(self.integral(u, u))
 
     def means(self, u: np.ndarray) -> np.ndarray:
         """Return each channel's mean over the whole domain, shaped to broadcast against `u`."""
-        axes = tuple(range(1, u.ndim))
-        sums = self.each_piece(lambda piece: piece.sum(axes, np.float64, keepdims=True), u)
-        return self.layout.sum(sum(sums)) / self.size
+        integrals = u[..., *self.owned] @ self.space.cell_masses[self.owned]
+        return self.layout.sum(integrals[:, np.newaxis]) / self.volume
 
     def sample(self, u: np.ndarray, count: int) -> np.ndarray:
         """Return on every rank a cell field's values in about `count` cells, or in all if fewer."""
-        own = u[(..., *self.owned)].reshape(len(u), -1)
+        own = u[(..., *self.owned)]
+        own = own.reshape(len(u), own[0].size)
         picks = scattered(own.shape[1], -(-count * own.shape[1] // self.size))
         return np.concatenate(self.layout.gather(own[:, picks]), axis=1)
 
@@ -175,7 +183,9 @@ class Domain(ABC):
     def each_piece(self, task: Callable[[np.ndarray], Any], u: np.ndarray) -> list[Any]:
         """Return `task` of views that make up the owned part of a cell field, on all threads."""
         own = u[(..., *self.owned)]
-        return self.team.map(task, np.array_split(own, min(own.size // 2**19 + 1, own.shape[1]), 1))
+        return self.team.map(
+            task, np.array_split(own, min(own.size // 2**19, own.shape[1]) or 1, 1)
+        )
 
 
 def scattered(size: int, count: int) -> np.ndarray:

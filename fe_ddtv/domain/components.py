@@ -12,7 +12,8 @@ def component_means(domain: Domain, u: np.ndarray, joined: np.ndarray) -> np.nda
     Ranks exchange only the components that touch their halos.
     """
     space, layout = domain.space, domain.layout
-    pairs = space.gradient_matrix()[np.flatnonzero(joined)].indices.reshape(-1, 2)
+    rows = space.gradient_matrix()[np.flatnonzero(joined)].tocoo()
+    pairs = np.stack([rows.col[:-1], rows.col[1:]], axis=1)[np.diff(rows.row) == 0]
     labels = _components(pairs, u.size)
     masses = indicator(space, domain.owned).ravel() * space.masses()[0]
     sums = np.array([np.bincount(labels, masses * values) for values in (u.ravel(), 1.0)])
@@ -28,7 +29,7 @@ def component_means(domain: Domain, u: np.ndarray, joined: np.ndarray) -> np.nda
         places, merged = shared[here] - first, merged[here]
         totals = layout.sum([np.bincount(merged, row[places], len(shared)) for row in sums])
         sums[:, places] = totals[:, merged]
-    return (sums[0] / sums[1])[labels].reshape(u.shape).astype(u.dtype)
+    return (sums[0] / np.where(sums[1] > 0, sums[1], 1))[labels].reshape(u.shape).astype(u.dtype)
 
 
 def _components(pairs: np.ndarray, count: int) -> np.ndarray:

@@ -1,15 +1,15 @@
-"""The DG0 and RT0 spaces on a set of cells, as plain arrays."""
+"""Cell and face fields as plain arrays, and the problems that are posed on them."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..kernels.fidelity import QUADRATIC, Term
+from ..kernels.fidelity import QUADRATIC, Bounds, Term
 from ..parallel import ThreadPool
 from .regulariser import Regulariser, regulariser_of
 from .storage import filled
@@ -19,6 +19,18 @@ if TYPE_CHECKING:
 
 #: Slices (on a grid) or an index array (on a mesh) that select from a field's trailing axes.
 Index = tuple[Any, ...]
+
+
+class Mass(NamedTuple):
+    """A mass matrix M as M / L, with L the cells' masses, and the ends of its spectrum."""
+
+    matrix: csr_array
+    least: float
+    greatest: float
+
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        """Apply it to each channel of a cell field."""
+        return np.ascontiguousarray((self.matrix @ u.T).T)
 
 
 @dataclass(kw_only=True)
@@ -39,6 +51,11 @@ class Objective:
         With `smoothing` it selects the `regulariser`, which is what solvers consult.
     term, data_weight, parameters
         The fidelity F, by default ½ (u - g)².
+    lower, upper
+        Cell fields that narrow the box in `parameters`, or None for both.
+    mass, offset
+        On a `SparseSpace` only: the matrix of a quadratic F, and a face field that is subtracted
+        from grad u. Either may be None.
     convexity, softness
         A modulus of strong convexity of F, or 0; and about how far u moves per unit of div p,
         by which iterations scale their steps.
@@ -61,6 +78,10 @@ class Objective:
     term: Term = QUADRATIC
     data_weight: np.ndarray | None = None
     parameters: np.ndarray | None = None
+    lower: np.ndarray | None = None
+    upper: np.ndarray | None = None
+    mass: Mass | None = None
+    offset: np.ndarray | None = None
     convexity: float = 1.0
     softness: float = 1.0
     mu: float = 0.0
@@ -75,6 +96,15 @@ class Objective:
     def regulariser(self) -> Regulariser:
         """The total variation that `isotropic` and `smoothing` describe."""
         return regulariser_of(self.isotropic, self.smoothing)
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounds on u."""
+        return self.parameters, self.lower, self.upper
+
+    def arguments(self, dtype: DTypeLike) -> tuple[Any, ...]:
+        """Return what every kernel takes of the problem, if it computes in `dtype`."""
+        return self.g, self.bound_as(dtype), self.centre, self.data_weight, *self.bounds
 
     def bound_as(self, dtype: DTypeLike) -> Any:
         """Return `bound` for a kernel: an array as it is, and a number in `dtype`."""
@@ -91,13 +121,19 @@ class Space(ABC):
     ----------
     cell_shape, face_shape
         ``(channels, ...)`` and ``(components, channels, ...)``.
+    cell_masses
+        The volume of each cell, without a channel axis; a number if they are all alike.
     norm2
         A bound on the squared norm of `grad`.
+    monotone
+        Whether clipping u to an interval never raises its total variation.
     """
 
     cell_shape: tuple[int, ...]
     face_shape: tuple[int, ...]
+    cell_masses: Any
     norm2: float
+    monotone = True
 
     def cells(
         self, dtype: DTypeLike = np.float64, values: Any = None, team: ThreadPool | None = None
@@ -130,6 +166,16 @@ class Space(ABC):
     @abstractmethod
     def face_means(self, values: np.ndarray) -> np.ndarray:
         """Return the mean of each face's two cells; neither field has a channel axis."""
+
+    def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the flat indices of each two cells that share a face, in both orders."""
+        cells = abs(self.gradient_matrix()[:, : self.cells()[0].size])
+        pairs = (cells.T @ cells).tocoo()
+        return pairs.row[pairs.row != pairs.col], pairs.col[pairs.row != pairs.col]
+
+    def face_loads(self, values: np.ndarray) -> np.ndarray:
+        """Return by what to divide the faces' steps if the cells' are multiplied by `values`."""
+        return self.face_means(values)
 
     def close(self, p: np.ndarray) -> None:  # noqa: B027
         """Zero the entries of a face field that stand for boundary faces, if there are any."""

@@ -1,5 +1,6 @@
 """A space in plain NumPy and SciPy: the reference for the compiled ones."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,28 @@ class SparseSpace(Space):
         self.K, self.cell_masses, self.face_masses = sparse.csr_array(K), cell_masses, face_masses
         self.cell_shape = (channels, len(cell_masses))
         self.face_shape = (components, channels, len(face_masses))
-        weighted = self.K.T @ sparse.diags_array(np.tile(face_masses, components))
-        self.adjoint = sparse.diags_array(1 / cell_masses) @ weighted
-        self.norm2 = float(abs(self.adjoint @ self.K).sum(axis=1).max())  # by Gershgorin's theorem
-        self.inner = abs(self.K).sum(axis=1).reshape(components, 1, -1) > 0
+        self.inner = abs(self.K).sum(axis=1).reshape(components, 1, len(face_masses)) > 0
+
+    @cached_property
+    def norm2(self) -> float:  # type: ignore[override]
+        """Gershgorin's bound."""
+        return float((abs(self.laplacian()).sum(axis=1) / self.cell_masses).max())
+
+    @cached_property
+    def pattern(self) -> sparse.csr_array:
+        """A row per group, with a 1 for each of its cells."""
+        blocks = sparse.hstack([sparse.eye_array(self.face_shape[2])] * self.face_shape[0], "csr")
+        return (blocks @ abs(self.K)).sign().sorted_indices()
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The cell that each group belongs to: its first."""
+        return np.append(self.pattern.indices, 0)[self.pattern.indptr[:-1]]
+
+    def laplacian(self, conductance: Any = 1.0) -> sparse.csr_array:
+        """Return the matrix of minus mass div(conductance grad u), for one channel."""
+        weights = np.tile(self.face_masses * conductance, self.face_shape[0])
+        return sparse.csr_array(self.K.T @ sparse.diags_array(weights) @ self.K)
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.faces() if out is None else out
@@ -48,7 +67,8 @@ class SparseSpace(Space):
         return out
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        return np.negative((self.adjoint @ np.concatenate(list(p), axis=1).T).T, out=out, order="C")
+        flux = np.concatenate(list(p * self.face_masses), axis=1)
+        return np.divide((self.K.T @ flux.T).T, -self.cell_masses, out=out, order="C")
 
     def gradient_matrix(self) -> sparse.csr_array:
         (components, channels, n), K = self.face_shape, self.K
@@ -56,14 +76,17 @@ class SparseSpace(Space):
         return sparse.csr_array(sparse.vstack(blocks))
 
     def masses(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.cells(values=self.cell_masses).ravel(), self.faces(
-            values=self.face_masses
-        ).ravel()
+        cells, faces = self.cells(values=self.cell_masses), self.faces(values=self.face_masses)
+        return cells.ravel(), faces.ravel()
 
     def face_means(self, values: np.ndarray) -> np.ndarray:
         touched = (self.K != 0).astype(float)
         means = touched @ values / np.maximum(touched.sum(axis=1), 1)
         return means.reshape(self.face_shape[::2])
+
+    def face_loads(self, values: np.ndarray) -> np.ndarray:
+        greatest = (self.pattern * values).max(axis=1).toarray().ravel() if values.size else values
+        return np.tile(greatest, (self.face_shape[0], 1))
 
     def close(self, p: np.ndarray) -> None:
         p *= self.inner
@@ -78,20 +101,33 @@ class SparseSpace(Space):
         o, (u, ubar, p, q), free = objective, state, (..., *(objective.free or ()))
         for sigma, tau, theta, mu in schedule:
             face_steps = sigma if o.face_steps is None else sigma * o.face_steps
-            new_p = q + face_steps * self.grad(ubar)
+            new_p = q + face_steps * self._jumps(o, ubar)
             if o.centre is not None:
                 new_p = (new_p + sigma * mu * o.centre) / (1 + sigma * mu)
             self._project(o, new_p, p, face_steps)
             if q is p:
                 steps = tau if o.cell_steps is None else tau * o.cell_steps
-                v = u + steps * self.div(new_p)
-                new_u = proximal_points(o.term, v, steps, o.g, o.data_weight, o.parameters)
+                v, (g, curvature) = u + steps * self.div(new_p), self._tangent(o, u, "greatest")
+                new_u = proximal_points(o.term, v, steps * curvature, g, o.data_weight, o.bounds)
                 ubar[free] = (new_u + theta * (new_u - u))[free]
                 u[free] = new_u[free]
             else:
                 q[...] = new_p + theta * (new_p - p)
                 ubar[free] = (o.g + self.div(q))[free]
             p[...] = new_p
+
+    def _jumps(self, o: Objective, u: np.ndarray) -> np.ndarray:
+        return self.grad(u) if o.offset is None else self.grad(u) - o.offset
+
+    def _tangent(self, o: Objective, u: np.ndarray, end: str) -> tuple[np.ndarray, float]:
+        """Return the datum and the factor of a separable F that touches the true one at `u`.
+
+        With the greatest eigenvalue of the mass it lies above, and with the least below.
+        """
+        if o.mass is None:
+            return o.g, 1.0
+        curvature = getattr(o.mass, end)
+        return u - o.mass(u - o.g) / curvature, curvature
 
     def _project(self, o: Objective, p: np.ndarray, old: np.ndarray, sigma: Any) -> None:
         """Project p. Smoothing is one more entry per group, sqrt(smoothing), of the gradient."""
@@ -110,9 +146,13 @@ class SparseSpace(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
-        o, R, z = objective, objective.regulariser, self.grad(u)
-        if part is not None or o.clipped:
-            raise NotImplementedError("a SparseSpace measures all of its cells, without clipping")
+        o, R = objective, objective.regulariser
+        u, p = u.astype(np.float64, copy=False), p.astype(np.float64, copy=False)
+        z, counted = self._jumps(o, u), self.inner if R.separable else True
+        if o.clipped and (beyond := u != np.clip(u, *o.bounds[0])).any():
+            kept = (self.pattern @ beyond.T).T == 0
+            kept = kept if R.separable else kept.all(axis=0)
+            z, counted = z * kept, counted & kept
         if o.centre is None:
             variation, conjugate = R.value(z, o.bound), R.conjugate(p, o.bound)
         else:
@@ -122,12 +162,27 @@ class SparseSpace(Space):
                 best - o.centre
             )
         # By Fenchel and Young's inequality, each group's and each cell's part of the gap is >= 0.
-        faces = np.array([variation, variation + conjugate - (p * z).sum(R.axes, keepdims=True)])
-        faces *= self.face_masses * (self.inner if R.separable else 1)
-        cells = cell_terms(o.term, u, self.div(p), o.g, o.data_weight, o.parameters)
-        cells = (cells * self.cell_masses)[(..., *(o.free or ()))]
+        gaps = variation + conjugate - (p * z).sum(R.axes, keepdims=True)
+        masses = self.face_masses * indicator(self, part)[0, self.owners] * counted
+        cells = (self._cell_terms(o, u, self.div(p)) * self.cell_masses)[
+            ..., *(o.free or part or ())
+        ]
         excess = np.maximum(R.norms(p) - R.radii(o.bound), 0).sum()
-        return np.append(faces.sum(axis=(1, 2, 3)) + cells.sum(axis=(1, 2)), excess)
+        faces = [(variation * masses).sum(), (gaps * masses).sum()]
+        return np.append(faces + cells.sum(axis=(1, 2)), excess)
+
+    def _cell_terms(self, o: Objective, u: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """Return each cell's part of F(u), and of the gap F(u) + F*(z) - u z."""
+        (g, curvature), c, f = self._tangent(o, u, "least"), o.data_weight, o.g
+        if o.clipped:
+            box = o.bounds[0] if o.lower is None else np.clip(o.bounds[1:], *o.bounds[0])
+            u, f = np.clip(u, *box), np.clip(f, *box)
+        terms = curvature * cell_terms(o.term, u, z / curvature, g, c, o.bounds)
+        if o.mass is not None:
+            terms[0] = (1 if c is None else c) * (u - f) * o.mass(u - f) / 2
+        elif o.clipped:
+            terms[0] = cell_terms(o.term, u, z, f, c, o.bounds)[0]
+        return terms
 
     def flatten(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray

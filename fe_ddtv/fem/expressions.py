@@ -1,5 +1,6 @@
-"""UFL expressions as numbers, or as a value per cell."""
+"""UFL expressions as numbers, or as values at nodes."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -9,7 +10,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ufl.domain import extract_domains
 
 from ..parallel.communicator import Ranks
-from .spaces import dg0_space, mesh_of, require_dg0
+from .spaces import dg0_space, is_like, mesh_of, require_dg0, shaped
 
 
 def _is_real(value: Any) -> bool:
@@ -36,11 +37,15 @@ def varies(value: Any) -> bool:
     return bool(getattr(value, "shape", ()))
 
 
-def require_cell_values(value: Any, name: str, mesh: Any) -> bool:
-    """Refuse all but a DG0 Function or an expression, and tell whether it lives on `mesh`."""
-    if _is_cellwise(value) or not isinstance(value, Expr):
+def require_values(value: Any, name: str, mesh: Any, dg0: bool) -> bool:
+    """Refuse all but a Function, perhaps in `dg0`, or an expression; tell if it lives on `mesh`."""
+    if dg0 and (_is_cellwise(value) or not isinstance(value, Expr)):
         require_dg0(value, name, " or a UFL expression")
         return mesh_of(value) is mesh
+    if not isinstance(value, Expr):
+        raise TypeError(
+            f"{name} must be a Function or a UFL expression, not {type(value).__name__}"
+        )
     parts = list(traverse_unique_terminals(value))
     if any(isinstance(part, Argument) for part in parts) or value.ufl_free_indices:
         raise ValueError(f"{name} must have no test or trial function, and no free index")
@@ -51,18 +56,26 @@ def require_cell_values(value: Any, name: str, mesh: Any) -> bool:
     )
 
 
-def in_cells(value: Any, name: str, mesh: Any) -> Any:
-    """Return a DG0 Function as it is, and an expression at the centre of each cell. Collective."""
-    if _is_cellwise(value):
-        return value
+def numeric(value: Any) -> Any:
+    """Return an expression, with a condition as 1 or 0, and with Constants for Real Functions.
+
+    Those are on no mesh, and so on any.
+    """
     value = fd.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else value
-    # As Constants, values in the Real space are on no mesh, and so on any.
     reals = [part for part in traverse_unique_terminals(value) if _is_real(part)]
-    value = fd.replace(value, {part: fd.Constant(_values(part)) for part in reals})
+    return fd.replace(value, {part: fd.Constant(_values(part)) for part in reals})
+
+
+def interpolated(value: Any, name: str, space: Any) -> Any:
+    """Return an expression at the nodes of a scalar `space`, and a Function there as it is."""
+    if _is_cellwise(value) and is_like(value, space):
+        return value
+    target = shaped(space.mesh(), space.ufl_element(), value.ufl_shape)
     try:
-        return fd.Function(dg0_space(mesh, value.ufl_shape)).interpolate(value)
+        return fd.Function(target).interpolate(numeric(value))
     except Exception as error:  # the form compiler raises all kinds
-        raise ValueError(f"{name} has no value at the centre of a cell: {error!r}") from error
+        place = "a node" if space.ufl_element().embedded_superdegree else "the centre of a cell"
+        raise ValueError(f"{name} has no value at {place}: {error!r}") from error
 
 
 def as_numbers(value: Any, name: str, mesh: Any) -> Any:
@@ -76,7 +89,7 @@ def as_numbers(value: Any, name: str, mesh: Any) -> Any:
     if isinstance(value, fd.Constant | fd.Function):
         return _values(value)
     # UFL's own float() knows few operators, and recurses without end on the others.
-    rows = in_cells(value, name, mesh).dat.data_ro
+    rows = interpolated(value, name, dg0_space(mesh)).dat.data_ro
     return np.concatenate(Ranks(mesh.comm).gather(rows[:1]))[0].tolist()
 
 
@@ -105,3 +118,14 @@ def terminals(value: Any) -> list[Any]:
     if isinstance(value, list | tuple):
         return [leaf for part in value for leaf in terminals(part)]
     return list(traverse_unique_terminals(value)) if isinstance(value, Expr) else [value]
+
+
+def substituted(value: Any, values: Mapping[int, Any]) -> Any:
+    """Return an argument with other `values` for those of its `terminals` that have these ids."""
+    if isinstance(value, list | tuple):
+        parts = [substituted(part, values) for part in value]
+        return getattr(value, "_make", type(value))(parts)
+    if id(value) in values or not isinstance(value, Expr):
+        return values.get(id(value), value)
+    parts = traverse_unique_terminals(value)
+    return fd.replace(value, {part: values[id(part)] for part in parts if id(part) in values})

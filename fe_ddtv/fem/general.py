@@ -9,21 +9,17 @@ import numpy as np
 from ..domain.mesh.domain import MeshDomain
 from ..domain.mesh.partition import Adjacency
 from ..parallel.communicator import Ranks, Route
+from .assembly import rows_of
+from .elements import face_measures
 from .spaces import dg0_space, mesh_of, require_dg0, rt0_space
 from .topology import require_faces
 from .transfer import Transfer
 
 
-def _interior_faces(mesh: Any) -> Any:
-    return fd.dS_h + fd.dS_v if mesh.extruded else fd.dS
-
-
 def _entries(form: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the local row, the global column and the value of this rank's entries of a matrix."""
-    matrix = fd.assemble(form, mat_type="aij").petscmat
-    starts, columns, values = matrix.getValuesCSR()
-    matrix.destroy()
-    return np.repeat(np.arange(len(starts) - 1), np.diff(starts)), columns.astype(int), values
+    entries = rows_of(form).tocoo()
+    return entries.row, entries.col.astype(int), entries.data
 
 
 def adjacency(mesh: Any) -> Adjacency:
@@ -33,7 +29,7 @@ def adjacency(mesh: Any) -> Adjacency:
     u, v = fd.TrialFunction(space), fd.TestFunction(space)
     volumes = fd.assemble(v * fd.dx).dat.data_ro.copy()
     # Off its diagonal, this matrix has minus the area between two cells.
-    rows, columns, values = _entries(fd.jump(u) * fd.jump(v) * _interior_faces(mesh))
+    rows, columns, values = _entries(fd.jump(u) * fd.jump(v) * face_measures(mesh)[0])
     if layout.max(not (np.all(volumes > 0) and np.isfinite(volumes.sum() + values.sum()))):
         raise ValueError("the mesh has a cell without volume, or a coordinate that is not finite")
     degrees = np.bincount(rows[values < 0], minlength=len(volumes))
@@ -115,7 +111,7 @@ class MeshTransfer(Transfer):
             # Two cells that meet in several faces have one flux density, shared out by area.
             n = fd.FacetNormal(mesh)
             form = fd.dot(q, n)("+") * fd.dot(fd.TrialFunction(space), n)("+")
-            squares = fd.assemble(form * _interior_faces(mesh), diagonal=True).dat.data_ro
+            squares = fd.assemble(form * face_measures(mesh)[0], diagonal=True).dat.data_ro
             shares = route.send(outflows**2 / squares.ravel()[dofs])
             areas = areas * shares / np.bincount(self._joined(faces), self._joined(shares))[faces]
         return dofs, route, faces, route.fetch(areas) / outflows

@@ -4,16 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Model
-from ..model.fidelity import ChanVese, Fidelity
-from ..model.inverse.operators import Operator, operator_of
+from ..domain.regulariser import REGULARISERS
+from ..model.fidelity import ChanVese, Fidelity, Misfit
+from ..options.parsing import chosen
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
-from ..problems.restoration import restoration_model
-from ..problems.segmentation import Segmentation
-from .expressions import as_numbers, in_cells, outline, require_cell_values, varies
-from .spaces import mesh_of, require_dg0
-from .transfer import Transfer
+from .conditions import conditions_of
+from .elements import element_of
+from .expressions import outline, require_values, varies
+from .misfit import require_functional
+from .spaces import mesh_of
+from .statement import Statement
 
 
 class TVProblem:
@@ -22,18 +23,25 @@ class TVProblem:
     Parameters
     ----------
     fidelity
-        The data term, such as ``L2(f)``, ``L1(f, bounds=(0, 1))`` or ``ChanVese(f)``.
+        The data term, such as ``L2(f)``, ``L1(f, bounds=(0, 1))`` or ``Misfit(J)``.
     u
-        The DG0 Function, scalar or vector, that takes the answer.
+        The Function that takes the answer: a scalar, vector or tensor in DG0, CG1, CG2, CR1 or DG1.
     weight
-        A number, a Constant, a scalar DG0 Function or UFL expression, or ``"auto"``; by default as
+        A number, a Constant, a scalar Function or UFL expression, or ``"auto"``; by default as
         on arrays. It may be changed between solves, as may the values of f.
     sigma
         The standard deviation of the noise for ``weight="auto"``. By default it is estimated.
     tv
-        ``"anisotropic"``, which is ``abs(jump(u))*dS``, or ``"isotropic"``.
+        By default the exact total variation of u. That is ``"anisotropic"`` for DG0, where it is
+        ``abs(jump(u))*dS``, and ``"isotropic"`` for the others. DG0 on a pixel grid takes both.
     smoothing
         β in ``sqrt(|∇u|² + β)``, which then replaces ``|∇u|``.
+    bcs
+        A DirichletBC, or a list of them. They fix the nodes of CG and CR. For DG, the jump from u
+        to the given value counts in the total variation.
+    quadrature_degree
+        That of the total variation's rule on cells that are not affine simplices. By default it is
+        Firedrake's; 2 is 4 times cheaper on quadrilaterals, and 8 times on hexahedra.
     """
 
     def __init__(
@@ -43,20 +51,70 @@ class TVProblem:
         weight: Any = None,
         *,
         sigma: Any = None,
-        tv: str = "anisotropic",
+        tv: str | None = None,
         smoothing: Any = 0.0,
+        bcs: Any = None,
+        quadrature_degree: int | None = None,
     ) -> None:
         self.fidelity, self.u, self.weight, self.tv = fidelity, u, weight, tv
         self.sigma, self.smoothing = sigma, smoothing
-        self._check()
+        self.bcs, self.quadrature_degree = bcs, quadrature_degree
+        self.tv = self._checked().given["tv"]
 
-    def _check(self) -> None:
-        fidelity = self.fidelity
+    def _statement(self, initial: Any = None) -> Statement:
+        """Return what a solve is to read, having checked that all ranks agree on it."""
+        given, comm = self._arguments(initial), Ranks(mesh_of(self.u).comm).comm
+        require_same(comm, {name: outline(value) for name, value in given.items()})
+        return self._checked(initial)
+
+    def _arguments(self, initial: Any) -> dict[str, Any]:
+        """Return all that a solve reads, by the names that the caller knows."""
+        names = ("f", "J", "missing", "data_weight", "bounds", "means", "kernel", "boundary")
+        given = {name: getattr(self.fidelity, name, None) for name in names}
+        own = ("weight", "sigma", "tv", "smoothing", "quadrature_degree")
+        given |= {name: getattr(self, name) for name in own}
+        given |= {"bcs": conditions_of(self.bcs, self.u), "initial": initial}
+        return {"fidelity": type(self.fidelity), **given}
+
+    def _checked(self, initial: Any = None) -> Statement:
+        fidelity, u = self.fidelity, self.u
         if not isinstance(fidelity, Fidelity):
             raise TypeError(f"expected a fidelity such as L2(f), not {type(fidelity).__name__}")
-        require_dg0(self.u, "u")
-        if not np.issubdtype(self.u.dat.dtype, np.float64):
-            raise TypeError(f"u must hold float64 values, not {self.u.dat.dtype}")
+        self._element = element_of(u)[0]
+        if not np.issubdtype(u.dat.dtype, np.float64):
+            raise TypeError(f"u must hold float64 values, not {u.dat.dtype}")
+        shape = self._check_data()
+        if fidelity.missing is not None:
+            self._check_coefficient(fidelity.missing, "missing", shape)
+        sides = fidelity.bounds if isinstance(fidelity.bounds, list | tuple) else ()
+        for name, value, allowed in [
+            ("data_weight", fidelity.data_weight, shape),
+            ("weight", self.weight, ()),
+            *(("bounds", side, shape) for side in sides),
+        ]:
+            if varies(value):
+                self._check_coefficient(value, name, allowed)
+        if initial is not None:
+            self._check_like_u(initial, "initial")
+        given = self._arguments(initial)
+        if self.quadrature_degree is not None and self.quadrature_degree not in range(2, 100):
+            raise ValueError(f"quadrature_degree must be 2 or more, not {self.quadrature_degree!r}")
+        statement = Statement(u, self._element, given)
+        own = "anisotropic" if self._element == "DG0" else "isotropic"
+        given["tv"] = own if self.tv is None else self.tv
+        if statement.nodal and chosen("tv", given["tv"], REGULARISERS) is not REGULARISERS[own]:
+            what = "DG0 with bcs" if self._element == "DG0" else self._element
+            raise ValueError(f'{what} takes only its exact total variation, tv="{own}"')
+        return statement
+
+    def _check_data(self) -> tuple[int, ...]:
+        """Check f or J, and return the shape of the data."""
+        fidelity = self.fidelity
+        if isinstance(fidelity, Misfit):
+            require_functional(fidelity.J, self.u)
+            if self.weight is None or isinstance(self.weight, str) or self.sigma is not None:
+                raise ValueError("a Misfit has no automatic weight: give one, and no sigma")
+            return self.u.ufl_shape
         if not isinstance(fidelity, ChanVese):
             self._check_like_u(fidelity.f, "f")
         elif self.u.ufl_shape:
@@ -65,65 +123,17 @@ class TVProblem:
             self._check_coefficient(fidelity.f, "f", getattr(fidelity.f, "ufl_shape", ())[:1])
         if getattr(fidelity.f, "dat", None) is self.u.dat:
             raise ValueError("u and f are the same Function, so the solve would overwrite the data")
-        if fidelity.missing is not None:
-            self._check_coefficient(fidelity.missing, "missing", fidelity.f.ufl_shape)
-        if varies(fidelity.data_weight):
-            self._check_coefficient(fidelity.data_weight, "data_weight", fidelity.f.ufl_shape)
-        if varies(self.weight):
-            self._check_coefficient(self.weight, "weight", ())
+        return fidelity.f.ufl_shape
 
     def _check_like_u(self, value: Any, name: str) -> None:
-        on_mesh = require_cell_values(value, name, mesh_of(self.u))
+        on_mesh = require_values(value, name, mesh_of(self.u), self._element == "DG0")
         if not on_mesh or value.ufl_shape != self.u.ufl_shape:
             raise ValueError(f"{name} and u must have the same mesh and the same shape")
 
     def _check_coefficient(self, value: Any, name: str, shape: tuple[int, ...]) -> None:
-        on_mesh = require_cell_values(value, name, mesh_of(self.u))
+        on_mesh = require_values(value, name, mesh_of(self.u), self._element == "DG0")
         if not on_mesh or value.ufl_shape not in ((), shape):
             shapes = f"a scalar or of shape {shape}" if shape else "a scalar"
             raise ValueError(f"{name} must be on the mesh of u, and {shapes}")
         if getattr(value, "dat", None) is self.u.dat:
             raise ValueError(f"u and {name} are the same Function, which the solve would overwrite")
-
-    def _arguments(self) -> dict[str, Any]:
-        """Return all that a solve reads, by the names that the caller knows."""
-        names = ("f", "missing", "data_weight", "bounds", "means", "kernel", "boundary")
-        given = {name: getattr(self.fidelity, name, None) for name in names}
-        given |= {name: getattr(self, name) for name in ("weight", "sigma", "tv", "smoothing")}
-        return {"fidelity": type(self.fidelity), **given}
-
-    def _require_same(self, **more: Any) -> None:
-        named = {name: outline(value) for name, value in (self._arguments() | more).items()}
-        require_same(Ranks(mesh_of(self.u).comm).comm, named)
-
-    def _numbers(self, name: str) -> Any:
-        return as_numbers(self._arguments()[name], name, mesh_of(self.u))
-
-    def _fields(self, transfer: Transfer) -> dict[str, Any]:
-        """Return the arguments that a `Model` and a `Segmentation` have in common."""
-        given, fields = self._arguments(), {}
-        for name in ("f", "missing", "data_weight", "weight"):
-            value = given[name]
-            if value is not None and (name in ("f", "missing") or varies(value)):
-                fields[name] = transfer.read(in_cells(value, name, transfer.mesh))
-            else:
-                fields[name] = self._numbers(name)
-        smoothing = self._numbers("smoothing")
-        return {"domain": transfer.domain, "tv": self.tv, "smoothing": smoothing, **fields}
-
-    def _model(self, transfer: Transfer) -> Model:
-        more = {name: self._numbers(name) for name in ("bounds", "sigma")}
-        more |= {"fidelity": type(self.fidelity), "operator": self._operator()}
-        return restoration_model(**self._fields(transfer), **more)
-
-    def _operator(self) -> Operator | None:
-        kernel, boundary = self.fidelity.kernel, self.fidelity.boundary
-        return None if kernel is None else operator_of(kernel, boundary)
-
-    def _halo(self) -> int:
-        """Return how many cells of its neighbours a rank must see for the blur."""
-        return getattr(self._operator(), "halo", 1)
-
-    def _segmentation(self, transfer: Transfer) -> Segmentation:
-        default: Any = {"weight": ChanVese.default_weight} if self.weight is None else {}
-        return Segmentation(**self._fields(transfer) | default)

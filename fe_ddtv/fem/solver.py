@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import copy
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,18 +12,24 @@ from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
 from ..domain import JumpOperator
 from ..methods import DecompositionMethod
-from ..model.fidelity import ChanVese
+from ..model.fidelity import ChanVese, Misfit
 from ..parallel.communicator import Ranks
 from ..parallel.petsc import petsc
+from ..problems.misfit import ProximalGradients
+from ..problems.proximal import warm_start
 from ..problems.restoration import common_solver
 from ..result import Result, constant
 from ..solver.solution import Solution
 from .coordinates import at_points, has_moved, points_of
-from .expressions import in_cells, terminals, varies
+from .derivative import Derivative, is_differentiable
+from .expressions import varies
 from .general import MeshTransfer
 from .lattice import lattice_of
+from .misfit import ReducedMisfit
+from .nodal import NodalTransfer
 from .problem import TVProblem
-from .spaces import mesh_of, rt0_space
+from .spaces import mesh_of
+from .statement import Statement
 from .tape import SolveBlock
 from .transfer import GridTransfer, Transfer
 
@@ -55,23 +62,34 @@ class TVSolver:
         self.problem, self._mesh = problem, mesh_of(problem.u)
         ranks = Ranks(self._mesh.comm).comm
         self._solver = common_solver(ranks, solver_parameters, options_prefix)
-        problem._require_same()
-        self._read_mesh()
+        self._points: np.ndarray | None = None
+        self._layout: Any = None
+        self._lay_out(problem._statement())
 
     @no_annotations
-    def _read_mesh(self) -> None:
-        self._transfer = self._lay_out()
-        self.domain, self._points = self._transfer.domain, points_of(self._mesh)
-        self._previous: tuple[np.ndarray, np.ndarray, float] | None = None
-        vars(self).pop("jump_operator", None)
+    def _lay_out(self, statement: Statement) -> None:
+        """Read the mesh, unless neither it nor the kind of u has changed."""
+        given, u = statement.given, statement.u
+        layout = (u.ufl_element(), given["quadrature_degree"], [c.sub_domain for c in given["bcs"]])
+        if has_moved(self._mesh, self._points) or layout != self._layout:
+            self._transfer, self._layout = self._transfer_for(statement), layout
+            self.domain, self._points = self._transfer.domain, points_of(self._mesh)
+            self._forget()
+            vars(self).pop("jump_operator", None)
 
-    def _lay_out(self) -> Transfer:
+    def _forget(self) -> None:
+        self._previous: Solution | None = None
+
+    def _transfer_for(self, statement: Statement) -> Transfer:
+        if statement.nodal:
+            given = statement.given
+            return NodalTransfer(statement.u, given["bcs"], given["quadrature_degree"])
         mesh, solver, lattice = self._mesh, self._solver, lattice_of(self._mesh)
-        channels, subdomains = self.problem.u.dat.cdim, solver.options["subdomains"]
+        channels, subdomains = statement.u.dat.cdim, solver.options["subdomains"]
         if lattice is None or not isinstance(subdomains, int | tuple | None):
             decomposed = issubclass(solver.kind, DecompositionMethod)
             return MeshTransfer(mesh, subdomains, channels, solver.halo, decomposed)
-        halo = max(solver.halo, self.problem._halo())
+        halo = max(solver.halo, getattr(statement.operator(), "halo", 1))
         return GridTransfer(mesh, lattice, subdomains, channels, halo)
 
     @cached_property
@@ -85,72 +103,89 @@ class TVSolver:
         Parameters
         ----------
         initial
-            A DG0 Function or a UFL expression to start from. By default the first solve starts from
-            the data, and each later one from the answer and the dual field of the one before.
+            A Function or a UFL expression to start from. By default the first solve starts from
+            the data, and each later one from the answer and the dual field of the one before. A
+            `Misfit` starts from u.
 
         Returns
         -------
         Result
-            Its `u` is the problem's, and its `p` a new RT0 Function.
+            Its `u` is the problem's, and its `p` is new: for DG0, an RT0 Function.
         """
-        problem = self.problem
-        if mesh_of(problem.u) is not self._mesh:
+        if mesh_of(self.problem.u) is not self._mesh:
             raise ValueError("u is on another mesh than when this solver was made")
-        problem._require_same(initial=initial)
-        problem._check()
-        if initial is not None:
-            problem._check_like_u(initial, "initial")
+        return self._taped(self.problem._statement(initial))
+
+    def _taped(self, statement: Statement) -> Result:
         if not annotate_tape():
-            return self._solve(initial, eager=self._mesh.comm.size > 1)
-        block = SolveBlock(terminals([self._mesh, initial, *problem._arguments().values()]))
-        result = self._solve(initial, eager=True)
+            return self._solve(statement, eager=self._mesh.comm.size > 1)
+        block = SolveBlock(statement, partial(TVSolver._replay, copy(self)))
+        result = self._solve(statement, eager=True)
         result.energy = AdjFloat(result.energy)
-        outputs = [result.u, result.mask, result.energy]
-        with suppress(NotImplementedError):
-            outputs.append(result.p)
-        block.record([output for output in outputs if output is not None])
+        block.record(_outputs(result))
         return result
 
+    def _replay(self, statement: Statement) -> tuple[list[Any], Derivative | None]:
+        """Solve from a cold start, and as exactly as a derivative needs if there is one."""
+        if statement.has(Misfit):
+            raise NotImplementedError("firedrake.adjoint cannot replay a TVSolver with a Misfit")
+        self._forget()
+        result, derivative = self._solve(statement, eager=True), None
+        if self._previous is not None and is_differentiable(statement):
+            derivative = Derivative(statement, self._transfer, self._previous)
+            self._transfer.write(derivative.regions.u, result.u)
+            result.energy = derivative.regions.energy
+        result.energy = AdjFloat(result.energy)
+        return _outputs(result), derivative
+
     @no_annotations
-    def _solve(self, initial: Any, eager: bool) -> Result:
-        if has_moved(self._mesh, self._points):
-            self._read_mesh()
-        problem, transfer = self.problem, self._transfer
-        u = None if initial is None else transfer.read(in_cells(initial, "initial", self._mesh))
-        segmenting = isinstance(problem.fidelity, ChanVese)
-        solution = self._segment(u) if segmenting else self._restore(u)
-        cells, faces = solution.u, solution.p()
-        self._previous = (cells, faces, solution.weight) if solution.reason != "diverged" else None
-        transfer.write(cells, problem.u)
-        mask = fd.Function(problem.u.function_space(), name="mask") if segmenting else None
-        if segmenting:
-            transfer.write((cells > 0.5).astype(float), mask)
-        p: Callable[[], Any] = partial(_flux, transfer, self._points, faces, problem.u.ufl_shape)
+    def _solve(self, statement: Statement, eager: bool) -> Result:
+        self._lay_out(statement)
+        transfer, u, initial = self._transfer, statement.u, statement.given["initial"]
+        start = None if initial is None else transfer.values(initial, "initial")
+        mask = None
+        if statement.has(Misfit):
+            J = ReducedMisfit(statement.given["J"], transfer)
+            descent = ProximalGradients(J, self._solver, statement.fields(transfer))
+            solution = descent.solve(transfer.read(u) if start is None else start)
+        elif statement.has(ChanVese):
+            means, vector = statement.numbers("means"), bool(statement.given["f"].ufl_shape)
+            solution = statement.segmentation(transfer).solve(self._solver, means, start, vector)
+            transfer.write(
+                1.0 * (solution.u > 0.5), mask := fd.Function(u.function_space(), name="mask")
+            )
+        else:
+            self._previous = solution = self._restore(statement, start)
+        transfer.write(solution.u, u)
+        p: Callable[[], Any] = partial(_flux, transfer, self._points, solution.p, u.ufl_shape)
         if eager:
             # Left for later, p would miss the tape, or hang a script that reads it on one rank.
             with suppress(NotImplementedError):  # a mesh without RT0 says so when p is read
                 p = constant(p())
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
-        weight = problem.weight if varies(problem.weight) else solution.weight
-        return solution.result(problem.u, p, weight=weight, mask=mask)
+        weight = statement.given["weight"]
+        return solution.result(
+            u, p, weight=weight if varies(weight) else solution.weight, mask=mask
+        )
 
-    def _restore(self, u: np.ndarray | None) -> Solution:
-        model, p = self.problem._model(self._transfer), None
-        if u is None and self._previous is not None and self._previous[2]:
-            # Faces at the old bound are likely to be at the new one.
-            u, p = self._previous[0], self._previous[1] * (model.given_weight / self._previous[2])
-            u = u if model.admits(model.units.inward(u)) else None
-        return self._solver.solve(model, u, p)
+    def _restore(self, statement: Statement, u: np.ndarray | None) -> Solution:
+        model = statement.model(self._transfer)
+        return self._solver.solve(
+            model, *(warm_start(model, self._previous) if u is None else (u,))
+        )
 
-    def _segment(self, u: np.ndarray | None) -> Solution:
-        segmentation = self.problem._segmentation(self._transfer)
-        means, vector = self.problem._numbers("means"), bool(self.problem.fidelity.f.ufl_shape)
-        return segmentation.solve(self._solver, means, u, vector)
+
+def _outputs(result: Result) -> list[Any]:
+    """Return what a taped solve makes; u and the energy come first."""
+    outputs = [result.u, result.energy]
+    with suppress(NotImplementedError):
+        outputs += result.p if isinstance(result.p, tuple) else [result.p]
+    return outputs if result.mask is None else [*outputs, result.mask]
 
 
 @no_annotations
-def _flux(transfer: Transfer, points: np.ndarray, faces: np.ndarray, shape: tuple[int, ...]) -> Any:
+def _flux(transfer: Transfer, points: Any, faces: Callable[[], Any], shape: tuple[int, ...]) -> Any:
     """Return p as it was at the solve, even if the mesh has moved since."""
-    rt0_space(transfer.mesh, shape)  # if there is none, say so before waiting for other ranks
+    transfer.require_flux(shape)
     with at_points(transfer.mesh, points):
-        return transfer.flux(faces, shape)
+        return transfer.flux(faces(), shape)

@@ -1,5 +1,6 @@
-"""Recognise DG0 Functions, and make the RT0 space that goes with them."""
+"""Recognise the dofs of a Function, and make the spaces that go with it."""
 
+from math import prod
 from typing import Any
 
 import firedrake as fd
@@ -7,27 +8,44 @@ import numpy as np
 from ufl import identity_pullback
 
 
-def require_dg0(function: Any, name: str, other: str = "") -> None:
-    """Refuse anything but a real scalar or vector Function whose dofs are its cells' values."""
+def require_function(function: Any, name: str, wanted: str) -> None:
+    """Refuse anything but a real Function on one space, with a dof for each component at a node."""
     if not isinstance(function, fd.Function):
-        raise TypeError(f"{name} must be a Function in DG0{other}, not {type(function).__name__}")
-    space, element = function.function_space(), function.ufl_element()
-    # A constant, not scaled by the cell's size, with its dofs laid out as DG0's: one per cell.
-    if not (
-        element.embedded_superdegree == 0
-        and element.pullback == identity_pullback
-        and space.node_set is dg0_space(space.mesh()).node_set
-    ):
-        raise ValueError(
-            f"{name} must be in DG0, with one value per cell, but its element is {element}; "
-            'project it into FunctionSpace(mesh, "DG", 0) first'
-        )
-    if len(function.ufl_shape) > 1:
-        raise ValueError(f"{name} must be in DG0 as a scalar or a vector, not as a tensor")
-    if not space.mesh().topological_dimension:
+        raise TypeError(f"{name} must be a Function in {wanted}, not {type(function).__name__}")
+    if len(function.function_space()) > 1:
+        raise ValueError(f"{name} must be in {wanted}, and not mixed; pass one of its subfunctions")
+    if not mesh_of(function).topological_dimension:
         raise ValueError(f"{name} is on a VertexOnlyMesh, which has no faces to jump across")
     if np.iscomplexobj(function.dat.data_ro):
         raise TypeError("fe_ddtv needs a Firedrake built for real numbers")
+
+
+def is_like(function: Any, space: Any) -> bool:
+    """Tell whether each component of a Function is in the scalar `space`, with the same dofs."""
+    element, wanted = scalar_element(function), space.ufl_element()
+    same = element == wanted or element.embedded_superdegree == 0 == wanted.embedded_superdegree
+    return (
+        same
+        and element.pullback == identity_pullback
+        and function.dat.cdim == prod(function.ufl_shape)
+        and function.function_space().node_set is space.node_set
+    )
+
+
+def scalar_element(function: Any) -> Any:
+    """Return the element of one component of a Function."""
+    element = function.ufl_element()
+    return element.sub_elements[0] if element.sub_elements else element
+
+
+def require_dg0(function: Any, name: str, other: str = "") -> None:
+    """Refuse anything but a real Function whose dofs are its cells' values."""
+    require_function(function, name, f"DG0{other}")
+    if not is_like(function, dg0_space(mesh_of(function))):
+        raise ValueError(
+            f"{name} must be in DG0, with one value per cell, but its element is "
+            f'{function.ufl_element()}; project it into FunctionSpace(mesh, "DG", 0) first'
+        )
 
 
 def mesh_of(function: Any) -> Any:
@@ -35,11 +53,17 @@ def mesh_of(function: Any) -> Any:
     return function.function_space().mesh()
 
 
+def shaped(mesh: Any, element: Any, shape: tuple[int, ...]) -> Any:
+    """Return the space with a copy of `element` for each entry of a tensor of that `shape`."""
+    if len(shape) == 1:
+        return fd.FunctionSpace(mesh, fd.VectorElement(element, dim=shape[0]))
+    return fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
+
+
 def dg0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
     """Return DG0 on `mesh`, or one copy per channel if `shape` is not empty."""
-    if shape:
-        return fd.VectorFunctionSpace(mesh, "DG", 0, dim=shape[0])
-    return fd.FunctionSpace(mesh, "DG", 0)
+    space = fd.FunctionSpace(mesh, "DG", 0)
+    return shaped(mesh, space.ufl_element(), shape) if shape else space
 
 
 def rt0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
@@ -67,4 +91,4 @@ def rt0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
     else:
         family = "RT" if cell.is_simplex else "RTCF" if dimension == 2 else "NCF"
         element = fd.FiniteElement(family, cell, 1)
-    return fd.FunctionSpace(mesh, fd.VectorElement(element, dim=shape[0]) if shape else element)
+    return shaped(mesh, element, shape)

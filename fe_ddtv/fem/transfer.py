@@ -1,6 +1,7 @@
 """Move values between Functions, in the mesh's partition, and the solver's fields, in its own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from math import prod
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 from ..domain import Domain, GridDomain
 from ..domain.grid.decomposition import factorisations
 from ..parallel.communicator import Ranks, Route
+from .expressions import interpolated
 from .lattice import Lattice
-from .spaces import rt0_space
+from .spaces import dg0_space, rt0_space
 
 # A larger grid that the ranks do not fit is refused rather than copied to each.
 _FEW_PIXELS = 4096
@@ -32,9 +34,12 @@ class Transfer(ABC):
     ----------
     comm
         The ranks of the domain.
+    unit
+        The dofs of the Function 1.
     """
 
     domain: Domain
+    unit = 1.0
 
     def __init__(self, mesh: Any, shared: bool) -> None:
         self.mesh, self.comm = mesh, mesh.comm if shared else None
@@ -52,17 +57,39 @@ class Transfer(ABC):
         first = sum(self._copies.gather(len(data))[: self._copies.rank])
         data[...] = rows[first : first + len(data)].reshape(data.shape)
 
+    def values(self, value: Any, name: str, choose: Any = None) -> np.ndarray:
+        """Return a Function or an expression as a cell field.
+
+        Where cells meet at a node, `choose` takes one of their values in place of the mean.
+        """
+        return self.read(interpolated(value, name, dg0_space(self.mesh)))
+
+    def data(self, given: Mapping[str, Any], consistent: bool) -> dict[str, Any]:
+        """Return those of a model's f, missing, data_weight and weight that are `given` as fields.
+
+        `consistent` tells that f is for the integral of ½ (u - f)².
+        """
+        return {name: self.values(value, name) for name, value in given.items()}
+
+    def density(self, cofunction: Any) -> np.ndarray:
+        """Return the cell field that represents a Cofunction, with the cells' masses."""
+        return self.read(cofunction) * self.unit**2 / self.domain.space.cell_masses
+
+    def require_flux(self, shape: tuple[int, ...]) -> None:
+        """Raise NotImplementedError, without waiting for other ranks, if there is no `flux`."""
+        rt0_space(self.mesh, shape)
+
     @abstractmethod
     def read(self, function: Any) -> np.ndarray:
-        """Return a DG0 Function as a cell field with its halo filled."""
+        """Return a Function with the dofs of u as a cell field, with its halo filled."""
 
     @abstractmethod
     def write(self, field: np.ndarray, function: Any) -> None:
-        """Store a cell field in a DG0 Function."""
+        """Store a cell field in a Function with the dofs of u."""
 
     @abstractmethod
     def flux(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:
-        """Return a face field as a new RT0 Function, for a u of that UFL `shape`."""
+        """Return a face field as `Result.p`, for a u of that UFL `shape`."""
 
 
 class GridTransfer(Transfer):

@@ -9,7 +9,7 @@ from functools import cache
 from math import sqrt
 from typing import Any
 
-from .fidelity import Term
+from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, inline, larger, summing, wide
 from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
@@ -159,13 +159,13 @@ def _cell_sums(ndim: int, term: Term, clipped: bool) -> Callable[..., Any]:
 
     @summing
     def sums(a: Any, row: Row) -> Any:
-        u, p, g, data_weight, parameters, scales = a
+        u, p, g, data_weight, box, lower, upper, scales = a
         value = gap = 0.0
         for channel in range(row.channels):
             for j in range(row.start, row.stop):
                 i = channel * row.cells + row.first + j
                 z, c = div(p, scales, row, i, j), wide(at(data_weight, i, 1.0))
-                more = measure(wide(u[i]), z, wide(g[i]), c, parameters)
+                more = measure(wide(u[i]), z, wide(g[i]), c, box_at(box, lower, upper, i, 1.0))
                 value, gap = value + more[0], gap + more[1]
         return value, gap
 
@@ -187,9 +187,9 @@ def certificate(
 
     @inline
     def body(grid: Geometry, free: Geometry, *a: Any) -> None:
-        u, p, g, bound, centre, data_weight, box, scales, mu, beta, out = a
+        u, p, g, bound, centre, data_weight, box, lower, upper, scales, mu, beta, out = a
         on_faces = (u, p, bound, centre, scales, mu, beta, box)
-        on_cells = (u, p, g, data_weight, box, scales)
+        on_cells = (u, p, g, data_weight, box, lower, upper, scales)
         for slab in range(grid.first_slab, grid.end_slab):
             for line in range(grid.first_line, grid.end_line):
                 value, gap, excess = face_sums(on_faces, box_row(grid, slab, line), grid.columns)

@@ -1,8 +1,8 @@
 """Separable fidelities, compiled for the kernels.
 
 Except for `QUADRATIC`, they have the form c phi(u, f) with u in a box, whose ends are the
-`parameters`. On an interval, the proximal point and the point at which the conjugate is attained
-are those of the whole line, clamped. So the conjugate is always finite.
+`parameters` or come from `box_at`. On an interval, the proximal point and the point at which the
+conjugate is attained are those of the whole line, clamped. So the conjugate is always finite.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,8 @@ import numpy as np
 from .jit import Kernel, at, clamp, fma, inline, larger, like, wide
 
 Scalar = Callable[..., float]
+#: The arguments of `box_at`: the box, and two cell fields or None.
+Bounds = tuple[Any, Any, Any]
 #: The box of a u without bounds.
 LINE = np.array([-inf, inf])
 
@@ -38,6 +40,15 @@ class Term(NamedTuple):
     prox: Callable[..., float]
     measure: Callable[..., tuple[float, float]]
     on_disk: bool = True
+
+
+@inline
+def box_at(box: Any, lower: Any, upper: Any, i: int, unit: float) -> tuple[float, float]:
+    """Return the part of `box` nearest to cell i's own bounds, in the precision of `unit`."""
+    low, high = like(at(box, 0, unit), unit), like(at(box, 1, unit), unit)
+    if lower is None:
+        return low, high
+    return clamp(like(lower[i], unit), low, high), clamp(like(upper[i], unit), low, high)
 
 
 @inline
@@ -107,26 +118,32 @@ def _pointwise(term: Term) -> tuple[Kernel, Kernel]:
     prox, measure = term.prox, term.measure
 
     @inline
-    def proximal(size: int, out: Any, v: Any, tau: Any, f: Any, c: Any, box: Any) -> None:
+    def proximal(size: int, out: Any, v: Any, tau: Any, f: Any, c: Any, *bounds: Any) -> None:
         for i in range(size):
+            box = box_at(bounds[0], bounds[1], bounds[2], i, 1.0)
             out[i] = prox(at(v, i, 0.0), at(tau, i, 0.0), wide(f[i]), wide(at(c, i, 1.0)), box)
 
     @inline
-    def terms(size: int, out: Any, u: Any, z: Any, f: Any, c: Any, box: Any) -> None:
+    def terms(size: int, out: Any, u: Any, z: Any, f: Any, c: Any, *bounds: Any) -> None:
         for i in range(size):
+            box = box_at(bounds[0], bounds[1], bounds[2], i, 1.0)
             out[i], out[size + i] = measure(u[i], z[i], wide(f[i]), wide(at(c, i, 1.0)), box)
 
     name, on_disk = term.name, term.on_disk
     return Kernel(f"proximal_{name}", proximal, on_disk), Kernel(f"terms_{name}", terms, on_disk)
 
 
-def proximal_points(term: Term, v: Any, tau: Any, f: np.ndarray, c: Any, box: Any) -> np.ndarray:
+def proximal_points(
+    term: Term, v: Any, tau: Any, f: np.ndarray, c: Any, bounds: Bounds = (LINE, None, None)
+) -> np.ndarray:
     """Return `Term.prox` of each cell; `v` and `tau` are numbers or arrays of float64."""
-    _pointwise(term)[0](f.size, out := np.empty(f.shape), v, tau, f, c, box)
+    _pointwise(term)[0](f.size, out := np.empty(f.shape), v, tau, f, c, *bounds)
     return out
 
 
-def cell_terms(term: Term, u: np.ndarray, z: np.ndarray, f: np.ndarray, c: Any, box: Any) -> Any:
+def cell_terms(
+    term: Term, u: np.ndarray, z: np.ndarray, f: np.ndarray, c: Any, bounds: Bounds
+) -> np.ndarray:
     """Return the two arrays of `Term.measure`, for `u` and `z` of float64."""
-    _pointwise(term)[1](f.size, out := np.empty((2, *f.shape)), u, z, f, c, box)
+    _pointwise(term)[1](f.size, out := np.empty((2, *f.shape)), u, z, f, c, *bounds)
     return out

@@ -10,7 +10,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 from .certificate import box_terms_of, cell_terms_of, within
-from .fidelity import Term
+from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, fma, inline, like, shifted, wide
 from .primal_dual import Fields
 from .regions import join, region_means
@@ -114,7 +114,8 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
             else:
                 old, weight = f.u[i], at(f.data_weight, i, like(1, tau))
                 step = tau * at(f.cell_steps, i, like(1, tau))
-                new = prox(fma(step, div[j], old), step, f.g[i], weight, f.parameters)
+                box = box_at(f.parameters, f.lower, f.upper, i, tau)
+                new = prox(fma(step, div[j], old), step, f.g[i], weight, box)
                 f.u[i] = new
                 f.ubar[i] = fma(theta, new - old, new)
 
@@ -142,7 +143,8 @@ def certificate(term: Term, proximal: bool, clipped: bool) -> Kernel:
     @inline
     def body(span: Span, *a: Any) -> Any:
         m = Graph(*a[:_TABLES])
-        face_mass, volume, cells, faces, g, bound, centre, data_weight, box, mu, div = a[_TABLES:]
+        cells, faces, g, bound, centre, data_weight, box, lower, upper = a[_TABLES:-4]
+        face_mass, volume, mu, div = a[-4:]
         value = gap = excess = 0.0
         for c in range(m.channels):
             u, p = shifted(cells, c * m.cells), shifted(faces, c * m.faces)
@@ -159,8 +161,8 @@ def certificate(term: Term, proximal: bool, clipped: bool) -> Kernel:
                 _divergences(m, p, first, count, div)
                 for i in range(first, first + count):
                     k = c * m.cells + i
-                    weight = wide(at(data_weight, k, 1.0))
-                    cell = measure(wide(u[i]), div[i - first], wide(g[k]), weight, box)
+                    weight, own = wide(at(data_weight, k, 1.0)), box_at(box, lower, upper, k, 1.0)
+                    cell = measure(wide(u[i]), div[i - first], wide(g[k]), weight, own)
                     value, gap = value + volume[i] * cell[0], gap + volume[i] * cell[1]
         return value, gap, excess
 

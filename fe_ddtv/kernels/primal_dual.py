@@ -5,7 +5,7 @@ from functools import cache
 from math import sqrt
 from typing import Any, NamedTuple
 
-from .fidelity import Term
+from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, fma, inline, larger, like
 from .wavefront import Geometry, Region, Row, planar, wavefront
 
@@ -31,6 +31,8 @@ class Fields(NamedTuple):
     centre: Any
     data_weight: Any
     parameters: Any
+    lower: Any
+    upper: Any
     schedule: Any
     scales: Any
     root_beta: Any
@@ -176,7 +178,8 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
                     f.ubar[i] = f.g[i] + change
                 else:
                     old, s, c = f.u[i], at(f.cell_steps, i, one), at(f.data_weight, i, one)
-                    new = prox(old + s * change, s * tau, f.g[i], c, f.parameters)
+                    box = box_at(f.parameters, f.lower, f.upper, i, one)
+                    new = prox(old + s * change, s * tau, f.g[i], c, box)
                     f.u[i] = new
                     f.ubar[i] = fma(theta, new - old, new)
 

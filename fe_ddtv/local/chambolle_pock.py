@@ -31,7 +31,7 @@ class ChambollePock(Iteration):
     """
 
     citation = "ChambollePock2011"
-    handles = Iteration.handles | {"fidelity", "general mesh", "smoothing"}
+    handles = Iteration.handles | {"fidelity", "general mesh", "elements", "smoothing"}
     first_tau = 1.0
 
     def setup(self) -> None:

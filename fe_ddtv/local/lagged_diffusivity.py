@@ -11,8 +11,8 @@ import numpy as np
 from ..domain import Grid
 from ..domain.space import indicator
 from ..model import Model
+from ..parallel.conjugate_gradients import conjugate_gradients
 from .base import LocalSolver
-from .conjugate_gradients import conjugate_gradients
 from .problem import LocalProblem
 
 if TYPE_CHECKING:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,18 +44,14 @@ class LocalProblem(Objective):
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
-        bound, weights = self.bound, self.data_weight
+        bound = self.bound
         if np.ndim(bound):
             groups = subdomain.faces if self.regulariser.separable else subdomain.cells
             bound = bound[(..., *groups)].copy()
+        fields = {name: getattr(self, name) for name in ("g", "data_weight", "lower", "upper", "u")}
+        local: Any = {name: subdomain.restrict(v) for name, v in fields.items() if v is not None}
         return replace(
-            self,
-            space=subdomain.space,
-            g=subdomain.restrict(self.g),
-            bound=bound,
-            data_weight=None if weights is None else subdomain.restrict(weights),
-            u=subdomain.restrict(self.u),
-            p=subdomain.restrict_faces(self.p),
+            self, space=subdomain.space, bound=bound, p=subdomain.restrict_faces(self.p), **local
         )
 
     def fix_ring(self, subdomain: Subdomain, values: np.ndarray | float) -> None:

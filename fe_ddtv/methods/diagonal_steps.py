@@ -39,6 +39,6 @@ class DiagonalSteps:
         self.gains = np.clip(gains, *_GAINS)
         self.beyond, self.move = beyond, move
         steps = 1 + self.gains * (beyond / (model.data.width or 1.0))
-        means = np.stack([model.domain.space.face_means(channel) for channel in steps], axis=1)
+        means = np.stack([model.domain.space.face_loads(channel) for channel in steps], axis=1)
         means[...] = means.max(axis=model.regulariser.axes)
         self.problem.cell_steps, self.problem.face_steps = steps, 1 / np.maximum(means, 1)

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain
+from ..parallel import Ranks
 
 
 def extremes(domain: Domain, field: np.ndarray) -> tuple[float, float]:
     """Return the least and the greatest value of a cell field; NaN counts as infinite."""
-    ends = np.max(domain.each_piece(lambda piece: (-piece.min(), piece.max()), field), axis=0)
+    ends = np.max(domain.each_piece(_ends, field), axis=0)
     low, high = domain.layout.max(np.where(np.isnan(ends), np.inf, ends))
     return -float(low), float(high)
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    return (-values.min(), values.max()) if values.size else (-math.inf, -math.inf)
 
 
 def checked_weight(weight: Any, name: str = "weight") -> float:
@@ -35,26 +40,16 @@ def checked_weights(domain: Domain, weights: Any, name: str) -> Any:
     """Return a number as a float or a cell field as it is, or say what is wrong with it."""
     if not is_field(weights):
         return checked_weight(weights, name)
-    low, high = extremes(domain, weights)
-    if not 0 <= low <= high < math.inf:
-        found = f"{low:g}" if -math.inf < low < 0 else "NaN or infinity"
-        raise ValueError(f"{name} must be finite and not negative, but holds {found}")
+    require_weights(domain.layout, np.array(extremes(domain, weights)), name)
     return weights
 
 
-def checked_bounds(bounds: Any) -> tuple[float, float]:
-    """Return the lower and the upper bound on u, which may be infinite."""
-    try:
-        low, high = (None, None) if bounds is None else bounds
-        low = -math.inf if low is None else float(low)
-        high = math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        raise TypeError(f"bounds must be two numbers (low, high), not {bounds!r}") from None
-    if low > high:
-        raise ValueError(f"the bounds are crossed: the lower, {low:g}, exceeds the upper, {high:g}")
-    if not (low < math.inf and high > -math.inf):
-        raise ValueError(f"no finite value lies within the bounds {bounds!r}")
-    return low, high
+def require_weights(layout: Ranks, values: np.ndarray, name: str) -> None:
+    """Refuse weights, on any rank, that are negative or not finite."""
+    lowest, highest = layout.max(np.nan_to_num(_ends(values), nan=math.inf, posinf=math.inf))
+    if lowest > 0 or highest == math.inf:
+        found = f"{-lowest:g}" if 0 < lowest < math.inf else "NaN or infinity"
+        raise ValueError(f"{name} must be finite and not negative, but holds {found}")
 
 
 def finite_range(domain: Domain, f: np.ndarray, masked: bool = False) -> tuple[float, float]:

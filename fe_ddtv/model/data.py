@@ -9,7 +9,8 @@ from numpy.typing import DTypeLike
 
 from ..domain import Domain
 from ..parallel import collective
-from .checks import checked_bounds, checked_weights, extremes, finite_range
+from .bounds import CellBounds, bound_ranges, rounded_inwards, rounded_outwards, within
+from .checks import checked_weights, extremes, finite_range
 from .fidelity import L1, L2, Fidelity, Poisson, compiled
 from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
 from .units import Units, rounded
@@ -21,6 +22,7 @@ class DataTerm:
 
     Clipping u to an interval that holds each cell's own minimiser raises neither this term nor the
     total variation. So u may be confined to that box, on which the conjugate of any phi is finite.
+    On a space that is not `monotone` the box has wide margins, and proves nothing.
 
     Parameters
     ----------
@@ -31,12 +33,16 @@ class DataTerm:
         place of Functions.
     div_scale
         About how large div p gets, in the caller's units.
+    anchors
+        The range of the boundary values, if there are any.
 
     Attributes
     ----------
     f, c, low, high
         The data with its missing values filled in, the data weight (a cell field, or None for 1),
         and the box; all in `units`.
+    given_bounds, bounds
+        Two numbers or two cell fields, in the caller's units and in `units`.
     outliers, bulk
         Whether some data lies far from the rest, and the part of the box that holds the rest.
     typical_weight
@@ -58,15 +64,21 @@ class DataTerm:
         data_weight: Any = None,
         bounds: Any = None,
         div_scale: float = 0.0,
+        anchors: Range = (math.inf, -math.inf),
     ) -> None:
         self.domain, self.dtype, (self.builtin, self.term) = domain, f.dtype, compiled(fidelity)
         self.quadratic, self.translates = self.builtin is L2, self.builtin in (L2, L1)
-        bounds, c = checked_bounds(bounds), cell_weights(domain, f, missing, data_weight)
-        self.plain = self.quadratic and c is None and bounds == (-math.inf, math.inf)
+        ranges, c = bound_ranges(domain, bounds), cell_weights(domain, f, missing, data_weight)
+        varying, monotone = isinstance(bounds, CellBounds), domain.space.monotone
+        bounds = np.array(bounds if varying else (ranges[0][0], ranges[1][0]))
+        free = not varying and bool(np.isinf(bounds).all())
+        self.plain = self.quadratic and c is None and free and monotone
         f = f if c is None else filled(domain, f, c)
         low, high = span = finite_range(domain, f, masked=c is not None)
         if self.builtin is Poisson:
-            _check_counts(low, high, bounds[1])
+            _check_counts(domain, f, low, bounds[1])
+            bounds[0] = np.maximum(bounds[0], 0)
+            ranges = (max(ranges[0][0], 0.0), max(ranges[0][1], 0.0)), ranges[1]
         first, last = bulk_of(sorted_sample(domain, f, c), span)
         # Beyond this a data weight only pins its cell to the data.
         pinning = 30 * div_scale / (((last - first) / 4 or 1.0) if self.quadratic else 1.0)
@@ -78,14 +90,19 @@ class DataTerm:
             with collective(domain.layout.comm):
                 trials = np.clip(f.flat[:: f.size // 7 + 1], *usual)
                 check_consistent(fidelity, trials, usual[1] - usual[0] or 1.0)
-        box = self._box(f, span, bounds)
-        bulk = np.clip(self._box(np.clip(f, *usual), usual, bounds), *box) if self.outliers else box
-        self._limits = np.clip(np.array(box, f.dtype), *rounded_inwards(bounds, f.dtype))
+        box = self._box(f, span, ranges, anchors)
+        bulk = self._box(np.clip(f, *usual), usual, ranges, anchors) if self.outliers else box
+        # An offset would round the outliers.
+        shifts = self.translates and low <= box[0] and box[1] <= high and not self.outliers
+        if not monotone:
+            box, bulk = _widened(box, 4, ranges), _widened(bulk, 0.5, ranges)
+        bulk = np.clip(bulk, *box)
+        envelope = rounded_inwards((ranges[0][0], ranges[1][1]), f.dtype)
+        limits = np.clip(np.array(box, f.dtype), *envelope)
+        self._limits = np.clip(bounds, *limits) if varying else limits
 
         self.units, heaviest = Units(), 1.0
         if self.builtin is not None:
-            # An offset would round the outliers.
-            shifts = self.translates and low <= box[0] and box[1] <= high and not self.outliers
             units = Units.of(min(usual[0], bulk[0]), max(usual[1], bulk[1]), shifts)
             if max(-low, high) / units.scale > float(np.finfo(f.dtype).max):
                 units = Units()
@@ -95,15 +112,16 @@ class DataTerm:
         self.typical_weight = rounded(weight / heaviest)
         self.low, self.high = self.units.inward(np.array(box)).tolist()
         # No solve can close the gap between a bound and the nearest value of the answer's type.
-        bulk = np.clip(np.array(bulk, f.dtype), *self._limits).astype(np.float64)
+        bulk = np.clip(np.array(bulk, f.dtype), *limits).astype(np.float64)
         self.bulk: Range = tuple(self.units.inward(bulk).tolist())
         self.usual: Range = tuple(self.units.inward(np.array(usual)).tolist())
+        self.given_bounds, self.bounds = bounds, self.units.inward(bounds)
 
-    def _box(self, f: np.ndarray, span: tuple[float, float], bounds: tuple[float, float]) -> Any:
-        """Return an interval within `bounds` that holds a minimiser of phi for each of `f`."""
+    def _box(self, f: np.ndarray, span: Range, ranges: tuple[Range, Range], anchors: Range) -> Any:
+        """Return an interval that holds the `anchors`, and each cell's own minimiser for `f`."""
         if self.builtin is None:
-            span = enclosure(self.term, self.domain, f.ravel(), span, bounds)
-        return np.clip(span, *bounds).tolist()
+            span = enclosure(self.term, self.domain, f.ravel(), span, (ranges[0][0], ranges[1][1]))
+        return within((min(span[0], anchors[0]), max(span[1], anchors[1])), *ranges)
 
     def winsorised(self) -> np.ndarray:
         """Return the data with its outliers moved to the edge of the bulk."""
@@ -115,10 +133,9 @@ class DataTerm:
         if not self.plain:
             fields["term"] = self.term
             # Rounded outwards, so that `admissible` can put a value exactly on a bound.
-            box = np.array([self.low, self.high], dtype)
-            inside = [float(box[0]) > self.low, float(box[1]) < self.high]
-            outwards = np.array([-np.inf, np.inf], dtype)
-            fields["parameters"] = np.where(inside, np.nextafter(box, outwards), box)
+            fields["parameters"] = rounded_outwards((self.low, self.high), dtype)
+            if self.bounds.ndim > 1:
+                fields["lower"], fields["upper"] = rounded_outwards(self.bounds, dtype)
         if self.c is not None:
             fields["data_weight"] = _finite(self.c, dtype or self.c.dtype)
         return fields
@@ -201,7 +218,8 @@ def filled(domain: Domain, f: np.ndarray, c: np.ndarray) -> np.ndarray:
     if not domain.layout.max(not known.all()):
         return f
     with np.errstate(invalid="ignore"):
-        fill = np.where(known, f, -np.inf).max(tuple(range(1, f.ndim)), keepdims=True)
+        fill = np.where(known, f, -np.inf)
+        fill = fill.max(tuple(range(1, f.ndim)), keepdims=True, initial=-np.inf)
     # The greatest known value serves if the sample has none.
     fill = domain.layout.max(np.where(np.isnan(fill), np.inf, fill)).astype(f.dtype)
     for k, values in enumerate(sorted_sample(domain, f[[k]], c[[k]]) for k in range(len(f))):
@@ -210,25 +228,21 @@ def filled(domain: Domain, f: np.ndarray, c: np.ndarray) -> np.ndarray:
     return np.where(known, f, fill)
 
 
+def _widened(box: Range, widths: float, ranges: tuple[Range, Range]) -> Range:
+    margin = widths * (box[1] - box[0])
+    return within((box[0] - margin, box[1] + margin), *ranges)
+
+
 def _finite(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     if np.can_cast(values.dtype, dtype):
         return values.astype(dtype, copy=False)
     return np.minimum(values, 1e30).astype(dtype)
 
 
-def _check_counts(low: float, high: float, ceiling: float) -> None:
+def _check_counts(domain: Domain, f: np.ndarray, low: float, upper: Any) -> None:
     if low < 0:
         raise ValueError(f"Poisson data are counts and cannot be negative, but one is {low:g}")
-    if ceiling < 0 or ceiling == 0 < high:
-        raise ValueError(f"the Poisson fidelity needs an upper bound above 0, not {ceiling:g}")
-
-
-def rounded_inwards(bounds: tuple[float, float], dtype: np.dtype) -> np.ndarray:
-    """Return `bounds` rounded inwards to `dtype`."""
-    with np.errstate(over="ignore"):
-        near = np.array(bounds).astype(dtype)
-    outside = [float(near[0]) < bounds[0], float(near[1]) > bounds[1]]
-    near = np.where(outside, np.nextafter(near, np.array([np.inf, -np.inf], dtype)), near)
-    if near[0] > near[1]:
-        raise ValueError(f"no {dtype} value lies within the bounds {bounds}")
-    return near
+    ceiling = np.min(upper, initial=np.inf)
+    if domain.layout.max(ceiling < 0 or (ceiling == 0 and np.any((upper == 0) & (f > 0)))):
+        least = -domain.layout.max(-ceiling)
+        raise ValueError(f"the Poisson fidelity needs an upper bound above 0, not {least:g}")

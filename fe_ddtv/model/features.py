@@ -10,6 +10,7 @@ FEATURES = {
     "varying weight": "a weight that varies in space",
     "channels": "several channels",
     "general mesh": "a mesh that is not a pixel grid",
+    "elements": "an element other than DG0, or bcs",
     "isotropic": "isotropic total variation",
 }
 #: What a method or a local solver handles unless it says otherwise.

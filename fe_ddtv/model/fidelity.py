@@ -19,15 +19,16 @@ class Fidelity:
     Parameters
     ----------
     f
-        The data: a DG0 Function, or a UFL expression, which is evaluated at the centre of each
-        cell. A solver reads it, and the other arguments, anew at each solve.
+        The data: a Function or a UFL expression. If u is in DG0, so must every Function argument
+        be, and an expression is evaluated at the centre of each cell. A solver reads all arguments
+        anew at each solve.
     missing
-        A DG0 Function, expression or condition that is not zero on the cells whose data is to be
-        ignored.
+        A Function, expression or condition that is not zero where the data is to be ignored.
     data_weight
-        A number, a DG0 Function or an expression, not negative, that multiplies the fidelity.
+        A number, a Function or an expression, not negative, that multiplies the fidelity.
     bounds
-        The least and the greatest value that u may take; either may be None.
+        The least and the greatest value that u may take. Either may be None, a number, a Function
+        or an expression.
     kernel, boundary
         A blur of u, as for `deblur`, with which `L2` and `L1` deblur f. The kernel's axes are those
         of `to_array`.
@@ -46,7 +47,7 @@ class Fidelity:
         *,
         missing: Any = None,
         data_weight: Any = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        bounds: tuple[Any, Any] | None = None,
         kernel: Any = None,
         boundary: str = "reflect",
     ) -> None:
@@ -188,6 +189,25 @@ class ChanVese(Fidelity):
         self.means = means
 
 
+class Misfit(Fidelity):
+    """Any differentiable data term J(u), such as one that solves a PDE.
+
+    The solver starts from the values that u has, and finds its own steps. J need not be convex, so
+    the result has a `residual` and no gap.
+
+    Parameters
+    ----------
+    J
+        A ``ReducedFunctional`` of ``firedrake.adjoint``, with one control in the space of u.
+    bounds
+        As for `Fidelity`. J is never evaluated beyond them.
+    """
+
+    def __init__(self, J: Any, *, bounds: tuple[Any, Any] | None = None) -> None:
+        super().__init__(None, bounds=bounds)
+        self.J = J
+
+
 NAMED: dict[str, Any] = {"l2": L2, "l1": L1, "poisson": Poisson}
 _FUNCTIONS = ("value", "prox", "conjugate")
 # Keeps the cached kernels of another version of this file from being used.
@@ -225,4 +245,6 @@ def fidelity_class(fidelity: str | type[Fidelity]) -> type[Fidelity]:
         )
     if issubclass(fidelity, ChanVese):
         raise ValueError("to segment an array use fe_ddtv.segment")
+    if issubclass(fidelity, Misfit):
+        raise ValueError("a Misfit needs a TVProblem")
     return fidelity

@@ -64,14 +64,19 @@ class Model(ABC):
         self.smoothing = checked_weight(smoothing, "smoothing") / scale / scale
         self.regulariser, self.isotropic = kind(self.smoothing), kind is Isotropic
         if self.smoothing and not isinstance(domain.space, Grid):
-            raise ValueError("smoothing needs a grid of pixels, as PixelMesh makes")
+            raise ValueError(
+                "smoothing needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
+            )
         self.huge_weight = 4 * term.max_slope / norm
         if np.ndim(weight):
             self.given_weight = mean_below(domain, weight, self.huge_weight * self.units.dual)
-            weight = weight[0].astype(np.float64)
-            weight = domain.space.face_means(weight) if self.regulariser.separable else weight
+            weight = self.on_groups(weight[0].astype(np.float64))
         self.weight = weight / self.units.dual
         self._bounds: dict[np.dtype, Any] = {}
+
+    def on_groups(self, weight: np.ndarray) -> np.ndarray:
+        """Return a weight per cell as `Objective.bound` holds it."""
+        return self.domain.space.face_means(weight) if self.regulariser.separable else weight
 
     @property
     def features(self) -> frozenset[str]:

@@ -70,7 +70,7 @@ def without_dots(domain: Domain, f: np.ndarray, limits: Range) -> np.ndarray:
     for level, step in zip(limits, (limits[0] - limits[1], limits[1] - limits[0]), strict=True):
         while domain.layout.max((beyond := (f - level) * step > 0).any()):
             shares = domain.space.face_means(1.0 * beyond.any(axis=0))[domain.owned_faces()[:, 0]]
-            perimeter, if_apart = domain.layout.sum([np.sum(shares == 0.5), 2 * shares.sum()])
+            perimeter, if_apart = domain.layout.sum([np.sum(shares % 1 > 0), 2 * shares.sum()])
             if perimeter > 0.7 * if_apart:
                 clipped = True
                 break

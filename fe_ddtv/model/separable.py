@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain, Objective
-from ..kernels.fidelity import LINE, proximal_points
+from ..kernels.fidelity import proximal_points
 from ..parallel.petsc import event
 from .certificate import Certificate
 from .model import Model
@@ -50,7 +50,8 @@ class SeparableModel(Model):
             self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
         # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
         cut = data.usual[0] < data.bulk[0] or data.bulk[1] < data.usual[1]
-        if data.outliers or (cut and data.builtin is not None):
+        cut = (cut or data.bounds.ndim > 1) and data.builtin is not None
+        if data.outliers or cut or not domain.space.monotone:
             box = np.array(data.bulk)
             self.bulk = replace(self.exact, term=data.term, parameters=box, clipped=True)
 
@@ -79,7 +80,7 @@ class SeparableModel(Model):
     def start(self, u: np.ndarray | None) -> np.ndarray:
         """Return the first iterate, within the box."""
         u = super().start(u)
-        return u if self.plain else np.clip(u, self.low, self.high)
+        return u if self.plain else np.clip(u, *np.clip(self.data.bounds, self.low, self.high))
 
     def default_start(self) -> np.ndarray:
         """Return the data, without the outliers that the total variation will remove."""
@@ -95,10 +96,10 @@ class SeparableModel(Model):
         self.domain.exchange(u)
         return u
 
-    def slopes(self, value: float) -> np.ndarray:
-        """Return about the slope of each cell's fidelity at u = `value`."""
-        tau = 1e-6 * self.exact.softness
-        near = proximal_points(self.data.term, value, tau, self.f, self.data.c, LINE)
+    def slopes(self, value: float, nearness: float = 1e-6) -> np.ndarray:
+        """Return the slope of each cell's fidelity a short proximal step from u = `value`."""
+        tau = nearness * self.exact.softness
+        near = proximal_points(self.data.term, value, tau, self.f, self.data.c)
         return (value - near) / tau
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
@@ -111,6 +112,7 @@ class SeparableModel(Model):
             domain.exchange(u)
             domain.exchange_faces(p)
             u = self.data.admissible(u)
+            p = self.dual_point(u, p)
             energy, error, excess = self.measure(self.exact, u, p)
             if excess > 0:
                 p = p.copy()
@@ -124,12 +126,16 @@ class SeparableModel(Model):
         errors = np.maximum([error, bulk[1]], 0.0).tolist()
         return Certificate(u, p, energy + self._constant, errors[0], lowerable, errors[1])
 
+    def dual_point(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Return a field near `p` at which the dual value within the box is the true one."""
+        return p
+
     def _least_energy(self, u: np.ndarray, p: np.ndarray) -> float:
         """Return the bulk's dual value at p = 0, given any fields of finite energy."""
         if self._floor is None:
             data, space, self._floor = self.data, self.domain.space, 0.0
             if data.builtin is None:  # the others are 0 at the clipped data
-                g = np.clip(self.f, *data.bulk) if self.bulk.clipped else self.f
+                g = np.clip(self.f, *data.bulk) if data.outliers else self.f
                 cells = replace(self.bulk, g=g, bound=0 * self.weight)
                 energy, error, _ = self.measure(cells, u, space.faces(p.dtype))
                 self._floor += energy - error
@@ -148,6 +154,11 @@ class SeparableModel(Model):
         domain = self.domain
         sums = domain.space.measure(objective, u, p, domain.owned, domain.team)
         return domain.layout.sum(sums).tolist()
+
+    def variation(self, u: np.ndarray) -> float:
+        """Return weight TV(u), in the caller's units as `u` is."""
+        u, p = self.units.inward(u), self.domain.space.faces()
+        return self.measure_faces(self.exact, u, p)[0] * self.units.energy
 
     def measure_faces(self, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[float]:
         """Return the total variation's part of `measure`."""

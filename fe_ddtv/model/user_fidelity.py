@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..domain import Domain
-from ..kernels.fidelity import LINE, Term, proximal_points
+from ..kernels.fidelity import Term, proximal_points
 from ..parallel import collective
 from .fidelity import Fidelity
 
@@ -46,7 +46,7 @@ def enclosure(
         for _ in range(24):
             # The proximal map moves a point towards the minimisers.
             with collective(domain.layout.comm):
-                moves = proximal_points(term, end, 1.0, data, None, LINE) - end
+                moves = proximal_points(term, end, 1.0, data, None) - end
             enclosed = not domain.layout.max(not np.all(sign * moves <= 0))
             if enclosed or sign * end >= sign * bounds[side]:
                 break

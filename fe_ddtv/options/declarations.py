@@ -58,12 +58,14 @@ OPTIONS = {
             "gap",
             "stop on the duality gap, on the relative change of u, or only at max_it",
         ),
-        Option("rtol", number(least=0), 1e-4, "the tolerance of the stopping test"),
+        Option(
+            "rtol", number(least=0), 1e-4, "the tolerance of the stopping test; 1e-5 with a Misfit"
+        ),
         Option(
             "max_it",
             integer(0),
             None,
-            "the most iterations; by default 10000 with local solves and 200000 without",
+            "the most iterations; by default 200000, 10000 with local solves, 2000 with a Misfit",
         ),
         Option(
             "check_every",

@@ -120,6 +120,7 @@ class Options:
         self._typed = {key for key in found if key.startswith(start)}
         given |= {key.removeprefix(self.prefix): found[key] for key in self._typed}
         self._given: dict[str, Any] = {}
+        self._defaults: dict[str, Any] = {}
         self.consulted: dict[str, Any] = {}
         self.petsc = PetscOptions(None if prefix is None else self.prefix, words)
         weakref.finalize(self, self.petsc.release, True)
@@ -145,9 +146,26 @@ class Options:
 
     def get(self, name: str, default: Any) -> Any:
         """Return an option's value, or `default` if it is left to the method."""
-        value = self._given.get(name, OPTIONS[name].default)
+        value = self._given.get(name, self._defaults.get(name, OPTIONS[name].default))
         self.consulted[name] = value = default if value is None else value
         return value
+
+    def set_default(self, name: str, value: Any) -> Any:
+        """Replace an option's declared default, and return the option's value."""
+        self._defaults[name] = value
+        return self[name]
+
+    @contextmanager
+    def replaced(self, **values: Any) -> Iterator[None]:
+        """Give some options other values within the block; `monitor` also mutes the callbacks."""
+        given, callbacks, consulted = self._given, self.callbacks, dict(self.consulted)
+        self._given, self.callbacks = given | values, [] if "monitor" in values else callbacks
+        try:
+            yield
+        finally:
+            self._given, self.callbacks = given, callbacks
+            self.consulted = {k: v for k, v in self.consulted.items() if k not in values}
+            self.consulted |= {k: v for k, v in consulted.items() if k in values}
 
     @property
     def stops_on_gap(self) -> bool:

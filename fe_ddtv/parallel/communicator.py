@@ -1,7 +1,7 @@
 """Messages between ranks: halo exchanges and sums. On one process there are none."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from math import prod
 from typing import Any, NamedTuple
@@ -97,6 +97,25 @@ class Ranks:
             for link, received in zip(links, incoming, strict=True):
                 index = (..., *link.receive)
                 field[index] = field[index] + received if add else received
+
+
+def links_to_owners(
+    layout: Ranks, owners: np.ndarray, find: Callable[[np.ndarray], Any], names: np.ndarray
+) -> list[Link]:
+    """Return the links that fill this rank's copies of other ranks' items. Collective.
+
+    Each item has an owner and a name, and `find` turns names into a rank's own indices.
+    """
+    if layout.comm is None:
+        return []
+    foreign = np.flatnonzero(owners != layout.rank)
+    copies = [foreign[owners[foreign] == other] for other in range(layout.size)]
+    asked = layout.comm.alltoall([names[items] for items in copies])
+    return [
+        Link(other, (find(theirs),), (mine,))
+        for other, (theirs, mine) in enumerate(zip(asked, copies, strict=True))
+        if len(theirs) or len(mine)
+    ]
 
 
 class Route:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -62,15 +62,17 @@ def restoration_model(
                 'weight="auto" and sigma are for L2 denoising without a mask, a data weight or a '
                 "blur; give the weight as a number, or leave it out for this model's default"
             )
-        weight = _automatic(domain, f, tv, sigma)
+        weight = _automatic(domain, f, tv, sigma, data.get("mass"))
     elif sigma is not None:
         raise ValueError('sigma only serves weight="auto", so give either a weight or sigma')
     elif weight is None:
         weight = default_weight(fidelity, data.get("missing") is not None, operator is not None)
     if operator is None:
-        return SeparableModel(domain, f, weight, tv, fidelity=fidelity, **data)
+        return separable_model(domain, f, weight, tv, fidelity=fidelity, **data)
     if not isinstance(domain, GridDomain):
-        raise ValueError("deblurring needs a grid of pixels, as PixelMesh makes")
+        raise ValueError(
+            "deblurring needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
+        )
     if checked_weight(data.pop("smoothing", 0.0), "smoothing"):
         raise ValueError("deblurring does not take a smoothing")
     from ..model.inverse.model import InverseModel
@@ -85,7 +87,16 @@ def restoration_model(
     return model
 
 
-def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any) -> float:
+def separable_model(domain: Domain, *arguments: Any, **more: Any) -> SeparableModel:
+    """Return the `SeparableModel` of the kind that the domain needs."""
+    if domain.space.monotone:
+        return SeparableModel(domain, *arguments, **more)
+    from ..model.nodal import NodalModel
+
+    return NodalModel(cast(Any, domain), *arguments, **more)
+
+
+def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any, mass: Any) -> float:
     low, high = finite_range(domain, f)
     if sigma is not None:
         if np.ndim(sigma):
@@ -101,6 +112,6 @@ def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any) -> float:
     if isinstance(domain, GridDomain):
         weight = weight_on_grid(domain, f, tv == "isotropic", sigma)
     else:
-        weight = weight_on_mesh(domain, f, sigma)
+        weight = weight_on_mesh(domain, f, tv == "isotropic", sigma, mass)
     # Ranks whose libraries round differently must still solve one problem.
     return domain.layout.max(weight)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain
-from ..model import Model, SeparableModel
+from ..model import Model
 from ..model.checks import finite_range
 from ..model.data import cell_weights, filled
 from ..model.fidelity import L1
@@ -15,6 +15,7 @@ from ..result import ConvergenceError, ConvergenceWarning, Record
 from ..solver import Solver
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
+from .restoration import separable_model
 
 _ROUNDS = 50
 # The means have converged when they move by less than this share of the distance between them.
@@ -30,8 +31,8 @@ class Segmentation:
         This rank's cells, with one channel.
     f
         The image, a cell field with any number of channels.
-    weight, tv, missing, data_weight, smoothing
-        As for `Model`.
+    weight, tv, missing, data_weight, **more
+        As for `separable_model`.
 
     References
     ----------
@@ -47,9 +48,9 @@ class Segmentation:
         tv: str,
         missing: np.ndarray | None = None,
         data_weight: Any = None,
-        smoothing: Any = 0.0,
+        **more: Any,
     ) -> None:
-        self.smoothing = smoothing
+        self.more = more
         self.domain, self.weight, self.tv, self.dtype = domain, weight, tv, f.dtype
         c = cell_weights(domain, f, missing, data_weight)
         self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
@@ -74,7 +75,7 @@ class Segmentation:
         nearer = np.where(advantage > 0, means[1], means[0])
         lesser = (self.c * (self.f - nearer) ** 2).sum(0, keepdims=True)
         least, preference = self.domain.volume * self.domain.means(lesser).item(), np.abs(advantage)
-        return SeparableModel(
+        return separable_model(
             self.domain,
             (advantage > 0).astype(self.dtype),
             self.weight,
@@ -82,8 +83,8 @@ class Segmentation:
             fidelity=L1,
             # If no cell has a preference, any constant is a minimiser.
             data_weight=preference if self.domain.layout.max(preference.any()) else None,
-            smoothing=self.smoothing,
             constant=least,
+            **self.more,
         )
 
     def phase_means(self, mask: np.ndarray, previous: np.ndarray) -> np.ndarray:

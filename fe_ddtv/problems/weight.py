@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain, GridDomain
+from ..domain.space import Mass
 from ..local import LocalProblem
 from ..local.chambolle_pock import ChambollePock
 from ..model.checks import extremes
@@ -64,6 +65,8 @@ class Risk:
         b, and the weight of each cell's error.
     width
         About that of a cell. Weights are given in this unit.
+    mass
+        The consistent mass of the fidelity, if it has one.
     """
 
     def __init__(
@@ -75,8 +78,9 @@ class Risk:
         signs: np.ndarray,
         counted: np.ndarray,
         width: float = 1.0,
+        mass: Mass | None = None,
     ) -> None:
-        dtype: Any = np.float32 if domain.layout.max(np.abs(f).max()) < 1e4 else np.float64
+        dtype: Any = np.float32 if domain.layout.max(np.abs(f).max(initial=0)) < 1e4 else np.float64
         self.domain, self.width, self.counted = domain, width, counted.astype(dtype)
         f, signs, space = f.astype(dtype), signs.astype(dtype), domain.space
         scales = (2 / _PROBE * levels**2).astype(dtype).reshape(-1, *[1] * counted.ndim)
@@ -84,6 +88,8 @@ class Risk:
         for g in (f, f + _PROBE * signs):
             u, p = space.cells(dtype, g), space.faces(dtype)
             problem = LocalProblem(g=g, bound=0.0, isotropic=isotropic, space=space, u=u, p=p)
+            if mass is not None:
+                problem.mass, problem.convexity = mass, mass.least
             self.iterations.append(ChambollePock(problem, Options(prefix=None), domain))
 
     def __call__(self, weight: float) -> float:
@@ -159,22 +165,22 @@ def weight_on_grid(
     return float(minimiser(risk, start, 10) * level * h)
 
 
-def weight_on_mesh(domain: Domain, f: np.ndarray, sigma: float | None) -> float:
+def weight_on_mesh(
+    domain: Domain, f: np.ndarray, isotropic: bool, sigma: float | None, mass: Mass | None
+) -> float:
     """Return the weight as `weight_on_grid` does, from trials on the whole of a general mesh."""
-    graph: Any = domain.space
-    f = _clipped(domain, f)
-    span = graph.span(domain.owned, None)
-    faces = slice(span.first_face, span.end_face)
-    jumps = np.abs(np.diff(f[:, graph.ends[faces]]))[..., 0]
+    space, f = domain.space, _clipped(domain, f)
+    cells, neighbours = space.neighbours()
+    mine = cells < domain.owned[0].stop
+    jumps = np.abs(f[:, cells[mine]] - f[:, neighbours[mine]])
     estimate = partial(jump_noise_level, layout=domain.layout)
     levels = np.array([estimate(channel) if sigma is None else sigma for channel in jumps])
     level = math.hypot(*levels) / math.sqrt(len(f))
-    area = domain.layout.sum(graph.areas[faces].sum())
-    if not area or level <= 1e-14 * domain.layout.max(np.abs(f).max()):
+    if not domain.layout.max(mine.any()) or level <= 1e-14 * np.abs(extremes(domain, f)).max():
         return 0.0
     f = (f - extremes(domain, f)[0]) / level
     # The cells' numbers depend on the ranks, so the signs come from the data's own late digits.
     signs = _signs(2**16)[(f * 1000 % 2**16).astype(int)]
-    width = 2 * domain.volume / area
-    risk = Risk(domain, False, f, levels / level, signs, graph.volumes / domain.volume, width)
+    width, counted = math.sqrt(8 / space.norm2), space.cell_masses / domain.volume
+    risk = Risk(domain, isotropic, f, levels / level, signs, counted, width, mass)
     return float(minimiser(risk, 0.42, 10) * level * width)

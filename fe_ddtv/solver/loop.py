@@ -11,7 +11,7 @@ from ..methods.run import run, started
 from ..model import Certificate, Model
 from ..model.polish import with_known_mean
 from ..options import Options
-from ..parallel import collective
+from ..parallel import Ranks, collective
 from ..result import Record
 from .progress import Progress
 
@@ -140,13 +140,10 @@ class OuterLoop:
             self.history.append(record)
             if options["monitor"] and layout.rank == 0:
                 print(_monitor_line(record, self.best.bulk_gap, options.prefix), flush=True)
-            with collective(layout.comm):
-                for callback in options.callbacks:
-                    callback(record)
-                wanted = callable(stop) and bool(stop(record))
+            wanted = ask_callbacks(options, record, layout)
         if math.isnan(record.gap) or not math.isfinite(self.best.energy):
             return "diverged"
-        if callable(stop) and layout.max(wanted):
+        if wanted:
             return "callback"
         if stop != "none" and self.best.meets(self.target):
             return "gap"
@@ -161,6 +158,16 @@ class OuterLoop:
         moved = max(energies) - min(energies)
         error = last.gap * abs(last.energy)
         return not self.best.meets(self.options["rtol"]) and moved < 0.1 * error
+
+
+def ask_callbacks(options: Options, record: Any, layout: Ranks) -> bool:
+    """Pass a record to the caller's functions, and tell whether any rank's wants to stop."""
+    stop = options["stop"]
+    with collective(layout.comm):
+        for callback in options.callbacks:
+            callback(record)
+        wanted = callable(stop) and bool(stop(record))
+    return callable(stop) and bool(layout.max(wanted))
 
 
 def _monitor_line(record: Record, bulk_gap: float, prefix: str) -> str:

@@ -37,7 +37,7 @@ class Progress:
             0.9 * max(target, 1e-8) ** -0.19 if flatten and model.regulariser.separable else 1.0
         )
         self.gap, self._previous = math.inf, (0, math.inf)
-        wide_box = model.data.outliers and not model.plain
+        wide_box = model.data.outliers and not model.plain and model.domain.space.monotone
         self._layers = Layers(model) if wide_box and isinstance(model, SeparableModel) else None
         self._iterations: list[int] = []
         self._errors: list[tuple[float, float]] = []

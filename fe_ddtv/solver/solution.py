@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..result import Record, Result
+from ..result import Result
 
 
 @dataclass(kw_only=True)
@@ -24,11 +24,13 @@ class Solution:
     iterations: int
     converged: bool
     reason: str
-    history: list[Record]
+    history: list[Any]
+    bulk_gap: float = 0.0
+    residual: float | None = None
     means: Any = None
 
     def result(self, u: Any, p: Callable[[], Any], **more: Any) -> Result:
         """Return the result with the caller's `u` and `p`, and `more` of its attributes."""
         attributes: dict[str, Any] = vars(self) | {"u": u, "_p": p} | more
-        del attributes["p"]
+        del attributes["p"], attributes["bulk_gap"]
         return Result(**attributes)

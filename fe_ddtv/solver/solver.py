@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..citations import cite
+from ..domain import Domain
 from ..methods import METHODS, Method, method_class
 from ..model import Model
 from ..options import Options
@@ -66,6 +67,19 @@ class Solver:
 
         Those are fields on the rank in the caller's units.
         """
+        solution = self.minimise(model, u, p)
+        self.report(solution, model.domain)
+        return solution
+
+    def quietly(
+        self, model: Model, u: np.ndarray | None, p: np.ndarray | None, **options: Any
+    ) -> Solution:
+        """Solve as a step of something else: on the gap, with these `options`, and in silence."""
+        with self.options.replaced(stop="gap", monitor=False, view=False, **options):
+            return self.minimise(model, u, p)
+
+    def minimise(self, model: Model, u: np.ndarray | None, p: np.ndarray | None) -> Solution:
+        """Solve without a `report`."""
         kind = self._method_for(model)
         domain, units = model.domain, model.units
         threads = 1 if domain.layout.comm else default_threads()
@@ -81,7 +95,7 @@ class Solver:
             self.options.petsc.release()
         best, rtol = run.best, self.options["rtol"]
         met = reason in ("gap", "change", "callback")
-        solution = Solution(
+        return Solution(
             u=units.outward(best.u, model.dtype),
             p=partial(np.multiply, best.p, units.dual, dtype=model.dtype),
             weight=model.given_weight,
@@ -91,10 +105,8 @@ class Solver:
             converged=met or (self.options["stop"] == "none" and best.meets(rtol)),
             reason=reason,
             history=run.history,
+            bulk_gap=best.bulk_gap,
         )
-        self._cite_and_warn_of_unused(solution)
-        self._report(solution, model, best.bulk_gap)
-        return solution
 
     def _method_for(self, model: Model) -> type[Method]:
         """Return the method, or for a model with an operator the outer loop around it."""
@@ -132,14 +144,18 @@ class Solver:
             message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
             warnings.warn(message, stacklevel=callers_level())
 
-    def _report(self, solution: Solution, model: Model, bulk_gap: float) -> None:
-        options = self.options
+    def report(self, solution: Solution, domain: Domain) -> None:
+        """Say how a solve has ended if that was asked for, and warn or raise if it failed."""
+        self._cite_and_warn_of_unused(solution)
+        options, bulk_gap, name = self.options, solution.bulk_gap, "gap"
+        if solution.residual is not None:
+            name = "residual"
         outcome = "converged" if solution.converged else "did not converge"
         message = (
             f"{options.prefix}ddtv solve {outcome} due to {solution.reason} after "
-            f"{solution.iterations} iterations, with gap {solution.gap:.3e}"
+            f"{solution.iterations} iterations, with {name} {getattr(solution, name):.3e}"
         )
-        if options["converged_reason"] and model.domain.layout.rank == 0:
+        if options["converged_reason"] and domain.layout.rank == 0:
             print(f"  {message}", flush=True)
         # With ddtv_stop none, reaching max_it is expected.
         if solution.converged or (options["stop"] == "none" and solution.reason == "max_it"):
@@ -147,8 +163,10 @@ class Solver:
         message += f" (ddtv_rtol is {options['rtol']:g})"
         if solution.gap <= options["rtol"] < bulk_gap:
             message += f"; without outliers and fixed costs the gap is {bulk_gap:.3e}"
-        if solution.reason == "stalled" and model.dtype == np.float32:
+        if solution.reason == "stalled" and solution.u.dtype == np.float32:
             message += "; a float32 answer may be too coarse for that, so try float64 data"
+        if solution.reason == "stalled" and name == "residual":
+            message += "; check the derivative with taylor_test, and the PDE solver's tolerance"
         if options["error_if_not_converged"]:
             raise ConvergenceError(message)
         if self.warns:

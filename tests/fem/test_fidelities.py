@@ -1,8 +1,10 @@
 """The separable models on Functions."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import Constant, Function, assemble, avg, div, dS, dx, errornorm, jump
+from support.meshes import dg0, everywhere, mesh_optimum, noisy
 from support.models import CASES, assert_truthful, solve
 
 import fe_ddtv
@@ -84,3 +86,29 @@ def test_functions_that_do_not_fit_are_refused():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             TVProblem(fidelity, u, weight)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("method", ["auto", "primal_dual_substructuring"])
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_bounds_may_vary(quadrilateral, method):
+    f = noisy(mesh := fd.UnitSquareMesh(7, 6, quadrilateral=quadrilateral))
+    x, y = fd.SpatialCoordinate(mesh)
+    low, high = dg0(mesh, 1.3 * y - 0.2), 1.3 * y + x**2
+    # Far below its bound, this cell would otherwise have nearly all of the energy.
+    f.dat.data[dg0(mesh, x + y).dat.data_ro < 0.2] = -99
+    problem = TVProblem(fe_ddtv.L2(f, bounds=(low, high)), fd.Function(f.function_space()), 0.02)
+    result = TVSolver(problem, solver_parameters={"ddtv_type": method, "ddtv_rtol": 1e-6}).solve()
+    u, limits = everywhere(result.u), [everywhere(dg0(mesh, side)) for side in (low, high)]
+    assert np.all(limits[0] <= u) and np.all(u <= limits[1])
+    best = mesh_optimum(f, 0.02, bounds=limits)
+    assert result.energy * (1 - result.gap) - 1e-7 <= best and result.energy <= best + 1e-6
+
+
+def test_a_tensor_has_a_channel_per_entry():
+    f = noisy(mesh := fd.UnitSquareMesh(4, 4))
+    u = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0))
+    data = fd.as_matrix([[f, 1 - f], [0, f + 1]])
+    result = TVSolver(TVProblem(fe_ddtv.L2(data), u, 0.01)).solve()
+    assert result.energy == pytest.approx(3 * mesh_optimum(f, 0.01), rel=1.1e-4)
+    assert errornorm(data + div(result.p), u) ** 2 <= 2e-4 * result.energy

@@ -180,7 +180,7 @@ def test_elements_whose_dofs_are_not_cell_values_are_refused_in_every_role():
         fd.FunctionSpace(mesh, "DG L2", 0),
         fd.FunctionSpace(mesh, "DG", 0, variant="alfeld"),
         fd.FunctionSpace(mesh, "DG", 0, vfamily="R", vdegree=0),
-        fd.TensorFunctionSpace(mesh, "DG", 0),
+        fd.TensorFunctionSpace(mesh, "DG", 0, symmetry=True),
         fd.MixedFunctionSpace([V]),
         V * V,
     ):

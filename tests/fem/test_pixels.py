@@ -73,12 +73,17 @@ def test_solving_again_follows_the_data_and_starts_warm(method):
     assert solver.solve().energy == pytest.approx(optimum(changed, 0.05), rel=1.1e-6)
 
 
+def test_dg0_has_anisotropic_tv_by_default():
+    f = to_function(picture((4, 5)), PixelMesh((4, 5)))
+    assert TVProblem(L2(f), fd.Function(f.function_space())).tv == "anisotropic"
+
+
 @pytest.mark.parallel([1, 2])
 def test_bad_functions_are_named():
     mesh = PixelMesh((4, 5))
     f = to_function(picture((4, 5)), mesh)
     with pytest.raises(ValueError, match="u must be in DG0"):
-        TVProblem(L2(f), fd.Function(fd.FunctionSpace(mesh, "CG", 1)))
+        TVProblem(L2(f), fd.Function(fd.FunctionSpace(mesh, "CG", 2)))
     with pytest.raises(ValueError, match="f must be in DG0"):
         TVProblem(L2(fd.Function(fd.FunctionSpace(mesh, "DG", 1))), f)
     with pytest.raises(ValueError, match="overwrite the data"):

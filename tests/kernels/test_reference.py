@@ -17,6 +17,8 @@ from support.models import ShiftedHuber
 import fe_ddtv
 from fe_ddtv.domain import Grid, Objective
 from fe_ddtv.domain.mesh.space import Graph
+from fe_ddtv.domain.nodal.space import NodalSpace
+from fe_ddtv.domain.space import Mass
 from fe_ddtv.domain.sparse import SparseSpace
 from fe_ddtv.local.chambolle_pock import ChambollePock
 from fe_ddtv.model.fidelity import compiled
@@ -84,7 +86,7 @@ def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelit
     if "proximal" in mode:
         o.mu, o.centre = 0.7, faces()
     if fidelity and mode == "plain":
-        o.cell_steps = cells()
+        o.cell_steps, o.lower, o.upper = cells(), cells() - 0.6, cells() + 0.3
         o.face_steps = space.faces(values=rng.uniform(0.5, 1, space.face_shape[2:]))
     arrays = {k: v for k, v in vars(o).items() if np.ndim(v) and k not in ("term", "parameters")}
     plain = replace(o, **{name: flat(values, shape) for name, values in arrays.items()})
@@ -109,6 +111,52 @@ def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelit
         reference.measure(plain, theirs[0], theirs[2], None, pool),
         atol=1e-7 if o.smoothing else 1e-11,
     )
+
+
+@pytest.mark.parametrize(
+    ("components", "isotropic", "fidelity"), [(2, True, fe_ddtv.L2), (4, False, fe_ddtv.L1)]
+)
+def test_the_sparse_kernel_computes_what_the_sparse_space_does(components, isotropic, fidelity):
+    rng, groups, nodes = np.random.default_rng(0), 300, 280
+    pattern = sparse.csr_array(
+        sparse.random_array((groups, nodes), density=0.01, rng=rng)
+        + sparse.eye_array(groups, nodes, k=-20)
+        + sparse.eye_array(groups, nodes)
+    )
+    values = rng.normal(size=(pattern.nnz, components, 1))
+    blocks = sparse.bsr_array(
+        (values, pattern.indices, pattern.indptr), (components * groups, nodes)
+    )
+    masses = rng.uniform(0.5, 2, nodes), rng.uniform(0.5, 2, groups)
+    space = NodalSpace(blocks, *masses, 1.0, channels=2)
+    K = sparse.vstack([blocks.tocsr()[a::components] for a in range(components)])
+    reference = SparseSpace(K, *masses, components, channels=2)
+    g, c, lower, upper, steps, u, ubar = rng.uniform(0.2, 1, (7, *space.cell_shape))
+    offset, p = rng.normal(0, 0.1, (2, *space.face_shape))
+    o = Objective(g=g, bound=0.1, isotropic=isotropic, term=compiled(fidelity)[1], data_weight=c)
+    o.parameters, o.lower, o.upper, o.offset = (
+        np.array([0.1, 1.0]),
+        lower - 0.6,
+        upper + 0.3,
+        offset,
+    )
+    o.bound = rng.uniform(0.05, 0.2, o.regulariser.bound_shape(space.face_shape))
+    if fidelity is fe_ddtv.L2:
+        o.mass = Mass(
+            sparse.csr_array(
+                sparse.diags_array([0.2, 0.8, 0.2], offsets=[-1, 0, 1], shape=(nodes, nodes))
+            ),
+            0.4,
+            1.2,
+        )
+    else:
+        o.cell_steps, o.face_steps = steps, space.faces(values=rng.uniform(0.5, 1, groups))
+    schedule, answers = rng.uniform(0.02, 0.1, (9, 4)), []
+    for kind in (space, reference):
+        state = u.copy(), ubar.copy(), p.copy()
+        kind.sweep(o, (*state, state[2]), schedule, ThreadPool())
+        answers.append(np.concatenate([*state, kind.grad(u)], axis=None))
+    np.testing.assert_allclose(*answers, atol=1e-13, rtol=0)
 
 
 @pytest.mark.parametrize("shape", [(200,), (31, 45), (9, 12, 11), None])

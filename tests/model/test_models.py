@@ -6,7 +6,7 @@ from support.grids import divergence, picture
 from support.models import CASES, ShiftedHuber, assert_truthful, solve, stated
 
 import fe_ddtv
-from fe_ddtv.kernels.fidelity import LINE, proximal_points
+from fe_ddtv.kernels.fidelity import proximal_points
 from fe_ddtv.model.fidelity import compiled
 
 SUBSTRUCTURING = "primal_dual_substructuring"
@@ -193,5 +193,5 @@ def test_a_users_fidelity_may_use_arrays_and_call_other_compiled_functions():
         def prox(v, tau, f):
             return v - clipped(v - f, tau)
 
-    near = proximal_points(compiled(Distance)[1], 0.5, 0.1, F, None, LINE)
+    near = proximal_points(compiled(Distance)[1], 0.5, 0.1, F, None)
     np.testing.assert_allclose(near, np.clip(F, 0.4, 0.6))

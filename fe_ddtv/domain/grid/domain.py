@@ -203,6 +203,16 @@ class GridDomain(Domain):
         flat = np.ravel_multi_index(cells, self.space.shape)
         return np.concatenate(self.layout.gather(u.reshape(len(u), -1)[:, flat]), axis=1)
 
+    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
+        x, y = a[(..., *self.owned)], b[(..., *self.owned)]
+        axes = list(range(x.ndim))
+        return self.layout.sum(np.einsum(x, axes, y, axes, [], dtype=np.float64))
+
+    def means(self, u: np.ndarray) -> np.ndarray:
+        axes = tuple(range(1, u.ndim))
+        sums = self.each_piece(lambda piece: piece.sum(axes, np.float64, keepdims=True), u)
+        return self.layout.sum(sum(sums)) / self.size
+
     def describe(self) -> str:
         shape, counts, ranks = map(
             times, (self.shape, self.decomposition.counts, self.process_grid)

@@ -47,7 +47,7 @@ class Grid(Space):
         self, shape: tuple[int, ...], spacing: tuple[float, ...], channels: int = 1
     ) -> None:
         self.shape, self.spacing, self.channels = shape, spacing, channels
-        self.cell_shape = (channels, *shape)
+        self.cell_shape, self.cell_masses = (channels, *shape), prod(spacing)
         self.face_shape = (len(shape), channels, *shape)
         self.norm2 = sum(4 / h**2 for h in spacing)
         self.whole = tuple(slice(0, n) for n in shape)
@@ -104,7 +104,7 @@ class Grid(Space):
         return matrix
 
     def masses(self) -> tuple[float, float]:
-        return prod(self.spacing), prod(self.spacing)
+        return self.cell_masses, self.cell_masses
 
     def face_means(self, values: np.ndarray) -> np.ndarray:
         means = np.zeros((len(self.shape), *self.shape), values.dtype)
@@ -130,7 +130,7 @@ class Grid(Space):
         kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
         scales = np.full(3 + grid.columns, self.scales[2], dtype)
         scales[:3], scales[-1] = self.scales, 0
-        fields = (u, ubar, p, q, o.g, o.bound_as(dtype), o.centre, o.data_weight, o.parameters)
+        fields = (u, ubar, p, q, *o.arguments(dtype))
         steps = (schedule.astype(dtype), scales, dtype.type(smoothing**0.5))
 
         def run(region: Region) -> None:
@@ -169,7 +169,7 @@ class Grid(Space):
             certificate.certificate(*self.variant(o), *form),
             self.geometry(o.free or part),
         )
-        fields = (u, p, o.g, o.bound_as(np.float64), o.centre, o.data_weight, o.parameters)
+        fields = (u, p, *o.arguments(np.float64))
         # One sum per slab makes the total independent of the number of threads.
         sums, numbers = np.zeros((free.slabs, 3)), (self.scales, float(o.mu), smoothing)
         team.map(

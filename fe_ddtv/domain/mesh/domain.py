@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...parallel import ThreadPool
-from ...parallel.communicator import Link, Ranks, Route
+from ...parallel.communicator import Link, Ranks, Route, links_to_owners
 from ..base import Domain, Subdomain
 from ..interface import Interface, Side
 from .partition import Adjacency, colouring, partition
@@ -103,9 +103,11 @@ class MeshDomain(Domain):
         norm2 = float(f"{(surface / self.volume) ** 2 / 2:.6g}")
         self.space = Graph(cells.volumes, ends, areas, stiffness / norm2, norm2, channels)
         self._ranks = self.subdomain_ranks[self.labels]
-        self._cell_links = self._links(self._ranks, self.find, self.numbers)
+        self._cell_links = links_to_owners(self.layout, self._ranks, self.find, self.numbers)
         pairs = self.numbers[ends]
-        self._face_links = self._links(self._ranks[first], lambda x: self.find_faces(*x.T), pairs)
+        self._face_links = links_to_owners(
+            self.layout, self._ranks[first], lambda x: self.find_faces(*x.T), pairs
+        )
         self._cut = np.flatnonzero(self.labels[first] != self.labels[second])
         borders = np.bincount(ends[self._cut].ravel(), areas[self._cut].repeat(2), len(self.labels))
         self._border_per_volume = borders / cells.volumes
@@ -118,20 +120,6 @@ class MeshDomain(Domain):
         faces = space.around[cells]
         leads_there = self.numbers[space.ends[faces, 1]] == second[:, np.newaxis]
         return faces[leads_there & (space.outflow[cells] > 0)]
-
-    def _links(self, owners: np.ndarray, find: Any, names: np.ndarray) -> list[Link]:
-        """Tell each rank which of its items this one holds a copy of."""
-        comm, rank = self.layout.comm, self.layout.rank
-        if comm is None:
-            return []
-        foreign = np.flatnonzero(owners != rank)
-        copies = [foreign[owners[foreign] == other] for other in range(comm.size)]
-        asked = comm.alltoall([names[items] for items in copies])
-        return [
-            Link(other, (find(theirs),), (mine,))
-            for other, (theirs, mine) in enumerate(zip(asked, copies, strict=True))
-            if len(theirs) or len(mine)
-        ]
 
     def parts(self) -> list[tuple[slice]]:
         mine = np.flatnonzero(self.subdomain_ranks == self.layout.rank)
@@ -202,14 +190,6 @@ class MeshDomain(Domain):
         columns = np.stack([signs, divergence, signs * space.slopes[faces]])[..., np.newaxis]
         slots = np.searchsorted(interface, faces)
         return Side(slots, columns[0], (0 * local, local), cells, columns[1], columns[2])
-
-    def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        x, y, volumes = (field[(..., *self.owned)] for field in (a, b, self.space.volumes))
-        return self.layout.sum((x * volumes * y).sum()) * self.size / self.volume
-
-    def means(self, u: np.ndarray) -> np.ndarray:
-        integrals = u[(..., *self.owned)] @ self.space.volumes[self.owned]
-        return self.layout.sum(integrals[:, np.newaxis]) / self.volume
 
     def describe(self) -> str:
         return f"{self.size} cells in {self.subdomain_count} subdomains on {self.layout.size} ranks"

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +9,11 @@ import numpy as np
 from ...kernels import graph
 from ...kernels.graph import Span
 from ...parallel import ThreadPool
-from ...parallel.threads import even_parts
+from ..phases import CELLS_PER_THREAD, in_phases, split
 from ..space import Index, Objective, Space
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-# Threads synchronise twice per iteration, which pays only on pieces of this many cells.
-_CELLS_PER_THREAD = 100_000
-# Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
-_WORK_PER_CALL = 100_000_000
 
 
 class Graph(Space):
@@ -55,7 +48,8 @@ class Graph(Space):
         norm2: float,
         channels: int = 1,
     ) -> None:
-        self.volumes, self.areas, self.face_masses = volumes, areas, face_masses
+        self.volumes = self.cell_masses = volumes
+        self.areas, self.face_masses = areas, face_masses
         self.ends, self.norm2 = np.ascontiguousarray(ends, np.int32), norm2
         self.channels, self.slopes = channels, areas / face_masses
         self.cell_shape, self.face_shape = (channels, len(volumes)), (1, channels, len(areas))
@@ -122,24 +116,14 @@ class Graph(Space):
     ) -> None:
         o, (u, ubar, p, q) = objective, state
         kernel = graph.sweep(o.term, q is not p, o.centre is not None)
-        fields = (u, ubar, p, q, o.g, o.bound_as(p.dtype), o.centre, o.data_weight, o.parameters)
+        fields = (u, ubar, p, q, *o.arguments(p.dtype))
         steps = (schedule.astype(p.dtype), None, None, o.cell_steps, o.face_steps)
         tables, whole = self.tables(p.dtype), self.span(None, o.free)
 
         def run(first: int, end: int, span: Span) -> None:
             kernel(span, first, end, *tables, *fields, *steps, np.empty(graph.BLOCK, p.dtype))
 
-        threads = min(team.size, u.size // _CELLS_PER_THREAD)
-        if threads < 2:
-            batch = max(_WORK_PER_CALL // u.size, 1)
-            for first in range(0, len(schedule), batch):
-                run(first, min(first + batch, len(schedule)), whole)
-            return
-        pieces = _pieces(whole, threads)
-        faces = [piece._replace(end_cell=0) for piece in pieces]
-        cells = [piece._replace(end_face=0) for piece in pieces]
-        for t, spans in product(range(len(schedule)), (faces, cells)):
-            team.map(partial(run, t, t + 1), spans)
+        in_phases(run, whole, len(schedule), u.size, team)
 
     def measure(
         self,
@@ -149,15 +133,15 @@ class Graph(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
-        o, tables = objective, (*self.tables(np.float64), self.face_masses, self.volumes)
+        o, tables = objective, self.tables(np.float64)
         kernel = graph.certificate(o.term, o.centre is not None, o.clipped)
-        fields = (u, p, o.g, o.bound_as(np.float64), o.centre, o.data_weight, o.parameters)
+        fields = (u, p, *o.arguments(np.float64), self.face_masses, self.volumes)
 
         def run(span: Span) -> tuple[float, float, float]:
             return kernel(span, *tables, *fields, float(o.mu), np.empty(graph.BLOCK))
 
         # The pieces, and so the sum, do not depend on the number of threads.
-        pieces = _pieces(self.span(part, o.free or part), 1 + u.size // _CELLS_PER_THREAD)
+        pieces = split(self.span(part, o.free or part), 1 + u.size // CELLS_PER_THREAD)
         return np.sum(team.map(run, pieces), axis=0)
 
     def flatten(
@@ -169,9 +153,3 @@ class Graph(Space):
         limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
         for values, flux, flat in zip(u, p[0], out, strict=True):
             graph.flatten(span, self.ends, self.volumes, values, flux, *limits, flat, *scratch)
-
-
-def _pieces(span: Span, count: int) -> list[Span]:
-    """Cut the faces and the cells of a span into `count` spans."""
-    faces, cells = even_parts(*span[:2], count), even_parts(*span[2:], count)
-    return [Span(*a, *b) for a, b in zip(faces, cells, strict=True)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...domain import Domain
 from ...options import Options
-from ..conjugate_gradients import conjugate_gradients
+from ...parallel.conjugate_gradients import conjugate_gradients
 from ..problem import LocalProblem
 from .dual import DualSolver
 from .stripe import Stripe

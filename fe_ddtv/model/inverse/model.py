@@ -9,9 +9,9 @@ from numpy.typing import DTypeLike
 
 from ...domain import GridDomain, Objective
 from ...parallel.petsc import event
+from ..bounds import CellBounds, checked_bounds, rounded_inwards
 from ..certificate import Certificate
-from ..checks import checked_bounds, is_field
-from ..data import rounded_inwards
+from ..checks import is_field
 from ..fidelity import L1, L2, Fidelity, compiled
 from ..model import Model
 from ..outliers import without_dots
@@ -83,6 +83,8 @@ class InverseModel(Model):
         self.gain = rounded(math.sqrt(domain.means(self.ones**2).mean()))
         self.target = self.f + units.offset / units.scale * (1 - self.ones)
         self.blurred = without_dots(domain, self.f, self.data.usual)
+        if isinstance(bounds, CellBounds):
+            raise ValueError("deblurring takes two numbers as bounds")
         ends = checked_bounds(bounds)
         self._limits = rounded_inwards(ends, self.dtype)
         self.limits: list[float] = units.inward(np.array(ends)).tolist()

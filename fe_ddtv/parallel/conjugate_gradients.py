@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..parallel import Ranks
+from .communicator import Ranks
 
-# The factor by which the residual falls. Any lowers the energy of lagged diffusivity. With a larger
-# one, semismooth Newton gets the sign of the tiny excess wrong, and its active set cycles.
+# By default the residual falls by this factor. Any lowers the energy of lagged diffusivity. With a
+# larger one, semismooth Newton gets the sign of the tiny excess wrong, and its active set cycles.
 RTOL = 0.01
 
 
@@ -18,6 +18,7 @@ def conjugate_gradients(
     ranks: Ranks,
     max_it: int,
     x: np.ndarray,
+    rtol: float = RTOL,
 ) -> np.ndarray:
     """Solve ``times(x) = b`` from `x`, in place. Other ranks' entries are 0 in `b` and products."""
     r = b - times(x)
@@ -30,7 +31,7 @@ def conjugate_gradients(
         r -= alpha * product
         z, previous = inverse_diagonal * r, rho
         rho, square = ranks.sum([np.vdot(r, z), np.vdot(r, r)])
-        if square <= RTOL**2 * first:
+        if square <= rtol**2 * first:
             break
         d = z + rho / previous * d
     return x

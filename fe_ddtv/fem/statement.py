@@ -1,0 +1,127 @@
+"""A problem's arguments at the time of one solve, and the model that they make."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..model import Model
+from ..model.bounds import CellBounds, bound_ranges, checked_bounds
+from ..model.checks import checked_weight
+from ..model.fidelity import L2, ChanVese, Misfit, compiled
+from ..model.inverse.operators import Operator, operator_of
+from ..problems.proximal import scaled
+from ..problems.restoration import restoration_model
+from ..problems.segmentation import Segmentation
+from .conditions import nodal_values
+from .expressions import as_numbers, substituted, terminals, varies
+from .spaces import mesh_of
+from .transfer import Transfer
+
+
+@dataclass(frozen=True)
+class Statement:
+    """What a solve reads.
+
+    Attributes
+    ----------
+    u, element
+        The Function that takes the answer, and the name of its element.
+    given
+        The arguments, by the names that the caller knows. A proximal map also has ``tau``.
+    """
+
+    u: Any
+    element: str
+    given: dict[str, Any]
+
+    @property
+    def nodal(self) -> bool:
+        """Whether it needs a `NodalDomain`."""
+        return self.element != "DG0" or bool(self.given["bcs"])
+
+    def has(self, *kinds: type) -> bool:
+        """Tell whether the fidelity is of one of these kinds."""
+        return issubclass(self.given["fidelity"], kinds)
+
+    def inputs(self) -> list[Any]:
+        """Return the mesh, and the Functions, Constants and numbers within the arguments."""
+        return [mesh_of(self.u), *terminals(list(self.given.values()))]
+
+    def with_inputs(self, values: Mapping[int, Any]) -> "Statement":
+        """Return it for a new u, with other `values` for the inputs that have these ids."""
+        given = {name: substituted(value, values) for name, value in self.given.items()}
+        return replace(self, u=fd.Function(self.u.function_space()), given=given)
+
+    def numbers(self, name: str) -> Any:
+        """Return an argument that does not vary over the mesh."""
+        return as_numbers(self.given[name], name, mesh_of(self.u))
+
+    def operator(self) -> Operator | None:
+        """Return the blur, if there is one."""
+        kernel = self.given["kernel"]
+        return None if kernel is None else operator_of(kernel, self.given["boundary"])
+
+    def fields(self, transfer: Transfer) -> dict[str, Any]:
+        """Return the arguments of `separable_model`, but for the fidelity's class."""
+        given, names = self.given, ("data_weight", "weight", "smoothing")
+        varying = {name: given[name] for name in names[:2] if varies(given[name])}
+        varying |= {name: given[name] for name in ("f", "missing") if given[name] is not None}
+        fields = {name: self.numbers(name) for name in names if name not in varying}
+        bounds, consistent = self._bounds(transfer), False
+        if self.nodal and not self.has(ChanVese, Misfit) and set(varying) <= {"f", "weight"}:
+            # The step of an outer loop needs the same inner product with and without bounds.
+            free = "tau" in given or (not isinstance(bounds, CellBounds) and np.isinf(bounds).all())
+            consistent = bool(free) and compiled(given["fidelity"])[0] is L2
+        fields |= transfer.data(varying, consistent)
+        if "constant" in fields and fields["data_weight"] is not None:
+            fields["constant"] *= checked_weight(fields["data_weight"], "data_weight")
+        if not self.has(ChanVese) or self.nodal:
+            fields |= self._constraints(transfer, (0, 1) if self.has(ChanVese) else bounds)
+        return {"domain": transfer.domain, "tv": given["tv"], **fields}
+
+    def _bounds(self, transfer: Transfer) -> Any:
+        bounds = self.given["bounds"]
+        if not (isinstance(bounds, list | tuple) and len(bounds) == 2 and any(map(varies, bounds))):
+            return checked_bounds(self.numbers("bounds"))
+        numbers = checked_bounds(
+            as_numbers([None if varies(b) else b for b in bounds], "bounds", transfer.mesh)
+        )
+        sides = (
+            transfer.values(side, "bounds", tightest) if varies(side) else number
+            for side, number, tightest in zip(
+                bounds, numbers, (np.maximum, np.minimum), strict=True
+            )
+        )
+        return CellBounds(*(transfer.domain.space.cells(values=side) for side in sides))
+
+    def _constraints(self, transfer: Any, bounds: Any) -> dict[str, Any]:
+        """Return the bounds and the Dirichlet conditions. At a node, one is two equal bounds."""
+        conditions, domain = self.given["bcs"], transfer.domain
+        if not conditions:
+            return {"bounds": bounds}
+        if transfer.jumps:
+            return {"bounds": bounds, "boundary": transfer.boundary(conditions)}
+        bound_ranges(domain, bounds)
+        values = transfer.read(nodal_values(conditions, transfer.like_u()))
+        inside = np.clip(values, *bounds)
+        if domain.layout.max(np.any(np.abs(values - inside) > 1e-12 * np.abs(values))):
+            raise ValueError("bcs prescribe a value beyond the bounds")
+        return {
+            "bounds": CellBounds(*(np.where(np.isnan(values), side, inside) for side in bounds))
+        }
+
+    def model(self, transfer: Transfer) -> Model:
+        """Return the model of a restoration."""
+        fields, more = self.fields(transfer), {"sigma": self.numbers("sigma")}
+        if "tau" in self.given:
+            fields = scaled(fields, checked_weight(self.numbers("tau"), "tau"))
+        kind = self.given["fidelity"]
+        return restoration_model(**fields, **more, fidelity=kind, operator=self.operator())
+
+    def segmentation(self, transfer: Transfer) -> Segmentation:
+        """Return the problem of a `ChanVese`."""
+        default: Any = {"weight": ChanVese.default_weight} if self.given["weight"] is None else {}
+        return Segmentation(**self.fields(transfer) | default)
