@@ -7,8 +7,10 @@ import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
 from common import DOCS, publish, table
-from firedrake import adjoint, dx, grad, inner
+from firedrake import dx, grad, inner
+from firedrake.adjoint import Control, ReducedFunctional
 from firedrake.pyplot import tripcolor
+from pyadjoint import continue_annotation, pause_annotation, set_working_tape
 
 from fe_ddtv import L2, Misfit, TVProblem, TVSolver
 
@@ -117,12 +119,12 @@ def conductivity(n, name, scale, **options):
     measured = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0))
     measured.interpolate(field(fd.Function(space_of(mesh, "DG0")).interpolate(truth)))
     measured.dat.data[:] += np.random.default_rng(0).normal(0, 0.2, measured.dat.data.shape)
-    with adjoint.set_working_tape():
-        adjoint.continue_annotation()
+    with set_working_tape():
+        continue_annotation()
         m = fd.Function(space_of(mesh, name))
         misfit = scale * fd.assemble((field(m) - measured) ** 2 / 2 * dx)
-        adjoint.pause_annotation()
-        J = adjoint.ReducedFunctional(misfit, adjoint.Control(m))
+        pause_annotation()
+        J = ReducedFunctional(misfit, Control(m))
     return TVSolver(TVProblem(Misfit(J), m, 0.0015 * scale), solver_parameters=options).solve()
 
 

@@ -15,7 +15,7 @@ myst_heading_anchors = 3
 smartquotes = False  # they would turn the two dashes of a flag into one
 
 default_role = "py:obj"
-autodoc_mock_imports = ["firedrake", "pyadjoint", "ufl"]
+autodoc_mock_imports = ["FIAT", "firedrake", "pyadjoint", "tsfc", "ufl"]
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"

@@ -1,16 +1,18 @@
 """The matrices of an element, assembled by Firedrake, for nodal values in place of dofs."""
 
+import math
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from FIAT import create_quadrature
 from scipy import sparse
 
 from ..domain.nodal.domain import Groups
 from ..domain.space import Mass
 from ..parallel.communicator import Ranks
 from .elements import Term
-from .spaces import shaped
+from .spaces import dg0_space, shaped
 
 
 def rows_of(form: Any) -> sparse.csr_array:
@@ -28,23 +30,36 @@ def cell_masses(broken: Any, unit: float, label: str) -> tuple[np.ndarray, float
     The diagonal is the row sums. For CG2 some of those are not positive, so it is the matrix's own
     diagonal, scaled to the cell's volume.
     """
-    size, layout = broken.finat_element.space_dimension(), Ranks(broken.mesh().comm)
-    form = fd.TrialFunction(broken) * fd.TestFunction(broken) * fd.dx
-    blocks = rows_of(form).data.reshape(-1, size, size) * unit**2
-    masses = blocks.sum(axis=2)
+    blocks, factors = _cell_matrices(broken)
+    layout, masses = Ranks(broken.mesh().comm), blocks.sum(axis=2)
     if label == "CG2":
         diagonal = np.einsum("cii->ci", blocks)
         masses = diagonal * (masses.sum(axis=1) / diagonal.sum(axis=1))[:, np.newaxis]
-    if layout.max(not (np.all(masses > 0) and np.isfinite(masses.sum()))):
+    shares = (masses * factors * unit**2).ravel()
+    if layout.max(not (np.all(shares > 0) and np.isfinite(shares.sum()))):
         raise ValueError("the mesh has a cell without volume, or a coordinate that is not finite")
-    blocks /= np.sqrt(masses[:, np.newaxis] * masses[:, :, np.newaxis])
-    # On affine cells these are all alike.
-    distinct = np.abs(blocks - blocks[:1]).max(axis=(1, 2)) > 1e-10
-    distinct[:1] = True
-    spectrum = np.linalg.eigvalsh(blocks[distinct])
+    spectrum = np.linalg.eigvalsh(blocks / np.sqrt(masses[:, np.newaxis] * masses[..., np.newaxis]))
     least, greatest = layout.max([-spectrum.min(initial=1), spectrum.max(initial=1)])
     # Rounded outwards, so that they are the same on any number of ranks.
-    return masses.ravel(), np.floor(-least * 1e6 + 0.1) / 1e6, np.ceil(greatest * 1e6 - 0.1) / 1e6
+    return shares, math.floor(1e-3 - least * 1e6) / 1e6, math.ceil(greatest * 1e6 - 1e-3) / 1e6
+
+
+def _cell_matrices(broken: Any) -> tuple[np.ndarray, Any]:
+    """Return the cells' mass matrices as a product. Affine simplices share one matrix."""
+    mesh, element = broken.mesh(), broken.finat_element
+    if not mesh.is_piecewise_linear_simplex_domain():
+        form, size = (
+            fd.TrialFunction(broken) * fd.TestFunction(broken) * fd.dx,
+            element.space_dimension(),
+        )
+        return rows_of(form).data.reshape(-1, size, size), 1.0
+    rule = create_quadrature(element.cell, 2 * element.degree)
+    (basis,), weights = (
+        element.fiat_equivalent.tabulate(0, rule.get_points()).values(),
+        rule.get_weights(),
+    )
+    volumes = fd.assemble(fd.TestFunction(dg0_space(mesh)) * fd.dx).dat.data_ro
+    return (basis * weights / weights.sum() @ basis.T)[np.newaxis], volumes[:, np.newaxis]
 
 
 def consistent_mass(space: Any, unit: float, masses: np.ndarray, *spectrum: float) -> Mass | None:
