@@ -50,6 +50,20 @@ def grading(n):
     publish("meshes.md", "grading", table(header, rows))
 
 
+def graded_substructuring(n):
+    mesh, weights = fd.UnitSquareMesh(n, n), [0.03 / n, 0.1 / n, 0.3 / n, 1 / n]
+    mesh.coordinates.dat.data[:] = towards_corner(mesh.coordinates.dat.data)
+    rows = [
+        [
+            f"`{name}`",
+            *(solver_for(noisy_step(mesh), w, ddtv_type=name).solve().iterations for w in weights),
+        ]
+        for name in ("primal_substructuring", "primal_dual_substructuring")
+    ]
+    header = ["4 subdomains", *(f"weight {w:g}" for w in weights)]
+    publish("meshes.md", "graded substructuring", table(header, rows))
+
+
 def against_tao(n, limit):
     f, weight = noisy_step(fd.UnitSquareMesh(n, n)), 0.05 / n
     set_up, solver = timed(lambda: solver_for(f, weight, ddtv_threads=1), 0, least=2)
@@ -100,4 +114,5 @@ if __name__ == "__main__":
     parser.add_argument("--limit", type=float, default=40, help="stop TAO at this many times auto")
     args = parser.parse_args()
     grading(100)
+    graded_substructuring(100)
     against_tao(args.side, args.limit)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from common import photograph, publish, table
-from papers_primal import stitching_table, two_level_table
+from papers_primal import blocks_table, stitching_table, two_level_table
 from skimage import color, io, transform, util
 
 import fe_ddtv
@@ -31,7 +31,8 @@ def read(path: str | None, stand_in: str, size: int) -> np.ndarray:
 
 
 def solve(f: np.ndarray, weight: float, tv: str, **options: Any) -> fe_ddtv.Result:
-    parameters = {"ddtv": options | {"error_if_not_converged": True}}
+    # Averaging over flat regions is ours, and would lower the counts.
+    parameters = {"ddtv": options | {"error_if_not_converged": True, "flatten": False}}
     return fe_ddtv.denoise(f, weight, tv=tv, solver_parameters=parameters)
 
 
@@ -131,6 +132,7 @@ def with_overlap(peppers: np.ndarray) -> str:
     ):
         overlap = max(overlap * len(f) // 2048, 1)
         options = {"subdomains": (n, n), "overlap": overlap, "sub_type": "chambolle"}
+        options |= {"sub_step": 0.25}
         options |= {"sub_rtol": 0, "sub_max_it": 10, "rtol": 1e-2}
         cold = sweeps(f, 60, "isotropic", printed, type=Forgetful, **options)
         warm = solve(f, 60, "isotropic", type="dual_schwarz", sweep="additive", **options)
@@ -169,6 +171,7 @@ TABLES: dict[str, tuple[Callable[..., str], list[str]]] = {
     "overlapping": (with_overlap, ["peppers"]),
     "overlap": (overlap_width, ["peppers"]),
     "stitching": (stitching_table, ["peppers"]),
+    "blocks": (blocks_table, ["cameraman"]),
     "two_level": (two_level_table, ["boat"]),
     "acceleration": (acceleration, ["peppers"]),
 }

@@ -16,7 +16,7 @@ import fe_ddtv
 def _iterations(f: np.ndarray, weight: float, smoothing: float, **options: Any) -> str:
     """Return the iterations that the papers' stopping rule takes, and the gap that it leaves."""
     parameters = {f"ddtv_{name}": value for name, value in options.items()}
-    parameters |= {"ddtv_stop": "change", "ddtv_max_it": 1000, "ddtv_threads": 1}
+    parameters = {"ddtv_stop": "change", "ddtv_max_it": 1000, "ddtv_threads": 1} | parameters
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # of an unproven omega, and of a stall
         result = fe_ddtv.denoise(
@@ -33,22 +33,43 @@ def _centre(image: np.ndarray, size: int) -> np.ndarray:
     return image[tuple(slice(max((n - size) // 2, 0), (n + size) // 2) for n in image.shape)]
 
 
-def stitching_table(clean: np.ndarray) -> str:
-    """Iterations (and gap) against the relaxation: Lee, Lee, Woo and Yun (2016), Table 3.
+# The settings of Lee, Lee, Woo and Yun (2016), section 4.
+_PDS = {"type": "stitching", "plad_delta": 0.2, "plad_alpha": 0.3, "sub_rtol": 1e-3}
+_STITCHING = {"sub_max_it": 10, "rtol": 1e-4, "max_it": 300}
 
-    It uses the central 256×256 pixels and the paper's delta = 0.2. The paper ends the inner sweeps
-    at a relative change of 1e-3, for which two sweeps stand in.
-    """
+
+def stitching_table(clean: np.ndarray) -> str:
+    """Iterations (and gap) against the relaxation: Lee, Lee, Woo and Yun (2016), Table 3."""
     clean = _centre(clean, 256)
     f = 255 * clean + np.random.default_rng(0).normal(0, 20, clean.shape)
-    options = {"type": "stitching", "sub_max_it": 2, "step": 0.4, "rtol": 1e-4}
     omegas, rows = (0.5, 0.8, 1.0, 1.1, 1.2, 1.3, 1.5), []
     for name, sweep in (("sPDS", "multiplicative"), ("pPDS", "additive")):
         for n in (4, 8):
-            setting = options | {"sweep": sweep, "subdomains": (n, n)}
+            setting = _PDS | _STITCHING | {"sweep": sweep, "subdomains": (n, n)}
             counts = [_iterations(f, 5, 0, relaxation=omega, **setting) for omega in omegas]
             rows.append([name, f"{n}×{n}", *counts])
     return _table(["method", "blocks", *(f"ω = {omega}" for omega in omegas)], rows)
+
+
+def blocks_table(clean: np.ndarray) -> str:
+    """Iterations (and the paper's) against the blocks: Lee, Lee, Woo and Yun (2016), Table 2."""
+    clean = clean[::2, ::2]
+    f, rows = 255 * clean + np.random.default_rng(0).normal(0, 20, clean.shape), []
+    papers = {
+        (1, 2): (10, 20, 5, 8),
+        (2, 2): (10, 39, 5, 14),
+        (1, 8): (9, 75, 5, 24),
+        (4, 4): (9, 148, 5, 37),
+        (4, 8): (9, 289, 5, 52),
+        (8, 8): (9, 300, 6, 58),
+    }
+    for blocks, counts in papers.items():
+        parallel = {"sweep": "additive", "relaxation": 1 / np.prod(blocks)}
+        forms = [method | more for method in (_PDS, {"type": "bregman"}) for more in ({}, parallel)]
+        ours = [_iterations(f, 5, 0, subdomains=blocks, **_STITCHING | form) for form in forms]
+        cells = [f"{text.split()[0]} ({n})" for text, n in zip(ours, counts, strict=True)]
+        rows.append(["×".join(map(str, blocks)), *cells])
+    return _table(["blocks", "sPDS", "pPDS", "sBDD", "pBDD"], rows)
 
 
 def two_level_table(clean: np.ndarray) -> str:

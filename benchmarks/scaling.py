@@ -44,20 +44,21 @@ def status(key: str) -> int:
 
 def worker(path: str, weight: str, repeats: str, *options: str) -> None:
     """Solve from one .npy file into another, and store the time, memory and traffic."""
-    from fe_ddtv.parallel.communicator import Ranks, world
+    from fe_ddtv.parallel.communicator import world
+    from fe_ddtv.parallel.links import Links
 
     comm, sent = world(), [0]
     f = np.load(path, mmap_mode="r" if comm else None)
     out = np.load(path + ".out.npy", mmap_mode="r+") if comm else None
     fe_ddtv.denoise(np.array(f[(slice(72),) * f.ndim]), float(weight), comm=comm)  # load kernels
-    exchange = Ranks.exchange
+    exchange = Links.exchange
 
-    def counted(layout: Ranks, *arguments, **keywords) -> None:
-        before = layout.bytes_sent
-        exchange(layout, *arguments, **keywords)
-        sent[0] += layout.bytes_sent - before
+    def counted(links: Links, *arguments, **keywords) -> None:
+        before = links.layout.bytes_sent
+        exchange(links, *arguments, **keywords)
+        sent[0] += links.layout.bytes_sent - before
 
-    Ranks.exchange = counted
+    Links.exchange = counted
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, times = status("VmRSS"), []
     for _ in range(int(repeats)):
@@ -99,19 +100,6 @@ def cores() -> None:
         )
     header = ["weight", "1 thread (s)", "2 threads (s)", "2 ranks (s)"]
     publish("performance.md", "cores", table(header, rows))
-
-
-def substructuring() -> None:
-    f, times = noisy(photograph("camera", (2048, 2048))), {}
-    for method in ("auto", "primal_substructuring", "primal_dual_substructuring"):
-        solve = partial(fe_ddtv.denoise, f, 0.1, solver_parameters={"ddtv_type": method})
-        times[method] = timed(solve, 2.0, least=3)
-    rows = [
-        [f"`{name}`", result.iterations, f"{seconds:.3f}", f"{seconds / times['auto'][0]:.1f}"]
-        for name, (seconds, result) in times.items()
-    ]
-    header = ["method", "iterations", "time (s)", "against `auto`"]
-    publish("performance.md", "substructuring", table(header, rows))
 
 
 def sizes() -> None:
@@ -195,7 +183,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["worker"]:
         worker(*sys.argv[2:])
     else:
-        parts = {f.__name__: f for f in (cores, substructuring, sizes, ranks, start, functions)}
+        parts = {f.__name__: f for f in (cores, sizes, ranks, start, functions)}
         parser = argparse.ArgumentParser(description=__doc__)
         parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
         for part in parser.parse_args().parts or parts:

@@ -22,44 +22,32 @@ from matplotlib.collections import LineCollection
 from skimage import data, transform
 
 from fe_ddtv import L2, PixelMesh, TVProblem, TVSolver, to_array, to_function
-from fe_ddtv.methods.primal_dual_substructuring import PrimalDualSubstructuring
 
 clean = transform.resize(data.camera(), (args.size, args.size))  # CC0, by Lav Varshney
 noisy = clean + np.random.default_rng(0).normal(0, args.noise, clean.shape)
 mesh = PixelMesh(clean.shape)
 f = to_function(noisy, mesh)
 u = Function(f.function_space())
-kept = {}
-
-
-class Watched(PrimalDualSubstructuring):
-    """The built-in method. A result has no multipliers, so this one leaves us what it ends with."""
-
-    def close(self):
-        kept.update(fluxes=self.B.mean(self.torn), multipliers=self.multipliers)
-        super().close()
-
-
 solver = TVSolver(
     TVProblem(L2(f), u, weight=args.weight),
-    solver_parameters={"ddtv_type": Watched, "ddtv_subdomains": (4, 4), "ddtv_rtol": 1e-6},
+    solver_parameters={
+        "ddtv": {"type": "primal_dual_substructuring", "subdomains": (4, 4), "rtol": 1e-6}
+    },
 )
 result = solver.solve()
-restored = to_array(u)
+restored, domain = to_array(u), solver.domain
 
-# An interface vector has a row per face. A face is named by an axis and the pixel before it.
-domain, interface = solver.domain, solver.jump_operator.interface
-directions, places = interface.faces
-corner = [side.start for side in domain.block]
-pixels = np.transpose(np.unravel_index(places, domain.space.shape)) + corner
-normals, pixels, fluxes, multipliers = (
-    np.concatenate(mesh.comm.allgather(rows[interface.owned]))
-    for rows in (np.eye(2, dtype=int)[directions], pixels, kept["fluxes"], kept["multipliers"])
-)
+# The multipliers have a value per face, which is zero except between two subdomains.
+q, n = TestFunction(result.multipliers.function_space()), FacetNormal(mesh)
+x, onwards = SpatialCoordinate(mesh), n("+")[0] + n("+")[1]
+on_faces = [x[1], x[0], dot(result.p, n)("+") * onwards, result.multipliers("+")]
+rows = np.transpose([assemble(value * q("+") * dS).dat.data_ro for value in on_faces])
+rows = np.concatenate(mesh.comm.allgather(rows[rows[:, 3] != 0]))
+pixels, fluxes, traces = np.floor(rows[:, :2] - 0.25).astype(int), rows[:, 2], -rows[:, 3]
+normals = (abs(rows[:, :2] - rows[:, :2].round()) < 0.25).astype(int)
 
 # At the minimiser, minus a multiplier is a trace of u: it lies between the face's two pixels.
 sides = np.stack([restored[tuple(cells.T)] for cells in (pixels, pixels + normals)])
-traces = -multipliers.ravel()
 stray = np.abs(traces - traces.clip(sides.min(axis=0), sides.max(axis=0))).max()
 PETSc.Sys.Print(f"{domain.describe()}; {len(traces)} interface faces")
 PETSc.Sys.Print(f"gap {result.gap:.1e} after {result.iterations} iterations")
@@ -72,7 +60,7 @@ if mesh.comm.rank == 0:
     figure, axes = plt.subplots(1, 3, figsize=(10, 4), layout="constrained")
     figure.colorbar(axes[0].imshow(restored, cmap="gray", vmin=0, vmax=1), location="bottom")
     axes[0].add_collection(LineCollection(faces, colors="tab:orange", linewidths=1))
-    drawn = [(fluxes.ravel(), "coolwarm", (-args.weight, args.weight)), (traces, "viridis", (0, 1))]
+    drawn = [(fluxes, "coolwarm", (-args.weight, args.weight)), (traces, "viridis", (0, 1))]
     for axis, (values, colours, limits) in zip(axes[1:], drawn, strict=True):
         axis.imshow(restored, cmap="gray", vmin=0, vmax=1, alpha=0.3)
         lines = LineCollection(faces, array=values, cmap=colours, clim=limits, linewidths=6)

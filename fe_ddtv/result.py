@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve ended before it met its tolerance."""
@@ -114,6 +116,7 @@ class Result:
     mask: Any = field(default=None, repr=False)
     means: Any = field(default=None, repr=False)
     _p: Callable[[], Any] = field(repr=False)
+    _multipliers: Callable[[], Any] | None = field(default=None, repr=False)
 
     @property
     def p(self) -> Any:
@@ -130,6 +133,18 @@ class Result:
         # In the field itself, which is all that `dataclasses.replace` passes on.
         self._p = constant(p)
 
+    @property
+    def multipliers(self) -> Any:
+        """Those of ``primal_dual_substructuring``, or None: values of -u between the subdomains.
+
+        They are zero on other faces. They come in the layout of `p`, or in Firedrake as a Function
+        in ``"HDiv Trace"`` of degree 0.
+        """
+        if self._multipliers is None:
+            return None
+        self._multipliers = constant(values := self._multipliers())
+        return values
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A stored result may hold `p` in place of `_p`.
         for name, value in state.items():
@@ -143,3 +158,9 @@ def constant(value: Any) -> Callable[[], Any]:
 
 def _itself(value: Any) -> Any:
     return value
+
+
+def sparse_field(shape: tuple[int, ...], index: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return an array of zeros with `values` at a flat `index`. Pickled results refer to this."""
+    (array := np.zeros(shape, values.dtype)).put(index, values)
+    return array

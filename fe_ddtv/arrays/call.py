@@ -1,7 +1,7 @@
 """The way from a caller's arrays to a `Model`, and from its `Solution` back to arrays."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -163,17 +163,19 @@ class ArrayCall:
         """Return a solution in the caller's arrays, with `more` attributes."""
         domain, axis = self.domain, self.axis
         u, box = shaped(solution.u[(..., *domain.owned)], axis), with_channels(domain.box, axis)
-        p: Callable[[], Any] = partial(fluxes, solution.p, domain.owned, axis)
+        faces: Any = [
+            f and partial(fluxes, f, domain.owned, axis) for f in (solution.p, solution.multipliers)
+        ]
         if self._varying_weight is not None:
             more["weight"] = self._varying_weight
         if self.out is not None:
             with collective(self.ranks):
                 self.out[box] = u
-            return solution.result(self.out, p, box=box, **more)
+            return solution.result(self.out, *faces, box=box, **more)
         u = gather(domain, u if axis is None else np.ascontiguousarray(u), box, self.shape)
         if self.ranks is not None:
-            p = constant(gather_fluxes(domain, p(), axis))
-        return solution.result(u, p, box=box, **more)
+            faces = [f and constant(gather_fluxes(domain, f(), axis)) for f in faces]
+        return solution.result(u, *faces, box=box, **more)
 
 
 def _is_array(values: Any) -> bool:

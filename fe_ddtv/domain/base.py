@@ -2,21 +2,23 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..parallel import ThreadPool
-from ..parallel.communicator import Link, Ranks
+from ..parallel import Links, Ranks, ThreadPool
 from .interface import Interface
 from .space import Index, Space
+from .storage import filled
 
 
 @dataclass(frozen=True, eq=False)
 class Subdomain:
     """A subdomain and its patch, the cells on which its local problem is posed.
+
+    `Domain.joined_subdomains` makes one of many: their patches lie side by side in one space.
 
     Attributes
     ----------
@@ -50,13 +52,21 @@ class Subdomain:
 
     def restrict(self, u: np.ndarray, dtype: Any = None) -> np.ndarray:
         """Return a copy of a cell field on the patch."""
-        return self.space.cells(dtype or u.dtype, u[(..., *self.cells)])
+        return self.part_of(u, self.cells).astype(dtype or u.dtype, copy=False)
 
     def restrict_faces(self, p: np.ndarray) -> np.ndarray:
         """Return a copy of a face field on the faces between the patch's cells."""
-        local = self.space.faces(p.dtype, p[(..., *self.faces)])
-        self.space.close(local)
+        self.space.close(local := self.part_of(p, self.faces))
         return local
+
+    def part_of(self, values: np.ndarray, where: Index) -> np.ndarray:
+        """Return a copy of the `cells` or the `faces` of an array, in its last axes."""
+        part = values[..., *where]
+        return filled(part.shape, values.dtype, part, None)
+
+    def add(self, local: np.ndarray, values: np.ndarray, where: Index) -> None:
+        """Add an array on the patch to the `cells` or the `faces` of one on the rank."""
+        values[..., *where] += local
 
     def place(self, local: np.ndarray, u: np.ndarray) -> None:
         """Copy this subdomain's own cells from a patch field into the rank's field `u`."""
@@ -92,8 +102,8 @@ class Domain(ABC):
     subdomain_count: int
     layout: Ranks
     team: ThreadPool
-    _cell_links: Sequence[Link]
-    _face_links: Sequence[Link]
+    _cell_links: Links
+    _face_links: Links
 
     @abstractmethod
     def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
@@ -108,6 +118,15 @@ class Domain(ABC):
         """
 
     @abstractmethod
+    def joined_subdomains(
+        self, overlap: int = 0, ring: bool = True, coloured: bool = False
+    ) -> list[Subdomain]:
+        """Return this rank's `subdomains` as one, or if `coloured` as a few of each colour.
+
+        One local problem on the joined patches is then all their local problems.
+        """
+
+    @abstractmethod
     def parts(self) -> list[Index]:
         """Return the cells of each of this rank's subdomains, as indices into its fields."""
 
@@ -116,8 +135,8 @@ class Domain(ABC):
         """Return the number of colours of the subdomains."""
 
     @abstractmethod
-    def interface(self) -> Interface:
-        """Return the faces between subdomains."""
+    def interface(self, joined: bool = False) -> Interface:
+        """Return the faces between subdomains, with a side for each, or one if `joined`."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -125,24 +144,39 @@ class Domain(ABC):
 
     def exchange(self, *fields: np.ndarray) -> None:
         """Fill the halo of cell fields with their owners' values."""
-        for field in fields:
-            self.layout.exchange(field, self._cell_links)
+        self._cell_links.exchange(*fields)
 
     def exchange_faces(self, *fields: np.ndarray) -> None:
         """Fill the halo of face fields with their owners' values."""
-        for field in fields:
-            self.layout.exchange(field, self._face_links)
+        self.exchange_both((), fields)
+
+    def exchange_both(self, cells: Sequence[np.ndarray], faces: Sequence[np.ndarray]) -> None:
+        """Do both, on a grid in one message."""
+        if self._cell_links is self._face_links:
+            self._cell_links.exchange(*cells, *faces)
+        else:
+            self._cell_links.exchange(*cells)
+            self._face_links.exchange(*faces)
+        for field in faces:
             self.space.close(field)
 
     def accumulate(self, field: np.ndarray) -> None:
         """Add a cell field's halo values to their owners', and fill the halo with the sums."""
-        self.layout.exchange(field, _reversed(self._cell_links), add=True)
+        self._cell_links.exchange(field, add=True, backwards=True)
         self.exchange(field)
 
     def accumulate_faces(self, field: np.ndarray) -> None:
         """Add a face field's halo values to their owners', and fill the halo with the sums."""
-        self.layout.exchange(field, _reversed(self._face_links), add=True)
+        self._face_links.exchange(field, add=True, backwards=True)
         self.exchange_faces(field)
+
+    def add(self, field: np.ndarray, parts: Iterable[tuple[Subdomain, np.ndarray]]) -> None:
+        """Add all ranks' fields on patches to a cell or a face field, and fill its halo."""
+        faces = field.ndim == len(self.space.face_shape)
+        (self._face_links if faces else self._cell_links).clear(field)
+        for subdomain, local in parts:
+            subdomain.add(local, field, subdomain.faces if faces else subdomain.cells)
+        (self.accumulate_faces if faces else self.accumulate)(field)
 
     def owned_faces(self) -> np.ndarray:
         """Return a face field that is true on the inner faces that this rank owns."""
@@ -193,7 +227,3 @@ def scattered(size: int, count: int) -> np.ndarray:
     if size <= count:
         return np.arange(size)
     return ((np.arange(count) * 0.6180339887498949 + 0.3) % 1 * size).astype(np.intp)
-
-
-def _reversed(links: Sequence[Link]) -> list[Link]:
-    return [Link(link.rank, link.receive, link.send) for link in links]

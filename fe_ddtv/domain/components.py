@@ -1,39 +1,122 @@
 """Means over the sets of cells that some faces connect, across subdomains and ranks."""
 
+from itertools import accumulate
+from math import prod
+from typing import Any
+
 import numpy as np
 
+from ..kernels.regions import look_up, merge
+from ..parallel.threads import even_parts
 from .base import Domain
-from .space import indicator
+from .space import Index, indicator
+from .storage import aligned_empty
+
+# The values that are labelled at once: about what the cache holds with their scratch.
+_PIECE = 2**16
 
 
 def component_means(domain: Domain, u: np.ndarray, joined: np.ndarray) -> np.ndarray:
-    """Return `u` averaged over the cells that the faces marked in the face field `joined` connect.
+    """Return `u` averaged over the cells that the faces marked in a face field connect."""
+    space = domain.space
+    rows = space.gradient_matrix()[np.flatnonzero(joined)].tocoo()
+    pairs = np.stack([rows.col[:-1], rows.col[1:]])[:, np.diff(rows.row) == 0]
+    masses = indicator(space, domain.owned).ravel() * space.masses()[0]
+    labels, totals = _merged(pairs, np.stack([masses * u.ravel(), masses], axis=1))
+    if domain.layout.comm is not None:
+        first = sum(domain.layout.gather(len(totals))[: domain.layout.rank])
+        mine = labels.reshape(u.shape) + first
+        domain.exchange(theirs := mine.copy())
+        _add_across_ranks(domain, np.stack([mine, theirs])[:, mine != theirs], totals, first)
+    return _means(totals, u.dtype)[labels].reshape(u.shape)
+
+
+def flat_means(
+    domain: Domain, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float
+) -> np.ndarray:
+    """Return `u` averaged over the regions of `Space.label`, on the cells that this rank owns.
+
+    Threads label a piece each, and the regions that meet between pieces are then merged.
+    """
+    space, team, pieces = domain.space, domain.team, _pieces(domain)
+    out = aligned_empty(u.shape, u.dtype)
+    wide = domain.size * len(u) >= 2**31 and u.itemsize < 8
+    labels = np.empty(u.shape, np.int64) if wide else out.view(f"i{u.itemsize}")
+    sums = team.map(lambda piece: space.label(bound, u, p, ripple, piece, labels), pieces)
+    firsts = np.array([0, *accumulate(map(len, sums))])
+    stride = prod(u.shape[2:])
+    starts = np.array([piece[0].start * stride for piece in pieces])
+    values, flat = u.reshape(len(u), -1), labels.reshape(len(u), -1)
+
+    def translate(table: np.ndarray, target: np.ndarray) -> None:
+        def piece(k: int) -> None:
+            part, cells = table[firsts[k] : firsts[k + 1]], pieces[k][0]
+            for source, result in zip(labels[:, cells], target[:, cells], strict=True):
+                look_up(part, len(part), source, result, source.size)
+
+        team.map(piece, range(len(pieces)))
+
+    def joined_at(exits: Any) -> np.ndarray:
+        """Return the flat indices of both values of each of these faces that joins them."""
+        components, faces, here, there = exits
+        flux = p.reshape(*p.shape[:2], -1)[components, :, faces].T
+        radii = bound.reshape(len(p), -1)[components, faces] if np.ndim(bound) else bound
+        near = np.abs(values[:, here] - values[:, there]) < u.dtype.type(ripple)
+        channels, found = np.nonzero((np.abs(flux) < radii) & near)
+        return np.stack([here[found], there[found]]) + channels * values.shape[1]
+
+    ends = joined_at(np.concatenate([space.exits(piece) for piece in pieces], axis=1))
+    cells = ends % values.shape[1]
+    places = np.unravel_index(cells[1], u.shape[1:])
+    inner = np.all(
+        [(s.start <= i) & (i < s.stop) for s, i in zip(domain.owned, places, strict=True)], axis=0
+    )
+    pairs = (
+        flat.take(ends[:, inner]) + firsts[np.searchsorted(starts, cells[:, inner], "right") - 1]
+    )
+    regions, totals = _merged(pairs, np.concatenate(sums))
+    if domain.layout.comm is not None:
+        first = sum(domain.layout.gather(len(totals))[: domain.layout.rank])
+        translate(regions + first, labels)
+        domain.exchange(labels)
+        _add_across_ranks(domain, flat.take(ends[:, ~inner]), totals, first)
+        labels -= first
+        means = _means(totals, u.dtype)
+        look_up(means, len(means), labels, out, out.size)
+    else:
+        translate(_means(totals, u.dtype)[regions], out)
+    return out
+
+
+def _pieces(domain: Domain) -> list[Index]:
+    """Cut the owned cells along the first axis. The number of threads has no part in that."""
+    first, *others = domain.owned
+    size = prod(side.stop - side.start for side in domain.owned)
+    # In thinner pieces too many regions would have to be merged.
+    count = max(min(size // _PIECE, (first.stop - first.start) // 16), 1)
+    return [(slice(*ends), *others) for ends in even_parts(first.start, first.stop, count)]
+
+
+def _merged(pairs: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Join two rows of nodes. Return each node's component, and each one's sum of `totals`."""
+    components, pairs = np.empty(len(totals), np.int64), np.ascontiguousarray(pairs, np.int64)
+    totals = np.ascontiguousarray(totals)
+    return components, totals[: merge(pairs, pairs.shape[1], components, totals, len(totals))]
+
+
+def _add_across_ranks(domain: Domain, pairs: np.ndarray, totals: np.ndarray, first: int) -> None:
+    """Add up the `totals` of the components that `pairs` link; this rank's count from `first`.
 
     Ranks exchange only the components that touch their halos.
     """
-    space, layout = domain.space, domain.layout
-    rows = space.gradient_matrix()[np.flatnonzero(joined)].tocoo()
-    pairs = np.stack([rows.col[:-1], rows.col[1:]], axis=1)[np.diff(rows.row) == 0]
-    labels = _components(pairs, u.size)
-    masses = indicator(space, domain.owned).ravel() * space.masses()[0]
-    sums = np.array([np.bincount(labels, masses * values) for values in (u.ravel(), 1.0)])
-    if layout.comm is not None:
-        first = sum(layout.gather(u.size)[: layout.rank])
-        mine = labels.reshape(u.shape) + np.int64(first)
-        theirs = mine.copy()
-        domain.exchange(theirs)
-        links = np.unique(np.stack([mine, theirs], axis=-1)[mine != theirs], axis=0)
-        shared, links = np.unique(np.concatenate(layout.gather(links)), return_inverse=True)
-        merged = _components(links.reshape(-1, 2), len(shared))
-        here = (first <= shared) & (shared < first + u.size)
-        places, merged = shared[here] - first, merged[here]
-        totals = layout.sum([np.bincount(merged, row[places], len(shared)) for row in sums])
-        sums[:, places] = totals[:, merged]
-    return (sums[0] / np.where(sums[1] > 0, sums[1], 1))[labels].reshape(u.shape).astype(u.dtype)
+    fresh = np.any(np.diff(pairs, axis=1, prepend=-1), axis=0)
+    links = np.concatenate(domain.layout.gather(pairs[:, fresh]), axis=1)
+    shared, links = np.unique(links, return_inverse=True)
+    here, sums = (first <= shared) & (shared < first + len(totals)), np.zeros((len(shared), 2))
+    sums[here] = totals[shared[here] - first]
+    merged, sums = _merged(links.reshape(2, -1), domain.layout.sum(sums))
+    totals[shared[here] - first] = sums[merged[here]]
 
 
-def _components(pairs: np.ndarray, count: int) -> np.ndarray:
-    from scipy.sparse import coo_array, csgraph
-
-    graph = coo_array((np.ones(len(pairs), bool), tuple(pairs.T)), (count, count))
-    return csgraph.connected_components(graph, directed=False)[1]
+def _means(totals: np.ndarray, dtype: Any) -> np.ndarray:
+    return (totals[:, 0] / np.maximum(totals[:, 1], 1e-300)).astype(dtype, copy=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..parallel.petsc import after_cleanup, petsc
 from .base import Domain
-from .space import indicator
+from .grid.space import Grid
 
 
 class JumpOperator:
@@ -22,6 +22,8 @@ class JumpOperator:
     ----------
     domain
         The decomposed domain.
+    joined
+        Whether a torn field is one array, on `Domain.joined_subdomains`.
 
     Attributes
     ----------
@@ -39,18 +41,19 @@ class JumpOperator:
     np.False_
     """
 
-    def __init__(self, domain: Domain) -> None:
-        self.subdomains, self.interface = domain.subdomains(), domain.interface()
+    def __init__(self, domain: Domain, joined: bool = False) -> None:
+        self.subdomains = domain.joined_subdomains() if joined else domain.subdomains()
+        self.interface = domain.interface(joined)
 
     def tear(self, p: np.ndarray) -> list[np.ndarray]:
         """Return the torn copy of a face field whose halo is up to date."""
-        torn = []
-        for subdomain in self.subdomains:
-            # The faces between two cells of the ring are not the subdomain's.
-            inside = indicator(subdomain.space, subdomain.inside)
-            touching = subdomain.space.face_means(inside[0])[:, np.newaxis] > 0
-            torn.append(subdomain.restrict_faces(p))
-            torn[-1] *= touching
+        torn = [subdomain.restrict_faces(p) for subdomain in self.subdomains]
+        for subdomain, side, local in zip(self.subdomains, self.interface.sides, torn, strict=True):
+            # Of the faces that the ring owns, only those of the interface are the subdomain's.
+            fluxes = side.read(local)
+            if isinstance(subdomain.space, Grid):  # on a mesh it owns no others
+                subdomain.space.hold(subdomain.inside, 0.0, local)
+            side.add(fluxes - side.read(local), local)
         return torn
 
     def mean(self, torn: Sequence[np.ndarray]) -> np.ndarray:
@@ -69,7 +72,7 @@ class JumpOperator:
         """Return the torn field B* applied to `multipliers`, added to `add_to` if that is given."""
         torn = add_to or [subdomain.space.faces() for subdomain in self.subdomains]
         for side, p in zip(self.interface.sides, torn, strict=True):
-            side.add(side.signs * multipliers[side.slots], p)
+            side.add(side.signs * multipliers.take(side.slots, axis=0), p)
         return torn
 
     def mat(self) -> Any:
@@ -87,7 +90,7 @@ class JumpOperator:
         before = layout.comm.scan(local) - local if layout.comm else 0 * local
         rows = np.zeros((len(interface.owned), channels))
         rows[interface.owned] = before[0] + np.arange(local[0]).reshape(-1, channels)
-        layout.exchange(rows, interface.links, add=True)
+        interface.links.exchange(rows.T, add=True)
         entries = []
         for side, shape, first in zip(
             interface.sides, shapes, np.cumsum([0, *sizes]), strict=False

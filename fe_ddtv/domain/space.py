@@ -177,6 +177,10 @@ class Space(ABC):
         """Return by what to divide the faces' steps if the cells' are multiplied by `values`."""
         return self.face_means(values)
 
+    def div_at(self, p: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return the divergence in the cells with these flat indices, as a row per channel."""
+        return self.div(p).reshape(p.shape[1], -1)[:, cells]
+
     def close(self, p: np.ndarray) -> None:  # noqa: B027
         """Zero the entries of a face field that stand for boundary faces, if there are any."""
 
@@ -215,13 +219,33 @@ class Space(ABC):
         """
 
     @abstractmethod
-    def flatten(
+    def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
-    ) -> None:
-        """Write into `part` of `out` the means of u over its flat regions.
+    ) -> np.ndarray:
+        """Number the flat regions within `part` in `out`; return each one's integral of u and size.
 
         A region is joined by faces on which p is below `bound` and u jumps by less than `ripple`.
         """
+
+    @abstractmethod
+    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the faces that `part` owns and that lead out of it.
+
+        They come as flat indices: the component, the face, its own cell, and the other cell.
+        """
+
+    def flatten(
+        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+    ) -> None:
+        """Write into `part` of `out` the means of u over the regions of `label`."""
+        sums, sizes = self.label(bound, u, p, ripple, part, labels := np.empty(u.shape, int)).T
+        out[..., *part] = (sums / sizes)[labels[..., *part]]
+
+    def hold(self, free: Index, values: Any, out: np.ndarray) -> None:
+        """Copy a number or a cell field into the cells of `out` that are not `free`."""
+        kept = out[..., *free].copy()
+        out[...] = values
+        out[..., *free] = kept
 
 
 def indicator(space: Space, cells: Index | None) -> np.ndarray:

@@ -184,13 +184,18 @@ class SparseSpace(Space):
             terms[0] = cell_terms(o.term, u, z, f, c, o.bounds)[0]
         return terms
 
-    def flatten(
+    def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
-    ) -> None:
-        inside, masses = indicator(self, part) > 0, self.masses()[0]
-        K = self.gradient_matrix().sign()
+    ) -> np.ndarray:
+        inside, K = indicator(self, part).ravel() > 0, self.gradient_matrix().sign()
         joined = (np.abs(p) < Anisotropic().radii(bound)).ravel() & (abs(K @ u.ravel()) < ripple)
-        links = K[joined & (abs(K) @ ~inside.ravel() == 0)]
-        regions = connected_components(links.T @ links)[1]
-        means = np.bincount(regions, masses * u.ravel()) / np.bincount(regions, masses)
-        np.copyto(out, means[regions].reshape(u.shape), where=inside)
+        links = K[joined & (abs(K) @ ~inside == 0)][:, inside]
+        regions, masses = connected_components(links.T @ links)[1], self.masses()[0][inside]
+        out.reshape(-1)[inside] = regions
+        return np.transpose([np.bincount(regions, masses * x) for x in (u.ravel()[inside], 1)])
+
+    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        inside, entries = indicator(self, part)[0] > 0, self.K.tocoo()
+        components, faces = np.divmod(entries.row, self.face_shape[2])
+        out = inside[self.owners[faces]] & ~inside[entries.col]
+        return components[out], faces[out], self.owners[faces[out]], entries.col[out]

@@ -61,16 +61,20 @@ def filled(
     shape: tuple[int, ...], dtype: DTypeLike, values: Any, team: ThreadPool | None
 ) -> np.ndarray:
     """Return an `aligned_empty` array of `values` or of zeros, written by all of `team`."""
-    field = aligned_empty(shape, dtype)
-    values = np.asarray(0 if values is None else values)
-    whole = values.ndim == 0 or (values.shape == shape and values.flags.c_contiguous)
+    fill(field := aligned_empty(shape, dtype), 0 if values is None else values, team)
+    return field
+
+
+def fill(field: np.ndarray, values: Any, team: ThreadPool | None) -> None:
+    """Copy `values` into a C-contiguous array, with all of `team` if it is large."""
+    values = np.asarray(values)
+    whole = values.ndim == 0 or (values.shape == field.shape and values.flags.c_contiguous)
     if team is None or team.size == 1 or field.nbytes < _HUGE_PAGE or not whole:
         field[...] = values
-        return field
+        return
     target, source = field.reshape(-1), values.reshape(-1)
 
     def copy(ends: tuple[int, int]) -> None:
         target[slice(*ends)] = source[slice(*ends)] if values.ndim else values
 
     team.map(copy, even_parts(0, field.size, team.size))
-    return field

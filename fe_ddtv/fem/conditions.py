@@ -13,7 +13,7 @@ from .elements import boundary_part
 class Condition(NamedTuple):
     """What a DirichletBC says. Unlike that, it can be searched and copied as an expression can."""
 
-    space: Any
+    component: int | None
     value: Any
     sub_domain: Any
 
@@ -24,26 +24,30 @@ def conditions_of(bcs: Any, u: Any) -> list[Condition]:
     for bc in [] if bcs is None else bcs if isinstance(bcs, list | tuple) else [bcs]:
         if not isinstance(bc, fd.DirichletBC):
             raise TypeError(f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}")
-        space = whole = bc.function_space()
-        whole = space if space.component is None else space.parent
+        space = bc.function_space()
+        component = space.component if u.ufl_shape else None
+        whole = space if component is None else space.parent
         if whole.mesh() is not u.function_space().mesh() or whole.ufl_element() != u.ufl_element():
             raise ValueError("bcs must be on the space of u, or on one of its components")
-        # `function_arg` holds an expression's interpolant, which in DG has another trace.
-        value = bc._original_arg if hasattr(bc, "_function_arg_update") else bc.function_arg
-        value = ufl.as_tensor(value) if isinstance(value, list | tuple | np.ndarray) else value
-        conditions.append(Condition(space, ufl.as_ufl(value), bc.sub_domain))
+        conditions.append(Condition(component, _value_of(bc), bc.sub_domain))
     return conditions
+
+
+def _value_of(bc: Any) -> Any:
+    """Return the expression itself if there is one: in DG its interpolant has another trace."""
+    try:
+        return bc._function_arg_update.func.__self__.operand
+    except AttributeError:
+        return bc.function_arg
 
 
 def nodal_values(conditions: list[Condition], space: Any) -> Any:
     """Return a Function in `space` with the prescribed values, and NaN at the other nodes."""
     values, marks = fd.Function(space), fd.Function(space)
-    for on, value, sub_domain in conditions:
-        part = space if on.component is None else space.sub(on.component)
-        if isinstance(value, fd.Function) and value.ufl_element().family() != "Real":
-            value = fd.Function(part).interpolate(value)
-        else:  # assigning a number to the dofs of CR would give another value
-            value = fd.Function(part).interpolate(_filled(value, part.value_shape))
+    for component, value, sub_domain in conditions:
+        part = space if component is None else space.sub(component)
+        # Assigning a number to the dofs of CR would give another value.
+        value = fd.Function(part).interpolate(_filled(value, part.value_shape))
         fd.DirichletBC(part, value, sub_domain).apply(values)
         fd.DirichletBC(part, fd.Function(part).assign(1.0), sub_domain).apply(marks)
     _require_finite(values.dat.data_ro, space.mesh())
@@ -58,8 +62,8 @@ def face_values(conditions: list[Condition], points: Any, test: Any) -> np.ndarr
     """
     mesh, size = points.mesh(), test.function_space().value_size
     values = np.full((points.dof_dset.size, size), np.nan)
-    for on, value, sub_domain in conditions:
-        if on.component is not None:
+    for component, value, sub_domain in conditions:
+        if component is not None:
             raise ValueError("with DG0 and DG1, bcs must prescribe all components of u")
         for ds in boundary_part(mesh, points, sub_domain):
             areas = fd.assemble(fd.TestFunction(points) * ds).dat.data_ro

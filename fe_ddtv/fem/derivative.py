@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
@@ -48,10 +49,10 @@ class Derivative:
         self.regions = FlatRegions(model, tight.u, tight.p())
         # UFL differentiates only with respect to Functions.
         factors = [statement.given.get(name, 1.0) for name in _FACTORS]
-        self.variables = {
-            id(x): _as_function(x, mesh) for x in terminals(factors) if _is_variable(x)
-        }
-        f, weight, tau = substituted(factors, self.variables)
+        inputs = [x for x in terminals(factors) if isinstance(x, fd.Function | fd.Constant | float)]
+        self.variables = {id(x): _as_functions(x, mesh) for x in inputs}
+        wholes = {id(x): _joined(self.variables[id(x)], x) for x in inputs}
+        f, weight, tau = substituted(factors, wholes)
         self.expressions = [_numeric(f), _numeric(weight) * tau]
 
     def forward(self, directions: Mapping[int, Any]) -> tuple[Any, float]:
@@ -60,10 +61,10 @@ class Derivative:
         for expression in self.expressions:
             change = ufl.zero(*expression.ufl_shape)
             for key, direction in directions.items():
-                direction = _as_function(direction, transfer.mesh)
-                change += expand_derivatives(
-                    ufl.derivative(expression, self.variables[key], direction)
-                )
+                for pair in zip(
+                    self.variables[key], _as_functions(direction, transfer.mesh), strict=True
+                ):
+                    change += expand_derivatives(ufl.derivative(expression, *pair))
             changes.append(transfer.values(change, "a direction"))
         u, energy = self.regions.forward(*changes)
         transfer.write(u, function := fd.Function(self.statement.u.function_space()))
@@ -86,26 +87,28 @@ class Derivative:
 
     def pulled_back(self, form: Any, key: int, value: Any) -> Any:
         """Return an input's part of `adjoint`, in the type that its `value` needs."""
-        derivative = fd.assemble(fd.derivative(form, self.variables[key]))
+        parts = [fd.assemble(fd.derivative(form, variable)) for variable in self.variables[key]]
         if isinstance(value, fd.Function):
-            return derivative
-        return (
-            derivative.dat.data_ro.copy()
-            if isinstance(value, fd.Constant)
-            else derivative.dat.data_ro.item()
-        )
+            return parts[0]
+        numbers = np.array([part.dat.data_ro.item() for part in parts])
+        return numbers if isinstance(value, fd.Constant) else numbers.item()
 
 
-def _is_variable(value: Any) -> bool:
-    return isinstance(value, fd.Function | float) or (
-        isinstance(value, fd.Constant) and not value.ufl_shape
-    )
-
-
-def _as_function(value: Any, mesh: Any) -> Any:
+def _as_functions(value: Any, mesh: Any) -> list[Any]:
+    """Return a Function itself, or one in the Real space for each number of anything else."""
     if isinstance(value, fd.Function):
-        return value
-    return fd.Function(fd.FunctionSpace(mesh, "R", 0), val=float(value))
+        return [value]
+    numbers = np.ravel(value.dat.data_ro if isinstance(value, fd.Constant) else value)
+    return [fd.Function(fd.FunctionSpace(mesh, "R", 0), val=float(x)) for x in numbers]
+
+
+def _joined(parts: list[Any], value: Any) -> Any:
+    if not isinstance(value, fd.Constant) or not value.ufl_shape:
+        return parts[0]
+    entries = np.empty(len(parts), object)
+    for k, part in enumerate(parts):
+        entries[k] = part
+    return ufl.as_tensor(entries.reshape(value.ufl_shape).tolist())
 
 
 def _numeric(value: Any) -> Any:

@@ -32,8 +32,8 @@ def element_of(u: Any, name: str = "u") -> tuple[str, Any]:
             if is_like(u, space):
                 return label, space
     raise ValueError(
-        f"{name} must be in {_SUPPORTED}, as a scalar, a vector or a tensor without symmetry, but "
-        f"its element is {u.ufl_element()}; project it into one of those first"
+        f"{name} must be in {_SUPPORTED}, in a space without symmetry or restriction, but its "
+        f"element is {u.ufl_element()}; project it into one of those first"
     )
 
 
@@ -99,7 +99,8 @@ def face_measures(mesh: Any, **rule: Any) -> tuple[Any, Any]:
     """Return the measures of all inner faces and of the whole boundary."""
     if not mesh.extruded:
         return fd.dS(**rule), fd.ds(**rule)
-    return fd.dS_h(**rule) + fd.dS_v(**rule), fd.ds_v(**rule) + fd.ds_t(**rule) + fd.ds_b(**rule)
+    inner, sides = fd.dS_h(**rule) + fd.dS_v(**rule), fd.ds_v(**rule)
+    return inner, sides if mesh.extruded_periodic else sides + fd.ds_t(**rule) + fd.ds_b(**rule)
 
 
 def boundary_part(mesh: Any, points: Any, sub_domain: Any) -> list[Any]:

@@ -10,6 +10,8 @@ from pyadjoint.enlisting import Enlist
 from .spaces import mesh_of
 from .transfer import Transfer
 
+_FAILURES = (fd.ConvergenceError, fd.PETSc.Error, ArithmeticError)
+
 
 def require_functional(J: Any, u: Any) -> None:
     """Refuse all but a ReducedFunctional of one Function like `u`."""
@@ -33,7 +35,7 @@ class ReducedMisfit:
         self.transfer.write(u, self.point)
         try:
             value = float(self.J(self.point))
-        except (fd.ConvergenceError, fd.PETSc.Error, ArithmeticError) as error:
+        except _FAILURES as error:
             if must:
                 error.add_note("The misfit cannot be evaluated at the first guess; pass another.")
                 raise
@@ -45,5 +47,8 @@ class ReducedMisfit:
         return value
 
     def gradient(self) -> np.ndarray:
-        (derivative,) = Enlist(self.J.derivative())
+        try:
+            (derivative,) = Enlist(self.J.derivative())
+        except _FAILURES:
+            return self.transfer.domain.space.cells(values=math.nan)
         return self.transfer.density(derivative)

@@ -10,7 +10,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
-from ..domain import JumpOperator
+from ..domain import GridDomain, JumpOperator
 from ..methods import DecompositionMethod
 from ..model.fidelity import ChanVese, Misfit
 from ..parallel.communicator import Ranks
@@ -50,6 +50,8 @@ class TVSolver:
     ----------
     domain
         The cells as the solver has laid them out in subdomains and ranks.
+    dm
+        For DG0 on a pixel grid, the PETSc DMDA of the pixels in the solver's ranks; else None.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class TVSolver:
         if has_moved(self._mesh, self._points) or layout != self._layout:
             self._transfer, self._layout = self._transfer_for(statement), layout
             self.domain, self._points = self._transfer.domain, points_of(self._mesh)
+            self.dm = self.domain.create_dm() if isinstance(self.domain, GridDomain) else None
             self._forget()
             vars(self).pop("jump_operator", None)
 
@@ -157,15 +160,22 @@ class TVSolver:
         else:
             self._previous = solution = self._restore(statement, start)
         transfer.write(solution.u, u)
-        p: Callable[[], Any] = partial(_flux, transfer, self._points, solution.p, u.ufl_shape)
-        if eager:
-            # Left for later, p would miss the tape, or hang a script that reads it on one rank.
-            with suppress(NotImplementedError):  # a mesh without RT0 says so when p is read
-                p = constant(p())
+        faces: list[Any] = []
+        for convert, field in (
+            (transfer.flux, solution.p),
+            (transfer.traces, solution.multipliers),
+        ):
+            faces.append(
+                field and partial(_on_faces, transfer, convert, self._points, field, u.ufl_shape)
+            )
+            if eager and field:
+                # Left for later, it would miss the tape, or hang a script that reads on one rank.
+                with suppress(NotImplementedError):  # a mesh without RT0 says so when it is read
+                    faces[-1] = constant(faces[-1]())
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
         weight = statement.given["weight"]
         return solution.result(
-            u, p, weight=weight if varies(weight) else solution.weight, mask=mask
+            u, *faces, weight=weight if varies(weight) else solution.weight, mask=mask
         )
 
     def _restore(self, statement: Statement, u: np.ndarray | None) -> Solution:
@@ -180,12 +190,15 @@ def _outputs(result: Result) -> list[Any]:
     outputs = [result.u, result.energy]
     with suppress(NotImplementedError):
         outputs += result.p if isinstance(result.p, tuple) else [result.p]
+        outputs += [] if result.multipliers is None else [result.multipliers]
     return outputs if result.mask is None else [*outputs, result.mask]
 
 
 @no_annotations
-def _flux(transfer: Transfer, points: Any, faces: Callable[[], Any], shape: tuple[int, ...]) -> Any:
-    """Return p as it was at the solve, even if the mesh has moved since."""
+def _on_faces(
+    transfer: Transfer, convert: Any, points: Any, field: Callable[[], Any], shape: tuple[int, ...]
+) -> Any:
+    """Convert a face field as it was at the solve, even if the mesh has moved since."""
     transfer.require_flux(shape)
     with at_points(transfer.mesh, points):
-        return transfer.flux(faces(), shape)
+        return convert(field(), shape)

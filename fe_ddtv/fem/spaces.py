@@ -12,7 +12,7 @@ def require_function(function: Any, name: str, wanted: str) -> None:
     """Refuse anything but a real Function on one space, with a dof for each component at a node."""
     if not isinstance(function, fd.Function):
         raise TypeError(f"{name} must be a Function in {wanted}, not {type(function).__name__}")
-    if len(function.function_space()) > 1:
+    if type(function.ufl_element()) is fd.MixedElement:
         raise ValueError(f"{name} must be in {wanted}, and not mixed; pass one of its subfunctions")
     if not mesh_of(function).topological_dimension:
         raise ValueError(f"{name} is on a VertexOnlyMesh, which has no faces to jump across")

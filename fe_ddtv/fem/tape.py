@@ -137,4 +137,7 @@ class SolveBlock(Block):
 def _checksums(inputs: list[Any]) -> list[Any]:
     """Return what tells whether a mesh, Functions, Constants and numbers have changed."""
     holders = (getattr(value, "coordinates", value) for value in inputs)
-    return [hash(x.dat.data_ro.tobytes()) if hasattr(x, "dat") else float(x) for x in holders]
+    return [
+        [hash(part.data_ro.tobytes()) for part in x.dat] if hasattr(x, "dat") else float(x)
+        for x in holders
+    ]

@@ -14,7 +14,7 @@ from ..domain.grid.decomposition import factorisations
 from ..parallel.communicator import Ranks, Route
 from .expressions import interpolated
 from .lattice import Lattice
-from .spaces import dg0_space, rt0_space
+from .spaces import dg0_space, rt0_space, shaped
 
 # A larger grid that the ranks do not fit is refused rather than copied to each.
 _FEW_PIXELS = 4096
@@ -74,6 +74,18 @@ class Transfer(ABC):
     def density(self, cofunction: Any) -> np.ndarray:
         """Return the cell field that represents a Cofunction, with the cells' masses."""
         return self.read(cofunction) * self.unit**2 / self.domain.space.cell_masses
+
+    def traces(self, field: np.ndarray, shape: tuple[int, ...]) -> Any:
+        """Return a face field of values, which have no direction, as a Function on the faces."""
+        ones = self.domain.space.faces(values=1.0)
+        self.domain.space.close(ones)
+        # Both spaces have one dof per face, in the same order.
+        values, units = (self.flux(f, shape).dat.data_ro for f in (field, ones))
+        element = fd.FunctionSpace(self.mesh, "HDiv Trace", 0).ufl_element()
+        function = fd.Function(shaped(self.mesh, element, shape), name="multipliers")
+        data = function.dat.data_wo
+        data[...] = (values / np.where(units == 0, 1, units)).reshape(data.shape)
+        return function
 
     def require_flux(self, shape: tuple[int, ...]) -> None:
         """Raise NotImplementedError, without waiting for other ranks, if there is no `flux`."""

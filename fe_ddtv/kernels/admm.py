@@ -37,6 +37,7 @@ class Fields(NamedTuple):
     gain: float
     scales: Any
     norms: Any
+    held: Any
 
 
 @cache
@@ -94,11 +95,16 @@ def _residual_row(ndim: int) -> Callable[..., None]:
     return row_step
 
 
+@inline
+def _restore(f: Fields, i: int) -> None:
+    f.out[i] = f.keep * f.g[i]
+
+
 @cache
 def alternate(ndim: int, constraint: str) -> Kernel:
     """Return the kernel that takes a `Geometry`, a `Region` and the `Fields` after `columns`."""
     box = constraint == BOX
-    run = wavefront(_multiplier_row(ndim, box), _residual_row(ndim))
+    run = wavefront(_multiplier_row(ndim, box), _residual_row(ndim), _restore)
 
     @inline
     def body(grid: Geometry, region: Region, *fields: Any) -> None:

@@ -13,7 +13,7 @@ from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, inline, larger, summing, wide
 from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
-from .wavefront import Geometry, Row, box_row, in_box
+from .wavefront import Geometry, Row, box_row, held_columns, is_free, row_at
 
 
 @inline
@@ -187,15 +187,19 @@ def certificate(
 
     @inline
     def body(grid: Geometry, free: Geometry, *a: Any) -> None:
-        u, p, g, bound, centre, data_weight, box, lower, upper, scales, mu, beta, out = a
+        u, p, g, bound, centre, data_weight, box, lower, upper, scales, mu, beta, held, out = a
         on_faces = (u, p, bound, centre, scales, mu, beta, box)
         on_cells = (u, p, g, data_weight, box, lower, upper, scales)
         for slab in range(grid.first_slab, grid.end_slab):
             for line in range(grid.first_line, grid.end_line):
                 value, gap, excess = face_sums(on_faces, box_row(grid, slab, line), grid.columns)
-                if in_box(free, slab, line):
-                    more = cell_sums(on_cells, box_row(free, slab, line))
-                    value, gap = value + more[0], gap + more[1]
+                start, count = free.first_column, held_columns(held)
+                for k in range(count + 1 if is_free(free, held, slab, line) else 0):
+                    stop = at(held, 1 + k, 0) if k < count else free.end_column
+                    if start < stop:
+                        more = cell_sums(on_cells, row_at(free, slab, line, start, stop))
+                        value, gap = value + more[0], gap + more[1]
+                    start = stop + 1
                 out[3 * slab] += value
                 out[3 * slab + 1] += gap
                 out[3 * slab + 2] += excess

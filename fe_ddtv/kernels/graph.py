@@ -1,4 +1,4 @@
-"""The sweep, the gap and the region means on cells whose faces are listed one by one.
+"""The sweep, the gap and the flat regions on cells whose faces are listed one by one.
 
 Cell fields have shape ``(channels, cells)`` and face fields ``(1, channels, faces)``. Face ``e``
 leads from cell ``ends[e, 0]`` to cell ``ends[e, 1]``. Row ``i`` of ``around`` has the faces of cell
@@ -13,7 +13,7 @@ from .certificate import box_terms_of, cell_terms_of, within
 from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, fma, inline, like, shifted, wide
 from .primal_dual import Fields
-from .regions import join, region_means
+from .regions import join, number_regions
 
 # Looked-up values go into a buffer of this length first, so that the arithmetic on them vectorises.
 BLOCK = 256
@@ -170,8 +170,8 @@ def certificate(term: Term, proximal: bool, clipped: bool) -> Kernel:
 
 
 @inline
-def _flatten(span: Span, *a: Any) -> None:
-    ends, volume, u, p, bound, threshold, out, parent, totals = a
+def _label(span: Span, *a: Any) -> int:
+    ends, volume, u, p, bound, threshold, base, out, parent, totals = a
     first, count = span.first_cell, span.end_cell - span.first_cell
     for k in range(count):
         mass = volume[first + k]
@@ -181,10 +181,11 @@ def _flatten(span: Span, *a: Any) -> None:
         flat = abs(p[e]) < at(bound, e, threshold) and abs(u[i] - u[j]) < threshold
         if flat and first <= j < first + count:
             join(parent, i - first, j - first)
-    region_means(parent, totals, count)
+    found = number_regions(parent, totals, count)
     for k in range(count):
-        out[first + k] = totals[2 * k]
+        out[first + k] = base + parent[k]
+    return found
 
 
-#: As `regions.flatten`, for one channel. The scratch is one integer and two floats per cell.
-flatten = Kernel("graph_flatten", _flatten)
+#: As `regions.label`, for one channel, with numbers from `base` on and one integer per cell.
+label = Kernel("graph_label", _label)

@@ -20,6 +20,7 @@ class Fields(NamedTuple):
     column axes, and then 1/h per column with a zero for the boundary face, which spares the loop a
     scalar tail; `ubar` is read one element past its end for that face. `root_beta` is the root of
     the smoothing. `cell_steps` and `face_steps` multiply tau and sigma, unless they are None.
+    `held` is as for `held_columns`.
     """
 
     u: Any
@@ -39,6 +40,7 @@ class Fields(NamedTuple):
     cell_steps: Any
     face_steps: Any
     scratch: Any
+    held: Any
 
 
 @cache
@@ -186,6 +188,11 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
     return row_step
 
 
+@inline
+def _restore(f: Fields, i: int) -> None:
+    f.u[i] = f.ubar[i] = f.g[i]
+
+
 @cache
 def sweep(
     ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool, smoothed: bool
@@ -196,9 +203,8 @@ def sweep(
     extrapolation theta on p (and tau = 1). Without, it is Chambolle and Pock's iteration, with
     extrapolation theta on u. `proximal` adds (mu / 2) |p - centre|² to the dual problem.
     """
-    run = wavefront(
-        _dual_row(ndim, constraint, momentum, proximal, smoothed), _primal_row(ndim, term, momentum)
-    )
+    dual_row = _dual_row(ndim, constraint, momentum, proximal, smoothed)
+    run = wavefront(dual_row, _primal_row(ndim, term, momentum), _restore)
 
     @inline
     def body(grid: Geometry, region: Region, *fields: Any) -> None:

@@ -1,4 +1,4 @@
-"""Average an iterate over the regions on which the minimiser is constant.
+"""Find the regions on which the minimiser is constant, to average an iterate over them.
 
 With anisotropic TV, u does not jump across a face where the flux is below its bound. An iterate
 still oscillates there, and that is most of its energy error.
@@ -72,44 +72,49 @@ def _join_rows(parent: Any, labels: Any, back: int, linked: Any, n: int, pending
 
 
 @inline
-def region_means(parent: Any, totals: Any, nodes: int) -> None:
-    """Turn each node's sum and weight in `totals` into its region's mean, in place of the sum."""
-    for node in range(nodes - 1, -1, -1):
-        total, weight = totals[2 * node], totals[2 * node + 1]
-        totals[2 * parent[node]] += total
-        totals[2 * parent[node] + 1] += weight
-    # A root has just been added to itself, which leaves the quotient as it is.
+def number_regions(parent: Any, totals: Any, nodes: int) -> int:
+    """Replace each node's parent by the number of its region, and return how many there are.
+
+    `totals` has a sum and a weight for each node, and afterwards for each region.
+    """
+    count = 0
     for node in range(nodes):
-        totals[2 * node] /= totals[2 * node + 1]
-    for node in range(nodes):
-        totals[2 * node] = totals[2 * parent[node]]
+        above, total, weight = parent[node], totals[2 * node], totals[2 * node + 1]
+        parent[node] = count
+        parent[node] = region = parent[above]
+        count += above == node
+        totals[2 * node] = totals[2 * node + 1] = 0
+        totals[2 * region] += total
+        totals[2 * region + 1] += weight
+    return count
 
 
 @cache
-def flatten(ndim: int) -> Kernel:
-    """Return the kernel that writes region means of `u` into a box of `out`.
+def label(ndim: int) -> Kernel:
+    """Return the kernel that numbers the regions of a box in `out`, and returns their count.
 
     Two cells are joined if the flux between them is below its bound and they differ by less than
     `threshold`, which keeps apart the sides of a true jump whose flux has yet to saturate. The
-    scratch is two integers per cell and two per column of the box, and two floats per cell.
+    scratch is two integers per cell and two per column of the box. `totals`, of two floats per
+    value, gets each region's sum and size.
     """
 
     @inline
-    def body(grid: Geometry, u: Any, p: Any, bound: Any, threshold: float, *a: Any) -> None:
+    def body(grid: Geometry, u: Any, p: Any, bound: Any, threshold: float, *a: Any) -> int:
         out, linked, totals = a
         fields, slab0, line0 = (u, p, bound, threshold), grid.first_slab, grid.first_line
         lines, n = grid.end_line - line0, grid.end_column - grid.first_column
-        rows = (grid.end_slab - slab0) * lines
+        rows, count = (grid.end_slab - slab0) * lines, 0
         pending, labels = shifted(linked, n), shifted(linked, 2 * n)
         parent = shifted(labels, rows * n)
         for channel in range(grid.channels):
-            runs = 0
+            runs, sums = 0, shifted(totals, 2 * count)
             for r in range(rows):
                 row = box_row(grid, slab0 + r // lines, line0 + r % lines)
                 here, first = shifted(labels, r * n), channel * row.cells + row.first + row.start
                 linked[0], before = 0, runs
                 _mark(fields, row, channel, ndim - 1, 1, 1, linked)
-                runs = _find_runs(shifted(u, first), linked, n, runs, here, totals)
+                runs = _find_runs(shifted(u, first), linked, n, runs, here, sums)
                 for run in range(before, runs):
                     parent[run] = run
                 if ndim > 1 and r >= lines:
@@ -118,11 +123,36 @@ def flatten(ndim: int) -> Kernel:
                 if ndim > 2 and r % lines:
                     _mark(fields, row, channel, 1, row.previous_line, 0, linked)
                     _join_rows(parent, here, n, linked, n, pending)
-            region_means(parent, totals, runs)
+            found = number_regions(parent, sums, runs)
             for r in range(rows):
                 row = box_row(grid, slab0 + r // lines, line0 + r % lines)
                 first = channel * row.cells + row.first + row.start
                 for j in range(n):
-                    out[first + j] = totals[2 * labels[r * n + j]]
+                    out[first + j] = count + parent[labels[r * n + j]]
+            count += found
+        return count
 
-    return Kernel(f"flatten_{ndim}d", body)
+    return Kernel(f"label_{ndim}d", body)
+
+
+@inline
+def _merge(pairs: Any, count: int, parent: Any, totals: Any, nodes: int) -> int:
+    for node in range(nodes):
+        parent[node] = node
+    for k in range(count):
+        join(parent, pairs[k], pairs[count + k])
+    return number_regions(parent, totals, nodes)
+
+
+#: ``merge(pairs, count, parent, totals, nodes)`` joins two rows of nodes, and numbers the regions.
+merge = Kernel("merge", _merge)
+
+
+@inline
+def _look_up(table: Any, size: int, labels: Any, out: Any, count: int) -> None:
+    for i in range(count):
+        out[i] = table[min(max(labels[i], 0), size - 1)]
+
+
+#: ``look_up(table, size, labels, out, count)``; `out` may be the memory of `labels`.
+look_up = Kernel("look_up", _look_up)

@@ -23,12 +23,19 @@ class Fields(NamedTuple):
     scales: Any
     sigma: float
     mu: float
+    smoothing: float
+    held: Any
 
 
 @inline
 def _damped(p: float, step: float, length: float, radius: float) -> float:
     # Where a partition of unity vanishes and u is flat, the quotient would be 0 / 0.
     return (p + step) * (radius / larger(radius + length, 1e-300))
+
+
+@inline
+def _length(value: float, extra: float) -> float:
+    return sqrt(value * value + extra) if extra else abs(value)
 
 
 def _dual_row(ndim: int, constraint: str) -> Callable[..., None]:
@@ -47,7 +54,7 @@ def _dual_row(ndim: int, constraint: str) -> Callable[..., None]:
     @inline
     def cell_step(f: Fields, row: Row, cell: int, first_channel: int, ahead: int) -> None:
         size, together = row.cells * row.channels, row.channels if constraint == COUPLED_BALL else 1
-        square = 0.0
+        square = extra = f.sigma * f.sigma * f.smoothing
         for channel in range(first_channel, first_channel + together):
             d = ascent(f, row, channel * row.cells + cell, ahead)[1]
             square += d[0] * d[0] + d[1] * d[1] + d[2] * d[2]
@@ -55,7 +62,8 @@ def _dual_row(ndim: int, constraint: str) -> Callable[..., None]:
             i = channel * row.cells + cell
             p, d = ascent(f, row, i, ahead)
             if constraint == BOX:
-                length, radius = (abs(d[0]), abs(d[1]), abs(d[2])), faces(f.bound, row.cells, cell)
+                length = (_length(d[0], extra), _length(d[1], extra), _length(d[2], extra))
+                radius = faces(f.bound, row.cells, cell)
             else:
                 norm, ball = sqrt(square), wide(at(f.bound, cell, 0.0))
                 length, radius = (norm, norm, norm), (ball, ball, ball)
@@ -90,10 +98,15 @@ def _primal_row(ndim: int) -> Callable[..., None]:
     return row_step
 
 
+@inline
+def _restore(f: Fields, i: int) -> None:
+    f.u[i] = f.g[i]
+
+
 @cache
 def sweep(ndim: int, constraint: str) -> Kernel:
-    """Return the kernel ``(grid, region, u, p, g, bound, centre, scales, sigma, mu)``."""
-    run = wavefront(_dual_row(ndim, constraint), _primal_row(ndim))
+    """Return the kernel that takes a `Geometry`, a `Region` and the `Fields` after `columns`."""
+    run = wavefront(_dual_row(ndim, constraint), _primal_row(ndim), _restore)
 
     @inline
     def body(grid: Geometry, region: Region, *fields: Any) -> None:

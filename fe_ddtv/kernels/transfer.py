@@ -99,3 +99,25 @@ restrict = Kernel("restrict", _restrict)
 #: The embedding of DG0, or of one component of RT0, which keeps a flux within its bound. The last
 #: arguments are scratch for three coarse rows and one more value, and the axis of the flux or -1.
 prolong = Kernel("prolong", _prolong)
+
+
+@inline
+def _copy_boxes(fields: int, source: Any, target: Any, add: bool, *a: Any) -> None:
+    sizes, rows, first, end, runs, count = a
+    for k in range(fields):
+        for r in range(first, end):
+            for run in range(count):
+                values = shifted(source, k * sizes[0] + rows[2 * r] + runs[3 * run])
+                out = shifted(target, k * sizes[1] + rows[2 * r + 1] + runs[3 * run + 1])
+                if add:
+                    for j in range(runs[3 * run + 2]):
+                        out[j] += values[j]
+                else:
+                    for j in range(runs[3 * run + 2]):
+                        out[j] = values[j]
+
+
+#: ``copy_boxes(fields, source, target, add, sizes, rows, first, end, runs, count)`` copies or adds.
+#: `sizes` and each of `rows` are an offset in the source and one in the target; each of `runs` is
+#: the same for a stretch of columns, and its length.
+copy_boxes = Kernel("copy_boxes", _copy_boxes)

@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from .jit import inline
+from .jit import at, inline
 
 _DEPTH = 8
 _SKEW = 16  # columns per iteration: whole cache lines
@@ -127,10 +127,30 @@ def in_box(grid: Geometry, slab: int, line: int) -> bool:
     return grid.first_slab <= slab < grid.end_slab and grid.first_line <= line < grid.end_line
 
 
-def wavefront(dual: Callable[..., None], primal: Callable[..., None]) -> Callable[..., None]:
+@inline
+def held_columns(held: Any) -> int:
+    """Return the number of columns whose cells are held at their data.
+
+    `held` is None, or that number, those columns, and a flag for each slab and each line.
+    """
+    return at(held, 0, 0)
+
+
+@inline
+def is_free(grid: Geometry, held: Any, slab: int, line: int) -> bool:
+    """Tell whether a line meets the box, and is not held."""
+    flags = 1 + held_columns(held)
+    flagged = at(held, flags + slab, 0) | at(held, flags + grid.slabs + line, 0)
+    return in_box(grid, slab, line) and not flagged
+
+
+def wavefront(
+    dual: Callable[..., None], primal: Callable[..., None], restore: Callable[..., None]
+) -> Callable[..., None]:
     """Build the loop that calls ``dual(fields, row, t)`` and ``primal(fields, row, t)``.
 
-    It takes the fields, a `Geometry` and a `Region`. The primal step is confined to the box.
+    It takes the fields, a `Geometry` and a `Region`. The primal step is confined to the box. In the
+    columns of ``fields.held`` it is undone by ``restore(fields, i)``, which keeps the rows long.
     """
 
     @inline
@@ -143,8 +163,14 @@ def wavefront(dual: Callable[..., None], primal: Callable[..., None]) -> Callabl
         for line in range(max(top, 0), min(bottom, grid.lines)):
             if do_dual:
                 dual(fields, row_at(grid, slab, line, start, stop), t)
-            if do_primal and in_box(grid, slab, line):
-                primal(fields, row_at(grid, slab, line, inner_start, inner_stop), t)
+            if do_primal and is_free(grid, fields.held, slab, line):
+                row = row_at(grid, slab, line, inner_start, inner_stop)
+                primal(fields, row, t)
+                for k in range(held_columns(fields.held)):
+                    j = at(fields.held, 1 + k, 0)
+                    if row.start <= j < row.stop:
+                        for channel in range(row.channels):
+                            restore(fields, channel * row.cells + row.first + j)
 
     @inline
     def run(fields: Any, grid: Geometry, region: Region) -> None:

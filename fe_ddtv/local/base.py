@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import ClassVar, cast
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from ..domain import Domain
 from ..model import Model
 from ..model.features import USUAL, refusal
-from ..options import Options
+from ..options import Option, Options
 from ..parallel import Ranks, ThreadPool
 from .problem import LocalProblem
 
@@ -44,6 +45,8 @@ class LocalSolver(ABC):
         Those of a model's `features` that the solver can take.
     citation
         What ``-citations`` prints: a BibTeX entry, or a key of `fe_ddtv.citations.PAPERS`.
+    declared_options
+        Its own options, each an `Option`. A subclass adds to those of its bases.
     """
 
     threadsafe: ClassVar[bool] = True
@@ -52,6 +55,7 @@ class LocalSolver(ABC):
     stencil_width: ClassVar[int] = 1
     handles: ClassVar[frozenset[str]] = USUAL
     citation: ClassVar[str | None] = None
+    declared_options: ClassVar[Sequence[Option]] = ()
 
     def __init__(
         self, problem: LocalProblem, options: Options, domain: Domain | None = None
@@ -85,11 +89,23 @@ class LocalSolver(ABC):
 class Iteration(LocalSolver):
     """A local solver whose step reads only neighbouring cells.
 
-    With halo exchanges between steps, the same class solves a problem on the whole domain.
+    With halo exchanges between steps, the same class solves a problem on the whole domain, and one
+    instance solves the problems of many subdomains whose patches are joined.
+
+    Attributes
+    ----------
+    fewest_steps
+        The least that a local solve takes, unless ``ddtv_sub_max_it`` is less.
     """
 
     single_precision = True
-    _batch, _unchecked = 8, 0
+    fewest_steps: ClassVar[int] = 8
+
+    def __init__(
+        self, problem: LocalProblem, options: Options, domain: Domain | None = None
+    ) -> None:
+        self.pace = Pace()
+        super().__init__(problem, options, domain)
 
     @abstractmethod
     def restart(self) -> None:
@@ -102,6 +118,10 @@ class Iteration(LocalSolver):
     @abstractmethod
     def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return the cell fields and the face fields that a step reads."""
+
+    def own_step(self, default: float) -> float:
+        """Return ``ddtv_step`` on the whole domain, and ``ddtv_sub_step`` within a method."""
+        return self.options.get("step" if self.domain else "sub_step", default)
 
     def publish(self) -> None:
         """Bring the problem's `u` and `p` up to date with the steps taken."""
@@ -116,31 +136,67 @@ class Iteration(LocalSolver):
         domain = cast(Domain, self.domain)
         batch = steps if domain.layout.size == 1 else domain.halo // self.stencil_width
         for done in range(0, steps, batch):
-            cells, faces = self.state()
-            domain.exchange(*cells)
-            domain.exchange_faces(*faces)
+            domain.exchange_both(*self.state())
             self.advance(min(batch, steps - done), domain.team)
+
+    def begin(self, tolerance: float, expected: int) -> None:
+        """Restart for a local solve of about `expected` steps."""
+        self.restart()
+
+    @classmethod
+    def step_limit(cls, whole: LocalProblem) -> int:
+        """Return the default of ``ddtv_sub_max_it`` for the local problems of this one."""
+        return cls.max_it
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Take batches of steps, starting with about as many as the last solve needed."""
-        self.restart()
-        done, steps, previous = 0, self._batch if tolerance else max_it, math.inf
+        if self.step_limit(self.problem) < self.max_it:
+            max_it = self.options.get("sub_max_it", self.step_limit(self.problem))
+        return self.pace.solve(type(self), [self], tolerance, max_it, ThreadPool(), Ranks())
+
+
+class Pace:
+    """How many steps a local solve takes before it checks its gap, learnt from those before it."""
+
+    def __init__(self) -> None:
+        self.batch = self.unchecked = 0
+
+    def solve(
+        self,
+        kind: type[Iteration],
+        solvers: Sequence[Iteration],
+        tolerance: float,
+        max_it: int,
+        team: ThreadPool,
+        layout: Ranks,
+    ) -> int:
+        """Step `solvers` together until their gaps, on all ranks, sum to at most `tolerance`."""
+        problems, least = [solver.problem for solver in solvers], kind.fewest_steps
+        if proximal := next((p.space.norm2 / p.mu for p in problems if p.mu), 0):
+            # The rate is then linear, with about this root of the condition number per digit.
+            least += min(max(round(math.sqrt(proximal) / 8), 6), 32) - Iteration.fewest_steps
+        self.batch = max(self.batch, least)
+        for solver in solvers:
+            solver.begin(tolerance, self.batch)
+        done, steps, previous = 0, self.batch if tolerance else max_it, math.inf
         while done < max_it:
             steps = min(steps, max_it - done)
-            self.advance(steps, ThreadPool())
-            self.publish()
+            for solver in solvers:
+                solver.advance(steps, team)
+                solver.publish()
             done += steps
-            if self._unchecked:
-                self._unchecked -= 1
+            if self.unchecked:
+                self.unchecked -= 1
                 return done
-            error = self.problem.error()
+            error = layout.sum(sum(p.space.measure(p, p.u, p.p, None, team)[1] for p in problems))
             if not math.isfinite(error):
                 raise LocalSolveError("the iterates are not finite")
             # Half as many steps again without progress: rounding errors are all that is left.
             if error <= tolerance or (error > 0.95 * previous and done > 100):
                 break
             steps, previous = max(done // 2, 4), error
-        self._batch = max(4, done * 2 // 3 if error < tolerance / 2 else done)
-        # A check costs as much as a batch this short, so after a pass two solves go unchecked.
-        self._unchecked = 2 if done < 8 and error <= tolerance and self.problem.mu else 0
+        self.batch = done * 2 // 3 if error < tolerance / 2 else done
+        # A check costs nearly as much as a batch this short, so after a pass some go unchecked.
+        if done <= 8 and error <= tolerance:
+            self.unchecked = 5 if error < tolerance / 3 else 2
         return done

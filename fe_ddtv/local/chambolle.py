@@ -13,12 +13,13 @@ from .base import Iteration
 class Chambolle(Iteration):
     """A fixed-point iteration on the optimality condition ``bound d = |d| p``.
 
-    One step, with d = grad u - mu (p - centre) and sigma = 1 / (|grad|² + mu), is::
+    One step, with d = grad u - mu (p - centre) and sigma = 1 / (1 / tau + mu), is::
 
         p = bound (p + sigma d) / (bound + sigma |d|)
         u = g + div p
 
-    On unit squares sigma is 1/8, which the proof covers. The paper's 1/4 is empirical.
+    With smoothing, |d| is sqrt(|d|² + smoothing). By default tau is 1 / |grad|², on unit squares
+    1/8, which the proof covers. The papers' 1/4 is empirical.
 
     References
     ----------
@@ -26,9 +27,16 @@ class Chambolle(Iteration):
     doi:10.1023/B:JMIV.0000011325.36760.1e
 
     Chang, Tai, Wang and Yang (2015), equation (4.3).
+
+    Xu, Tai and Wang (2010), equation (32).
     """
 
     citation = "ChangTaiWangYang2015"
+    handles = Iteration.handles | {"smoothing"}
+
+    def setup(self) -> None:
+        """Read the step."""
+        self.tau = self.own_step(1 / self.problem.space.norm2)
 
     def restart(self) -> None:
         """Set u = g + div p."""
@@ -43,7 +51,8 @@ class Chambolle(Iteration):
         problem, grid, mu = self.problem, cast(Grid, self.problem.space), float(self.problem.mu)
         kernel, box = semi_implicit.sweep(*grid.variant(problem)), grid.geometry(problem.free)
         fields = (problem.u, problem.p, problem.g, problem.bound_as(float), problem.centre)
-        numbers = (grid.scales, 1 / (grid.norm2 + mu), mu)
+        sigma, held = 1 / (1 / self.tau + mu), grid.held(problem.free)
+        numbers = (grid.scales, sigma, mu, float(problem.smoothing), held)
         grid.wavefront(
             lambda region: kernel(box, region, *fields, *numbers), steps, problem.p.dtype, team
         )

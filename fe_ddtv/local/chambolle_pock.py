@@ -6,6 +6,7 @@ import numpy as np
 
 from ..parallel import ThreadPool
 from .base import Iteration
+from .problem import LocalProblem
 
 
 class ChambollePock(Iteration):
@@ -32,7 +33,7 @@ class ChambollePock(Iteration):
 
     citation = "ChambollePock2011"
     handles = Iteration.handles | {"fidelity", "general mesh", "elements", "smoothing"}
-    first_tau = 1.0
+    first_tau, tau = 1.0, 0.0
 
     def setup(self) -> None:
         """Allocate the extrapolated iterate."""
@@ -48,15 +49,22 @@ class ChambollePock(Iteration):
         self.ubar[...] = self.problem.u
         self.tau = self.problem.softness * (self.first_tau if self.convexity else 0.2)
 
-    def solve(self, tolerance: float, max_it: int) -> int:
-        """Solve with a first step like the last one of the previous solve, which keeps its u."""
+    def begin(self, tolerance: float, expected: int) -> None:
+        """Restart with a first step like the last one of the previous solve, which keeps its u."""
         # Under a fixed tolerance the data can move much further than such a step can follow.
         near = tolerance and self.problem.warm and self.options["sub_rtol"] is None
-        self.first_tau = min(1.5 / self._batch, 1.0) if near else 1.0
-        if not self.convexity:
-            # The local gap then falls so slowly that another outer step gains more.
-            max_it = self.options.get("sub_max_it", 64)
-        return super().solve(tolerance, max_it)
+        if near and self.problem.drift is not None and self.tau:
+            # Long enough for u to follow the data, and otherwise as the acceleration has it.
+            least = min(2 * sqrt(self.problem.drift), 0.7) / expected
+            self.tau = max(self.tau, self.problem.softness * least)
+        else:
+            self.first_tau = min(1.5 / expected, 1.0) if near else 1.0
+            self.restart()
+
+    @classmethod
+    def step_limit(cls, whole: LocalProblem) -> int:
+        """Stop early without strong convexity, where another outer step gains more."""
+        return cls.max_it if whole.convexity else 64
 
     def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return u and its extrapolation, and p."""

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from math import prod
+from typing import Any
 
 from ..domain import Domain, Subdomain
 from ..options import Options
 from ..options.parsing import class_paths, load_class
 from ..parallel import ThreadPool, collective
 from ..parallel.petsc import event
-from .base import LocalSolveError, LocalSolver
+from .base import Iteration, LocalSolveError, LocalSolver, Pace
 from .problem import LocalProblem
 
 #: The values of ``ddtv_sub_type``. A class is imported only when it is chosen.
@@ -81,3 +82,32 @@ class LocalSolves:
         """Release the solvers."""
         for solver in self.solvers:
             solver.close()
+
+
+class JoinedSolves(LocalSolves):
+    """The same for problems on joined subdomains. All take the same steps, on all ranks."""
+
+    kind: type[Iteration]
+    solvers: list[Any]
+
+    def __init__(self, whole: LocalProblem, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.max_it = arguments[-1].get("sub_max_it", self.kind.step_limit(whole))
+        self.pace = Pace()
+
+    def solve(
+        self,
+        tolerance: float,
+        which: Iterable[int] | None = None,
+        then: Callable[[int], None] | None = None,
+    ) -> int:
+        """Solve local problems, and return the steps that they took."""
+        domain, which = self.domain, list(range(len(self.solvers)) if which is None else which)
+        solvers = [self.solvers[k] for k in which]
+        size = domain.layout.sum(sum(prod(s.problem.u.shape[1:]) for s in solvers))
+        with event("LocalSolves"):
+            limits = (tolerance * min(size / domain.size, 1), self.max_it)
+            steps = self.pace.solve(self.kind, solvers, *limits, domain.team, domain.layout)
+            if then is not None:
+                domain.team.map(then, which)
+        return steps

@@ -24,6 +24,8 @@ class AlternatingDirections(Iteration):
     """
 
     sigma: float
+    # The first steps cut the gap by improving u, and leave p worse.
+    fewest_steps = 64
 
     def setup(self) -> None:
         """Allocate q."""
@@ -36,11 +38,6 @@ class AlternatingDirections(Iteration):
     def state(self) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Return u and p."""
         return [self.problem.u], [self.problem.p]
-
-    def solve(self, tolerance: float, max_it: int) -> int:
-        """Take at least 64 steps: the first ones cut the gap by improving u, and leave p worse."""
-        self._batch = max(self._batch, 64)
-        return super().solve(tolerance, max_it)
 
     def alternate(
         self, out: np.ndarray, keep: float, gain: float, steps: int, team: ThreadPool
@@ -61,7 +58,14 @@ class AlternatingDirections(Iteration):
         numbers = (*map(dtype.type, (self.sigma, damping, keep, gain)), grid.scales)
 
         def run(region: Region) -> None:
-            kernel(box, region, *fields, *numbers, np.empty(box.columns, dtype))
+            kernel(
+                box,
+                region,
+                *fields,
+                *numbers,
+                np.empty(box.columns, dtype),
+                grid.held(problem.free),
+            )
 
         grid.wavefront(run, steps, dtype, team)
 
@@ -69,11 +73,12 @@ class AlternatingDirections(Iteration):
 class Plad(AlternatingDirections):
     """The alternating direction method with the penalty linearised in u, so no system is solved.
 
-    After the steps on z and p, and with tau sigma |grad|² = 1::
+    After the steps on z and p::
 
         u += tau / (1 + tau) (g - u + div q)
 
-    In the paper's terms tau is 2 delta and sigma is alpha / 2.
+    In the paper's terms tau is 2 delta and sigma is alpha / 2. By default tau sigma |grad|² is 1,
+    the most that the proof allows.
 
     References
     ----------
@@ -84,12 +89,16 @@ class Plad(AlternatingDirections):
     tau = 0.05
 
     def setup(self) -> None:
-        """Take tau from ``ddtv_step``, unless that is the step of an outer method."""
+        """Choose the steps."""
         super().setup()
-        if self.domain is not None:
-            self.tau = self.options.get("step", self.tau)
+        self.choose_steps(self.own_step(self.tau))
+
+    def choose_steps(self, tau: float, share: float = 1.0) -> None:
+        """Take delta and alpha if given, or else `tau` and this `share` of the largest sigma."""
+        delta, alpha = self.options["plad_delta"], self.options["plad_alpha"]
+        self.tau = 2 * delta if delta else tau
+        self.sigma = alpha / 2 if alpha else share / (self.tau * self.grid.norm2)
 
     def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
-        self.sigma = 1 / (self.tau * self.grid.norm2)
         self.alternate(self.problem.u, 1.0, self.tau / (1 + self.tau), steps, team)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..domain import Objective, Space, Subdomain
+from ..domain.storage import filled
 from ..parallel import ThreadPool
 
 
@@ -35,40 +36,44 @@ class LocalProblem(Objective):
         u = g + div p on free cells.
     warm
         Whether `u` carries over from the last answer, and so needs only small steps.
+    drift
+        If `u` and `p` are just as the last solve left them, so that it can be continued: about the
+        share of the cells whose data has changed since. Otherwise None.
     """
 
     space: Space
     u: np.ndarray
     p: np.ndarray
     warm: bool = True
+    drift: float | None = None
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
-        bound = self.bound
+        bound, space = self.bound, subdomain.space
         if np.ndim(bound):
             groups = subdomain.faces if self.regulariser.separable else subdomain.cells
-            bound = bound[(..., *groups)].copy()
+            bound = subdomain.part_of(bound, groups)
         fields = {name: getattr(self, name) for name in ("g", "data_weight", "lower", "upper", "u")}
         local: Any = {name: subdomain.restrict(v) for name, v in fields.items() if v is not None}
-        return replace(
-            self, space=subdomain.space, bound=bound, p=subdomain.restrict_faces(self.p), **local
-        )
+        return replace(self, space=space, bound=bound, p=subdomain.restrict_faces(self.p), **local)
+
+    def close_bound(self) -> None:
+        """Make an anisotropic bound zero on the boundary, which between joined patches is inner."""
+        shape = self.regulariser.bound_shape(self.p.shape)
+        self.bound = filled(shape, self.p.dtype, self.bound, None)
+        self.space.close(self.bound[:, np.newaxis])
 
     def fix_ring(self, subdomain: Subdomain, values: np.ndarray | float) -> None:
         """Fix u at `values` (a number, or a field on the patch) on the ring of the patch."""
-        self.free, inside = subdomain.inside, (..., *subdomain.inside)
+        self.free = subdomain.inside
         for field in (self.g, self.u):
-            kept = field[inside].copy()
-            field[...] = values
-            field[inside] = kept
+            self.space.hold(self.free, values, field)
 
     def primal(self, p: np.ndarray, out: np.ndarray) -> None:
         """Write g + div p into the free cells of `out`, and g into the others."""
-        if self.free is None:
-            np.add(self.g, self.space.div(p, out), out=out)
-        else:
-            out[...] = self.g
-            out[(..., *self.free)] += self.space.div(p)[(..., *self.free)]
+        np.add(self.g, self.space.div(p, out), out=out)
+        if self.free is not None:
+            self.space.hold(self.free, self.g, out)
 
     def project(self, p: np.ndarray) -> None:
         """Move a face field, in place, to the nearest one within `bound`."""

@@ -1,8 +1,9 @@
 """The split Bregman iteration."""
 
 from functools import partial
+from typing import cast
 
-from ..domain import GridDomain
+from ..domain.space import Index
 from ..kernels import admm
 from ..kernels.wavefront import Geometry
 from ..parallel import ThreadPool
@@ -26,16 +27,10 @@ class SplitBregman(AlternatingDirections):
     doi:10.1137/080725891
 
     Lee, Lee, Woo and Yun (2016), equation (45).
-
-    Attributes
-    ----------
-    red
-        The sum of a red cell's indices, modulo 2.
     """
 
     citation = "LeeLeeWooYun2016"
     stencil_width = 3
-    red = 0
     penalty = 64.0
 
     def setup(self) -> None:
@@ -43,8 +38,6 @@ class SplitBregman(AlternatingDirections):
         super().setup()
         self.e = self.grid.cells(self.problem.u.dtype)
         self.sigma = self.penalty / self.grid.norm2
-        if isinstance(self.domain, GridDomain):  # all ranks must agree on which cells are red
-            self.red = sum(side.start for side in self.domain.block) % 2
 
     def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
@@ -57,6 +50,8 @@ class SplitBregman(AlternatingDirections):
 
         for _ in range(steps):
             self.alternate(self.e, 0.0, 1 / diagonal, 1, team)
-            for colour in (1 - self.red, self.red):
-                team.map(partial(relax, colour), strips)
+            for colour in (1, 0):  # all ranks must agree on which cells are red
+                team.map(partial(relax, (colour + self.grid.origin) % 2), strips)
+                if self.grid.held(free := self.problem.free) is not None:
+                    self.grid.hold(cast(Index, free), 0.0, self.e)
             self.problem.u += self.e

@@ -1,11 +1,16 @@
 """The methods, one to a file. `fe_ddtv.citations` has the full references of the five papers."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
 from ..local import LOCAL_SOLVERS, local_solver_class
+from ..options import Option
 from ..options.parsing import class_paths, load_class
 from .base import DecompositionMethod, Method
 from .whole_domain import on_whole_domain
 
-__all__ = ["METHODS", "DecompositionMethod", "Method", "method_class"]
+__all__ = ["METHODS", "DecompositionMethod", "Method", "declared_options", "method_class"]
 
 #: The values of ``ddtv_type``. A class is imported only when it is chosen.
 METHODS = class_paths(
@@ -21,3 +26,15 @@ def method_class(name: str | type) -> type[Method]:
     if name in LOCAL_SOLVERS:
         return on_whole_domain(local_solver_class(name))
     return load_class(name, METHODS, Method, "ddtv_type")
+
+
+def declared_options(given: Mapping[str, Any]) -> list[Option]:
+    """Return the own options of the method and the local solver that ``solver_parameters`` name."""
+    kinds: list[Any] = []
+    # A name that is wrong is reported when it is used.
+    with suppress(TypeError, ValueError):
+        kinds.append(method_class(given.get("ddtv_type", "auto")))
+    with suppress(TypeError, ValueError, IndexError, AttributeError):
+        kinds.append(local_solver_class(given.get("ddtv_sub_type") or kinds[0].sub_type))
+    bases = [base for kind in kinds for base in reversed(kind.__mro__)]
+    return [option for base in bases for option in vars(base).get("declared_options", ())]

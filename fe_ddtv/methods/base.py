@@ -6,11 +6,19 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..domain import Subdomain
-from ..local import LOCAL_SOLVERS, LocalProblem, LocalSolver, LocalSolves, local_solver_class
+from ..domain import Interface, Subdomain
+from ..local import (
+    LOCAL_SOLVERS,
+    Iteration,
+    JoinedSolves,
+    LocalProblem,
+    LocalSolver,
+    LocalSolves,
+    local_solver_class,
+)
 from ..model import Model
 from ..model.features import USUAL, refusal
-from ..options import Options
+from ..options import Option, Options
 
 
 class Method(ABC):
@@ -38,11 +46,13 @@ class Method(ABC):
     cold
         Whether the starting point is the default one, u = f and p = 0.
     expected_steps, check_every
-        The steps before the first check if they are cheap, and between any two checks if not.
+        The steps before the first check if they are cheap, and the most between two checks if not.
     cheap
         Whether a step costs less than a check, so that checks should be rare.
     flatten
         The default of ``ddtv_flatten``.
+    shortcuts
+        Whether, with `flatten`, a better point may take the place of the start before any step.
     may_stall
         Whether it can come to rest away from the minimiser, so that a small change proves nothing.
     patience
@@ -51,14 +61,18 @@ class Method(ABC):
         Those of a model's `features` that the method can take.
     citation
         What ``-citations`` prints: a BibTeX entry, or a key of `fe_ddtv.citations.PAPERS`.
+    declared_options
+        Its own options, each an `Option`. A subclass adds to those of its bases.
     """
 
     cheap: ClassVar[bool] = False
     flatten: ClassVar[bool] = False
+    shortcuts: ClassVar[bool] = True
     may_stall: ClassVar[bool] = False
     patience: ClassVar[int | None] = None
     handles: ClassVar[frozenset[str]] = USUAL
     citation: ClassVar[str | None] = None
+    declared_options: ClassVar[Sequence[Option]] = ()
 
     def __init__(self, model: Model, options: Options, u: np.ndarray, p: np.ndarray) -> None:
         self.model, self.options, self.domain = model, options, model.domain
@@ -103,6 +117,10 @@ class Method(ABC):
         """Take `steps` iterations."""
         for _ in range(steps):
             self.step()
+
+    def interface_values(self) -> tuple[Interface, np.ndarray] | None:
+        """Return an interface and the vector on it for `Result.multipliers`, if there is one."""
+        return None
 
     def close(self) -> None:  # noqa: B027
         """Release what `setup` made."""
@@ -150,10 +168,30 @@ class DecompositionMethod(Method):
         """Add the local solver's."""
         return [cls.citation, cls.local_solver(options).citation]
 
+    @property
+    def joins(self) -> bool:
+        """Whether the local solver can take the patches of many subdomains as one."""
+        kind = self.local_solver(self.options)
+        return issubclass(kind, Iteration) and kind.__module__.startswith("fe_ddtv.")
+
+    def attach_joined(
+        self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]
+    ) -> None:
+        """Do what `attach` does, for subdomains that have been joined if the solver `joins`."""
+        if not self.joins:
+            return self.attach(subdomains, problems)
+        kind = self.local_solver(self.options)
+        arguments = (self.domain, subdomains, problems, kind, self.options)
+        self.local_solves = JoinedSolves(self.whole, *arguments)
+
     def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:
         """Make a local solver for each problem. Call it once, from `setup`."""
         kind = self.local_solver(self.options)
         self.local_solves = LocalSolves(self.domain, subdomains, problems, kind, self.options)
+
+    def local_rtol(self) -> float:
+        """Return the default of ``ddtv_sub_rtol`` for the next local solves."""
+        return self.local_accuracy * min(self.gap, 1.0)
 
     def solve_locally(
         self, which: Iterable[int] | None = None, then: Callable[[int], None] | None = None
@@ -164,7 +202,7 @@ class DecompositionMethod(Method):
         """
         if self.local_solves is None:
             raise RuntimeError("call attach() in setup() before solve_locally()")
-        rtol = self.options.get("sub_rtol", self.local_accuracy * min(self.gap, 1.0))
+        rtol = self.options.get("sub_rtol", self.local_rtol())
         self.local_iterations = self.local_solves.solve(rtol * self.energy, which, then)
 
     def close(self) -> None:

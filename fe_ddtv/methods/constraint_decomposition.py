@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from ..domain import Subdomain
+from ..domain.storage import filled
 from ..local import LocalProblem
 from .schwarz import Schwarz
 
@@ -25,40 +26,46 @@ class ConstraintDecomposition(Schwarz):
 
     def setup(self) -> None:
         """Pose a problem on each subdomain, under its share of the bound."""
-        self.subdomains = self.domain.subdomains(self.overlap(self.options))
+        overlap, coloured = self.overlap(self.options), not self.additive(self.options)
+        self.subdomains = (
+            self.domain.joined_subdomains(overlap, coloured=coloured)
+            if self.joins
+            else self.domain.subdomains(overlap)
+        )
         self.omega = self.relaxation()
         self.thetas = [s.partition_of_unity().astype(self.p.dtype) for s in self.subdomains]
         self.problems = [
             self._pose(*pair) for pair in zip(self.subdomains, self.thetas, strict=True)
         ]
-        self.attach(self.subdomains, self.problems)
+        self.attach_joined(self.subdomains, self.problems)
 
     def _pose(self, subdomain: Subdomain, theta: np.ndarray) -> LocalProblem:
         problem = self.whole.restricted(subdomain)
         shape = problem.regulariser.bound_shape(problem.p.shape)
-        problem.bound = np.broadcast_to(theta * problem.bound, shape).astype(theta.dtype, order="C")
+        problem.bound = filled(shape, theta.dtype, theta * problem.bound, None)
         problem.p *= theta
         return problem
 
     def share(self, k: int, p: np.ndarray) -> np.ndarray:
         """Return theta_k p on the patch of subdomain `k`."""
-        return self.thetas[k] * p[(..., *self.subdomains[k].faces)]
+        share = self.subdomains[k].part_of(p, self.subdomains[k].faces)
+        share *= self.thetas[k]
+        return share
+
+    def add(
+        self, field: np.ndarray, which: Sequence[int], parts: Iterable[np.ndarray]
+    ) -> np.ndarray:
+        """Add to a cell or a face field the `parts` on the patches `which`, of all ranks."""
+        self.domain.add(field, zip((self.subdomains[k] for k in which), parts, strict=True))
+        return field
 
     def cell_sum(self, which: Sequence[int], parts: Iterable[np.ndarray]) -> np.ndarray:
         """Return the sum, over all ranks, of cell fields on the patches `which`."""
-        total = self.domain.space.cells(self.u.dtype)
-        for k, part in zip(which, parts, strict=True):
-            total[(..., *self.subdomains[k].cells)] += part
-        self.domain.accumulate(total)
-        return total
+        return self.add(self.domain.space.cells(self.u.dtype), which, parts)
 
     def face_sum(self, which: Sequence[int], parts: Iterable[np.ndarray]) -> np.ndarray:
         """Return the sum, over all ranks, of face fields on the patches `which`."""
-        total = self.domain.space.faces(self.p.dtype)
-        for k, part in zip(which, parts, strict=True):
-            total[(..., *self.subdomains[k].faces)] += part
-        self.domain.accumulate_faces(total)
-        return total
+        return self.add(self.domain.space.faces(self.p.dtype), which, parts)
 
     def primal(self, p: np.ndarray, out: np.ndarray) -> None:
         """Write f + div p into `out`, and fill its halo."""

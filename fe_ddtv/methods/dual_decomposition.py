@@ -50,7 +50,7 @@ class DualDecomposition(ConstraintDecomposition):
         """Give local problem `k` its data f_k, and move its last answer along with the data."""
         problem = self.problems[k]
         problem.u -= problem.g
-        problem.g[...] = self.u[(..., *self.subdomains[k].cells)] + self.parts[k]
+        problem.g[...] = self.subdomains[k].restrict(self.u) + self.parts[k]
         problem.u += problem.g
 
     def relax(self, k: int) -> None:

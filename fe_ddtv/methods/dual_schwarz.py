@@ -30,6 +30,14 @@ class DualSchwarz(ConstraintDecomposition):
     Chang, Tai, Wang and Yang (2015), Algorithms I and II.
     """
 
+    flatten, shortcuts = True, False
+
+    @classmethod
+    def single_precision(cls, model: Model, options: Options) -> bool:
+        """Choose float32 also for a coarse gap; that of f + div p is linear in the rounding."""
+        coarse = options["rtol"] >= 5e-5 or model.dtype == np.float32
+        return coarse and cls.local_solver(options).single_precision
+
     @classmethod
     def additive(cls, options: Options) -> bool:
         """Tell whether the sweep is additive, which it is by default only with acceleration."""
@@ -63,7 +71,7 @@ class DualSchwarz(ConstraintDecomposition):
         start = self.p.copy()
         for stage in self.stages(self.subdomains):
             self.correct(stage, start, left=max(1 - self.omega, 0))
-            self.p += self.omega * self.face_sum(stage, (self.corrections[k] for k in stage))
+            self.add(self.p, stage, (self.omega * self.corrections[k] for k in stage))
             self.primal(self.p, self.u)
 
     def correct(self, stage: list[int], start: np.ndarray, left: float = 0.0) -> None:
@@ -72,23 +80,28 @@ class DualSchwarz(ConstraintDecomposition):
         A local solve starts from s_k, plus the share of its last correction that was `left` undone.
         """
 
-        def pose(k: int) -> None:
+        def pose(k: int) -> tuple[np.ndarray, np.ndarray]:
             problem, share = self.problems[k], self.share(k, start)
-            problem.g[...] = self.u[(..., *self.subdomains[k].cells)] - problem.space.div(share)
+            u = self.subdomains[k].restrict(self.u)
+            np.subtract(u, problem.space.div(share, problem.g), out=problem.g)
             problem.p[...] = share + left * self.corrections[k] if left else share
             problem.start_from_p()
+            return share, u
 
-        def keep(k: int) -> None:
+        def subtract(k: int, share: np.ndarray, u: np.ndarray) -> list[float]:
             problem = self.problems[k]
-            correction = self.corrections[k] = problem.p - self.share(k, start)
-            u, change = self.u[(..., *self.subdomains[k].cells)], problem.space.div(correction)
-            slope, curvature = np.vdot(u, change), np.vdot(change, change)
-            # An inexact solve can raise D. The best point on the way to its answer cannot.
-            if slope + curvature / 2 > np.finfo(u.dtype).eps * np.vdot(u, u):
-                correction *= max(-slope / curvature, 0)
+            change = problem.space.div(np.subtract(problem.p, share, out=self.corrections[k]))
+            return [np.vdot(u, change), np.vdot(change, change), np.vdot(u, u)]
 
-        self.domain.team.map(pose, stage)
-        self.solve_locally(stage, then=keep)
+        team = self.domain.team
+        posed = zip(stage, team.map(pose, stage), strict=True)
+        self.solve_locally(stage)
+        sums = team.map(lambda item: subtract(item[0], *item[1]), posed)
+        slope, curvature, size = self.domain.layout.sum(np.reshape(sums, (-1, 3)).sum(axis=0))
+        # An inexact solve can raise D. The best point on the way to its answer cannot.
+        if slope + curvature / 2 > np.finfo(self.u.dtype).eps * size:
+            for k in stage:
+                self.corrections[k] *= max(-slope / curvature, 0)
 
     def accelerated_step(self) -> None:
         """Take an additive step from an extrapolated point, and restart if D rose.

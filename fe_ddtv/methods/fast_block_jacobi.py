@@ -53,7 +53,7 @@ class FastBlockJacobi(ConstraintDecomposition):
 
     def pose(self, k: int) -> None:
         """Write omega² times the energy of local problem `k` as ½ |g + div p_k|²."""
-        problem, u = self.problems[k], self.u[(..., *self.subdomains[k].cells)]
+        problem, u = self.problems[k], self.subdomains[k].restrict(self.u)
         problem.p[...] = self.share(k, self.q)
         problem.g[...] = self.omega * u - problem.space.div(problem.p)
         problem.start_from_p()

@@ -4,11 +4,16 @@ import math
 
 import numpy as np
 
-from ..domain import JumpOperator
+from ..domain import Interface, JumpOperator
+from ..domain.mesh.space import Graph
 from ..domain.regulariser import Regulariser
+from ..domain.storage import fill, filled
 from ..local import LocalProblem
 from ..model import Model
 from .substructuring import Substructuring
+
+# On a mesh, the step of an inner face over that of an interface face.
+_STRETCH = 100.0
 
 
 class PrimalDualSubstructuring(Substructuring):
@@ -24,6 +29,9 @@ class PrimalDualSubstructuring(Substructuring):
     O(1/n). The multipliers tend to the values of -u on the interface. Any separable fidelity
     can be the local problems' own.
 
+    B does not limit the step of a face that is not on the interface. On a mesh, where a flat region
+    can hold any number of small cells, those faces have a longer one.
+
     References
     ----------
     Lee and Park (2020), Algorithms 5.2 and 5.3.
@@ -34,83 +42,84 @@ class PrimalDualSubstructuring(Substructuring):
     def setup(self) -> None:
         """Pose a problem on each subdomain, with its own copy of its interface fluxes."""
         super().setup()
-        self.B = JumpOperator(self.domain)
-        self.subdomains, self.interface = self.B.subdomains, self.B.interface
+        self.B = JumpOperator(self.domain, self.joins)
+        self.subdomains = self.B.subdomains
+        self.set_interface(self.B.interface)
+        self.count, self.stretch = 0, _STRETCH if isinstance(self.domain.space, Graph) else 1.0
         self.tau, self.torn = self.step_size(), self.B.tear(self.p)
-        self.centres = [p.copy() for p in self.torn]
+        self.centres = [filled(p.shape, p.dtype, p, self.domain.team) for p in self.torn]
         self.problems = self.domain.team.map(self._pose, range(len(self.subdomains)))
-        self.attach(self.subdomains, self.problems)
-        sides = zip(self.interface.sides, self.domain.parts(), strict=True)
-        self.multipliers = self.interface.assemble(
-            -side.signs * side.gradient * side.trace(self.u[(..., *part)]) / 2
-            for side, part in sides
-        )
+        self.attach_joined(self.subdomains, self.problems)
+        sides = zip(self.interface.sides, self.problems, strict=True)
+        traces = self.interface.assemble(side.trace(local.u, ring=True) for side, local in sides)
+        self.multipliers = -self.interface.slopes * traces / 2
         self.Bp = self.previous_Bp = np.zeros_like(self.multipliers)
-        # Out of cache, collecting and checking an iterate costs a third of a step.
-        self.check_every = 3 if self.domain.size > 2**20 else 1
 
-    def step(self, publish: bool = True) -> None:
-        """Take one step on the multipliers and one on the torn fluxes, and update `u` and `p`."""
+    def iterate(self) -> None:
+        """Take one step on the multipliers and one on the torn fluxes."""
         self.tau = tau = max(self.tau, self.step_size())
-        sigma = 1 / (2 * tau)
+        sigma, self.count = 1 / (2 * tau), self.count + 1
 
         self.multipliers += sigma * (2 * self.Bp - self.previous_Bp)
         self.B.adjoint(-tau * self.multipliers, add_to=self.centres)
         for problem in self.problems:
-            problem.mu = 1 / tau
-        self.solve_locally(then=self.collect if publish else self.recentre)
+            problem.mu = 1 / (self.stretch * tau)
+        self.solve_locally(then=self.recentre)
         self.previous_Bp, self.Bp = self.Bp, self.B(self.torn)
-
-        if publish:
-            self.jump = self.interface.norm(self.Bp)
-            # A torn field is not in RT0, so the certificate gets the mean of its two copies.
-            self.interface.write(self.B.mean(self.torn), self.p)
-
-    def advance(self, steps: int) -> None:
-        """Take `steps` steps, and update `u` and `p` only after the last."""
-        for left in reversed(range(steps)):
-            self.step(publish=not left)
 
     def recentre(self, k: int) -> None:
         """Make a local answer the next centre."""
-        self.centres[k][...] = self.torn[k]
+        fill(self.centres[k], self.torn[k], self.domain.team)
 
-    def collect(self, k: int) -> None:
-        """Copy a local answer into `u` and `p` as well."""
-        super().collect(k)
-        self.recentre(k)
+    def publish(self) -> None:
+        """Publish the mean of each flux's two copies, since a torn field is not in RT0."""
+        super().publish()
+        self.jump = self.interface.norm(self.Bp)
+        self.interface.write(self.B.mean(self.torn), self.p)
+
+    def interface_values(self) -> tuple[Interface, np.ndarray]:
+        """Return the multipliers as values of -u; if no step was needed, those of the start."""
+        if not hasattr(self, "multipliers"):
+            interface, space = self.domain.interface(joined=True), self.domain.space
+            means = np.stack([space.face_means(channel) for channel in self.u], axis=1)
+            return interface, -interface.read(means)
+        return self.interface, self.multipliers / self.interface.slopes
 
     def step_size(self) -> float:
-        """Return tau: ``ddtv_step``, or `first_tau` doubled as the gap falls."""
+        """Return tau on the interface: ``ddtv_step``, or one that grows finitely often."""
+        unit = 1 / (self.domain.space.norm2 * self.whole.softness)
         growth = 2 ** doublings(self.gap, self.model.regulariser)
-        return self.options.get("step", first_tau(self.model, self.whole) * growth)
+        return self.options.get(
+            "step", unit * growth * schedule(self.model, self.whole, self.count)
+        )
 
     def _pose(self, k: int) -> LocalProblem:
         subdomain = self.subdomains[k]
-        problem = self.whole.restricted(subdomain)
+        problem = self.restricted(subdomain)
         problem.fix_ring(subdomain, 0.0)
         problem.p, problem.centre, problem.mu = self.torn[k], self.centres[k], 1 / self.tau
+        if isinstance(problem.space, Graph):
+            problem.space = problem.space.weighted(self.interface.sides[k].faces[1], self.stretch)
         if not problem.regulariser.separable:
             # A ball belongs to the subdomain of its cell. A bound on the other copy of the flux
             # would be tangent to it, and the multipliers would converge very slowly.
-            radii, inside = problem.bound, subdomain.inside
-            problem.bound = np.full(problem.g.shape[1:], 1e15, problem.g.dtype)
-            problem.bound[inside] = radii[inside] if np.ndim(radii) else radii
+            problem.bound = filled(problem.g.shape[1:], problem.g.dtype, problem.bound, None)
+            problem.space.hold(subdomain.inside, 1e15, problem.bound)
         return problem
 
 
-def first_tau(model: Model, whole: LocalProblem) -> float:
-    """Return the first step: a power law fitted to the subdomains' width, 5 to 28 on unit squares.
+def schedule(model: Model, whole: LocalProblem, count: int) -> float:
+    """Return the step after `count` iterations, in eighths on unit squares; fitted on photographs.
 
-    A short step closes the interface quickly. A long one helps the interior, which matters more in
-    wide subdomains.
+    A short step closes the interface quickly, so it comes first. A long one helps the interior,
+    which matters more in wide subdomains, and in the wide flat regions that make a solve long.
     """
-    domain = model.domain
-    width = (domain.size / domain.subdomain_count) ** (1 / max(len(whole.p), 2))
     # Without curvature the gap is linear in the interface's jump, whatever the width.
-    curved = whole.convexity or model.data.curvature
-    factor = 40 * min(max(width / 16, 1), 16) ** 0.62 if curved else 30
-    return factor / domain.space.norm2 / whole.softness
+    if not (whole.convexity or model.data.curvature):
+        return 30.0
+    width = (model.domain.size / model.domain.subdomain_count) ** (1 / max(len(whole.p), 2))
+    usual = 60 * min(max(width / 16, 1), 16) ** 0.62
+    return min(24 * 1.25 ** min(count, 20), usual) * min(max(count / 40, 1), 8)
 
 
 def doublings(gap: float, regulariser: Regulariser) -> int:

@@ -53,8 +53,7 @@ class PrimalSchwarz(Schwarz):
         """Correct u and p on every subdomain."""
         domain = self.domain
         for stage in self.stages(self.subdomains):
-            domain.exchange(self.u)
-            domain.exchange_faces(self.p)
+            domain.exchange_both([self.u], [self.p])
             domain.team.map(self.freeze, stage)
             self.solve_locally(stage, then=self.safeguard)
             du, dp = np.zeros_like(self.u), np.zeros_like(self.p)

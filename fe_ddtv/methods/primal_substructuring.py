@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from ..domain.interface import Side
+from ..local import LocalProblem
 from ..local.fista import nesterov_momentum
 from ..model import Model
 from ..options import Options
@@ -19,14 +21,15 @@ class PrimalSubstructuring(Substructuring):
         p' = clip(q + tau grad(u))
         q = p' + beta (p' - p)
 
-    The rate is O(1/n²) for tau up to 1/4 on unit squares, and 1/6 on cubes.
+    The rate is O(1/n²) for tau up to 1/4 on unit squares, and 1/6 on cubes. A solve that stops on
+    the gap drops the momentum when that is no descent direction, which the paper does not.
 
     References
     ----------
     Lee and Park (2020), Algorithm 5.1.
     """
 
-    local_accuracy = 0.5
+    local_accuracy = 0.7
 
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:
@@ -38,34 +41,63 @@ class PrimalSubstructuring(Substructuring):
     def setup(self) -> None:
         """Pose a problem on each subdomain's interior."""
         super().setup()
-        self.subdomains = self.domain.subdomains(ring=False)
-        self.interface = self.domain.interface()
-        self.problems = self.domain.team.map(self.whole.restricted, self.subdomains)
-        self.attach(self.subdomains, self.problems)
+        cut = self.domain.joined_subdomains if self.joins else self.domain.subdomains
+        self.subdomains = cut(ring=False)
+        self.set_interface(self.domain.interface(self.joins))
+        self.problems = self.domain.team.map(self.restricted, self.subdomains)
+        for problem in self.problems if self.joins else ():
+            problem.close_bound()
+        self.attach_joined(self.subdomains, self.problems)
         sides = zip(self.interface.sides, self.problems, strict=True)
         self.border_data = [side.trace(problem.g) for side, problem in sides]
         radii = self.whole.regulariser.radii(self.whole.bound)
         self.bound = self.interface.read(radii) if np.ndim(radii) else radii
         self.tau = self.options.get("step", self.interface.step)
         self.flux = self.q = self.interface.read(self.p)
-        self.betas = nesterov_momentum()
+        self.betas, self.count, self.aim = nesterov_momentum(), 0, 1.0
 
-    def step(self) -> None:
+    def local_rtol(self) -> float:
+        """Follow the gap, but fall at least like 1/n, since momentum carries errors forward."""
+        self.count += 1
+        self.aim = min(self.aim * self.count / (self.count + 1), super().local_rtol())
+        return self.aim
+
+    def iterate(self) -> None:
         """Take one FISTA step on the interface."""
         tau, q = self.tau, self.q
         grad_u = self.solve_interiors(q)
         flux = np.clip(q + tau * grad_u, -self.bound, self.bound)
+        if self.options.stops_on_gap and self.interface.dot(q - flux, flux - self.flux) > 0:
+            self.betas = nesterov_momentum()
         self.flux, self.q = flux, flux + next(self.betas) * (flux - self.flux)
-        self.jump = self.interface.norm((flux - q) / tau)
-        # q may lie outside the bound, so the certificate gets the projected flux.
-        self.interface.write(flux, self.p)
+        self.residual = (flux - q) / tau
 
     def solve_interiors(self, q: np.ndarray) -> np.ndarray:
         """Solve on each subdomain for the interface fluxes `q`; return grad u on the interface."""
         sides = list(zip(self.interface.sides, self.problems, strict=True))
         for (side, problem), f in zip(sides, self.border_data, strict=True):
-            g = problem.g.reshape(len(problem.g), -1).T
-            g[side.cells] = f
-            np.add.at(g, side.cells, (side.divergence * q[side.slots]).astype(g.dtype))
-        self.solve_locally(then=self.collect)
-        return self.interface.assemble(-s.gradient * s.trace(local.u) for s, local in sides)
+            inflows = (side.divergence * q.take(side.slots, axis=0)).astype(f.dtype)
+            for g, values, inflow in zip(
+                problem.g.reshape(f.shape[1], -1), f.T, inflows.T, strict=True
+            ):
+                g[side.cells] = values
+                np.add.at(g, side.cells, inflow)
+        self.solve_locally()
+        return self.interface.assemble(
+            -side.gradient * border(side, local) for side, local in sides
+        )
+
+    def publish(self) -> None:
+        """Publish the projected flux, since q may lie outside the bound."""
+        super().publish()
+        self.jump = self.interface.norm(self.residual)
+        self.interface.write(self.flux, self.p)
+
+
+def border(side: Side, local: LocalProblem) -> np.ndarray:
+    """Return the local answer next to the interface.
+
+    It is both u and g + div p. After an inexact solve the first lags and the second overshoots.
+    """
+    from_p = side.trace(local.g) + local.space.div_at(local.p, side.cells).T
+    return 0.25 * side.trace(local.u) + 0.75 * from_p

@@ -96,8 +96,7 @@ class AdaptiveRestarts:
         The weight is capped at twice the greatest flux, or jumps under it would hide the rest.
         """
         model, domain = self.model, self.model.domain
-        domain.exchange(u)
-        domain.exchange_faces(p)
+        domain.exchange_both([u], [p])
         cap = 2 * domain.layout.max(max(p.max(initial=0), -p.min(initial=0)))
         cap *= math.sqrt(model.regulariser.group_size(p.shape))
         objective = replace(model.bulk, bound=np.minimum(model.weight, cap))

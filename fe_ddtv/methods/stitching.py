@@ -18,14 +18,16 @@ from .schwarz import Schwarz
 class Stitching(Schwarz):
     """Run PLAD block by block, with the neighbours' u and flux stitched to each block's border.
 
-    A block owns its cells and their forward faces. It takes u from the blocks after it, and the
-    flux q from those before it::
+    A block owns its cells and their forward faces. It takes u from the blocks after it, and z and
+    p from those before it::
 
         for each block, in order (sPDS) or all at once (pPDS):
-            u', p, q = ddtv_sub_max_it steps of PLAD on the block
+            u', z, p = steps of PLAD on the block
             u += omega (u' - u)
 
-    In order, with one step and omega = 1, this is PLAD on the whole domain. Nothing else is proven.
+    The steps end after ``ddtv_sub_max_it``, or when one changes u by at most the share
+    ``ddtv_sub_rtol``. In order, with one step and omega = 1, this is PLAD on the whole domain.
+    Nothing else is proven.
 
     References
     ----------
@@ -48,6 +50,7 @@ class Stitching(Schwarz):
     def setup(self) -> None:
         """Set up PLAD on each block."""
         self.omega, self.sweeps = self.relaxation(1.0), self.options.get("sub_max_it", 1)
+        self.rtol = self.options.get("sub_rtol", 0.0)
         self.q = self.domain.space.faces(self.p.dtype, self.p)
         self.subdomains = self.domain.subdomains()
         self.blocks = self.domain.team.map(self.block, self.subdomains)
@@ -62,7 +65,9 @@ class Stitching(Schwarz):
         problem.bound = np.broadcast_to(own * problem.bound, shape).copy()
         plad = Plad(problem, self.options)
         # The longer the border is frozen, the shorter must be the steps on p, or they oscillate.
-        plad.tau = self.options.get("step", Plad.tau * self.sweeps**1.5)
+        # The share is that of the paper's delta and alpha.
+        tau = self.options.get("step", Plad.tau * self.sweeps**1.5)
+        plad.choose_steps(tau, 0.48 if self.sweeps > 1 else 1.0)
         return plad
 
     def stages(self, subdomains: Sequence[Subdomain]) -> list[list[int]]:
@@ -77,22 +82,30 @@ class Stitching(Schwarz):
 
     def step(self) -> None:
         """Visit every block once."""
+        counts = [0]
         for stage in self.order:
-            self.domain.exchange(self.u)
-            self.domain.exchange_faces(self.q)
+            self.domain.exchange_both([self.u], [self.q])
             with event("LocalSolves"):
-                self.domain.team.map(self.solve, stage)
+                counts += self.domain.team.map(self.solve, stage)
             self.domain.team.map(self.collect, stage)
-        self.local_iterations = self.sweeps
+        self.local_iterations = int(self.domain.layout.max(max(counts)))
 
-    def solve(self, k: int) -> None:
-        """Stitch the neighbours to block `k`, and take its steps."""
-        subdomain, problem = self.subdomains[k], self.blocks[k].problem
-        inflow = subdomain.restrict_faces(self.q)
-        inflow[(..., *subdomain.inside)] = 0
-        np.add(self.whole.g[(..., *subdomain.cells)], subdomain.space.div(inflow), out=problem.g)
-        problem.u[...] = self.u[(..., *subdomain.cells)]
-        self.blocks[k].advance(self.sweeps, ThreadPool())
+    def solve(self, k: int) -> int:
+        """Stitch the neighbours to block `k`, take its steps, and return their number."""
+        subdomain, plad, space = self.subdomains[k], self.blocks[k], self.subdomains[k].space
+        problem, inside = plad.problem, (..., *subdomain.inside)
+        f, q = subdomain.restrict(self.whole.g), subdomain.restrict_faces(self.q)
+        problem.u[...] = start = subdomain.restrict(self.u)
+        for count in range(1, self.sweeps + 1):
+            # q = p + sigma (grad u - z), of which only p and z are the neighbour's to keep.
+            inflow = q + plad.sigma * space.grad(problem.u - start) if count > 1 else q.copy()
+            inflow[inside] = 0
+            np.add(f, space.div(inflow), out=problem.g)
+            before = problem.u[inside].copy()
+            plad.advance(1, ThreadPool())
+            if np.linalg.norm(problem.u[inside] - before) < self.rtol * np.linalg.norm(before):
+                break
+        return count
 
     def collect(self, k: int) -> None:
         """Take the share omega of block `k`'s change of u, and all of its fluxes."""

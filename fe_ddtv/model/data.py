@@ -245,4 +245,7 @@ def _check_counts(domain: Domain, f: np.ndarray, low: float, upper: Any) -> None
     ceiling = np.min(upper, initial=np.inf)
     if domain.layout.max(ceiling < 0 or (ceiling == 0 and np.any((upper == 0) & (f > 0)))):
         least = -domain.layout.max(-ceiling)
-        raise ValueError(f"the Poisson fidelity needs an upper bound above 0, not {least:g}")
+        raise ValueError(
+            f"where there are counts, the Poisson fidelity needs a boundary value or an "
+            f"upper bound above 0, not {least:g}"
+        )

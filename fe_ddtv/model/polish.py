@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from ..domain.components import component_means
+from ..domain.components import component_means, flat_means
 from ..domain.regulariser import Anisotropic
-from ..domain.storage import aligned_empty
 from .certificate import Certificate
 from .model import Model
 
@@ -17,11 +16,7 @@ def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificat
 
 
 def region_means(model: Model, certificate: Certificate) -> Certificate:
-    """Try u averaged over its flat regions, for anisotropic TV.
-
-    Regions end at subdomain borders. That needs no messages and gives the same answer on any number
-    of ranks, and the few faces on those borders keep only a small part of the error.
-    """
+    """Try u averaged over its flat regions, for anisotropic TV."""
     domain, u, p = model.domain, certificate.u, certificate.p
     polyhedral = model.regulariser == Anisotropic()
     if not (polyhedral and model.div_scale and 0 < certificate.bulk_error < math.inf):
@@ -32,12 +27,9 @@ def region_means(model: Model, certificate: Certificate) -> Certificate:
     max_jump = 2 ** (
         round(2 * math.log2(20 * certificate.bulk_error / (volume * model.div_scale))) / 2
     )
-    bound, flat = model.bound(p.dtype), aligned_empty(u.shape, u.dtype)
     # Outliers would round off the sums along the rows.
     inner = np.clip(u, *model.data.bulk) if model.data.outliers else u
-    domain.team.map(
-        lambda part: domain.space.flatten(bound, inner, p, max_jump, part, flat), domain.parts()
-    )
+    flat = flat_means(domain, model.bound(p.dtype), inner, p, max_jump)
     if inner is not u:
         np.copyto(flat, u, where=inner != u)
     if model.data.pinned is not None:

@@ -109,8 +109,7 @@ class SeparableModel(Model):
         """
         domain = self.domain
         with event("Gap"):
-            domain.exchange(u)
-            domain.exchange_faces(p)
+            domain.exchange_both([u], [p])
             u = self.data.admissible(u)
             p = self.dual_point(u, p)
             energy, error, excess = self.measure(self.exact, u, p)

@@ -1,6 +1,6 @@
 """The ``ddtv_`` options."""
 
-from .declarations import OPTIONS
+from .declarations import OPTIONS, Option
 from .options import Options
 
-__all__ = ["OPTIONS", "Options"]
+__all__ = ["OPTIONS", "Option", "Options"]

@@ -11,6 +11,20 @@ from ..parallel.petsc import petsc
 from .parsing import suggestion
 
 FAMILIES = ("tao", "snes", "ksp", "pc", "mat")
+_NESTED = (
+    "mg",
+    "npc",
+    "fas",
+    "dm",
+    "vec",
+    "is",
+    "sf",
+    "viewer",
+    "eps",
+    "st",
+    "svd",
+    "petscpartitioner",
+)
 # Only PETSc knows all its names. These serve to suggest one in place of a name that it ignores.
 _COMMON = {
     "tao": "type monitor view converged_reason max_it max_funcs gatol grtol gttol ls_type",
@@ -28,7 +42,8 @@ COMMON_KEYS = [
 
 def goes_to_petsc(key: str) -> bool:
     """Tell whether a key of ``solver_parameters`` belongs to one of PETSc's own solvers."""
-    return re.fullmatch(rf"ddtv_(sub_)?({'|'.join(FAMILIES)})_\w+", key) is not None
+    # A solver gives those within it prefixes of its own, such as mg_levels_ and redundant_.
+    return re.fullmatch(rf"ddtv_(\w+_)?({'|'.join(FAMILIES + _NESTED)})_\w+", key) is not None
 
 
 class PetscOptions:

@@ -3,11 +3,24 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .parsing import choice, counts, flag, integer, name_or_class, number, or_callable
+from .parsing import choice, counts, flag, flag_or_file, integer, name_or_class, number, or_callable
 
 
 class Option(NamedTuple):
-    """An option's name after ``ddtv_``, its parser, its default (None: see the help), and help."""
+    """The declaration of an option, as in a class's ``declared_options``.
+
+    Attributes
+    ----------
+    name
+        What follows ``ddtv_``. That of a local solver should start with ``sub_``.
+    parse
+        Turns text or a Python object into the value, or raises a ValueError: `float`, `int`, `str`,
+        `bool` for a flag, or a function of your own.
+    default
+        The value if none is given. With None, ``options.get(name, default)`` supplies it.
+    help
+        What ``-help`` says of it.
+    """
 
     name: str
     parse: Callable[[Any], Any]
@@ -15,7 +28,7 @@ class Option(NamedTuple):
     help: str
 
 
-flag_or_callable = or_callable(flag)
+flag_file_or_callable = or_callable(flag_or_file)
 # The types that take bounds.
 _tao_type = choice(
     *("bqnls", "blmvm", "bncg", "tron", "gpcg", "bntr", "bqpip"),
@@ -44,14 +57,33 @@ OPTIONS = {
             "relaxation", number(above=0), None, "the share omega of a correction that is taken"
         ),
         Option("accelerate", flag, None, "add momentum with restarts to additive dual_schwarz"),
-        Option("coarse", flag, None, "whether two_level and auto use coarser grids"),
+        Option(
+            "coarse",
+            flag,
+            None,
+            "whether auto, substructuring and two_level use coarser grids",
+        ),
         Option(
             "outer",
             choice("primal_dual", "fista", "forward_backward"),
             None,
             "in deblurring, the loop in which the method serves as the denoiser",
         ),
-        Option("step", number(above=0), None, "the step size tau of substructuring or of PLAD"),
+        Option(
+            "step",
+            number(above=0),
+            None,
+            "the step size tau of substructuring, stitching, plad or chambolle",
+        ),
+        Option(
+            "sub_step", number(above=0), None, "the same of plad or chambolle as a local solver"
+        ),
+        Option(
+            "plad_delta", number(above=0), None, "delta of plad and stitching, in place of tau / 2"
+        ),
+        Option(
+            "plad_alpha", number(above=0), None, "their penalty alpha; by default tied to delta"
+        ),
         Option(
             "stop",
             or_callable(choice("gap", "change", "none")),
@@ -78,7 +110,7 @@ OPTIONS = {
             "sub_rtol",
             number(least=0),
             None,
-            "a fixed gap for local solves; by default it follows the outer gap",
+            "a fixed gap for local solves (for stitching, a change); by default it follows the gap",
         ),
         Option("sub_max_it", integer(1), None, "the most iterations of one local solve"),
         Option("sub_tao_type", _tao_type, "bqnls", "the TAO type of ddtv_sub_type tao"),
@@ -90,7 +122,7 @@ OPTIONS = {
             "newton_growth",
             number(least=1),
             10.0,
-            "the factor by which beta grows; with 1 only the regularised problem is solved",
+            "the factor by which beta grows; with 1 the whole domain's problem is regularised",
         ),
         Option(
             "newton_stripe",
@@ -103,7 +135,7 @@ OPTIONS = {
             "flatten",
             flag,
             None,
-            "also try u averaged over its flat regions; on for auto and substructuring",
+            "also try u averaged over flat regions; on for auto, substructuring and dual_schwarz",
         ),
         Option(
             "precision",
@@ -117,9 +149,19 @@ OPTIONS = {
             None,
             "by default all usable cores, but at most OMP_NUM_THREADS; under MPI 1 per rank",
         ),
-        Option("monitor", flag_or_callable, False, "print a line at each check"),
+        Option(
+            "monitor",
+            flag_file_or_callable,
+            False,
+            "print a line at each check, or with :name to a file",
+        ),
         Option("converged_reason", flag, False, "print why the solve ended"),
-        Option("view", flag, False, "print the hierarchy of solvers after the solve"),
+        Option(
+            "view",
+            flag_or_file,
+            False,
+            "print the solvers after the solve, or with :name to a file",
+        ),
         Option("error_if_not_converged", flag, False, "raise an error in place of the warning"),
     ]
 }

@@ -5,7 +5,7 @@ import re
 import shlex
 import sys
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -13,8 +13,8 @@ from typing import Any
 from ..parallel.arguments import is_key, parse_arguments
 from ..parallel.petsc import running_petsc
 from .database import COMMON_KEYS, PetscOptions, goes_to_petsc
-from .declarations import OPTIONS, flag_or_callable
-from .parsing import flag, suggestion
+from .declarations import OPTIONS, Option, flag_file_or_callable
+from .parsing import flag, flag_or_file, suggestion
 
 _arguments: ContextVar[Sequence[str] | None] = ContextVar("arguments", default=None)
 
@@ -48,7 +48,7 @@ def _takes(key: str, word: str) -> bool:
     """Tell whether `word` is the value of `key`, and not a file name after a flag."""
     option = OPTIONS.get(key.rpartition("ddtv_")[2]) if "ddtv_" in key else None
     if option is not None:
-        is_flag = option.parse in (flag, flag_or_callable)
+        is_flag = option.parse in (flag, flag_or_file, flag_file_or_callable)
     else:
         is_flag = bool(re.search(r"(^-help|citations|options_left|view|monitor\w*|reason)$", key))
     return not is_flag or bool(re.fullmatch(r"(?i)true|false|yes|no|on|off|0|1|(ascii)?:.*", word))
@@ -76,6 +76,15 @@ def _flattened(parameters: Mapping[str, Any], prefix: str = "") -> dict[str, Any
     return flat
 
 
+def _checked(option: Option) -> Option:
+    """Return a class's own option, with `bool` as the parser of a flag."""
+    if not isinstance(option, Option):
+        raise TypeError(f"declared_options must hold fe_ddtv.Option, not {type(option).__name__}")
+    if option.name in OPTIONS or not re.fullmatch(r"(?!ddtv_)[a-z]\w*", option.name):
+        raise ValueError(f"an option needs a new name, without ddtv_, and not {option.name!r}")
+    return option._replace(parse=flag) if option.parse is bool else option
+
+
 class Options:
     """The options of one solver: ``options["rtol"]`` is the parsed value of ``ddtv_rtol``.
 
@@ -88,9 +97,13 @@ class Options:
         command line, the environment and PETSc's database are not read.
     keywords
         Options that came as keyword arguments, and replace those in `parameters`.
+    declared_by
+        Returns the options that are declared by the classes that some options choose.
 
     Attributes
     ----------
+    declared
+        The built-in options and those.
     callbacks
         The functions given for ``ddtv_monitor``, which a flag on the command line leaves in force.
     flags
@@ -106,6 +119,7 @@ class Options:
         parameters: Mapping[str, Any] | None = None,
         prefix: str | None = "",
         keywords: Mapping[str, Any] | None = None,
+        declared_by: Callable[[Mapping[str, Any]], Iterable[Option]] = lambda given: (),
     ) -> None:
         if parameters is not None and not isinstance(parameters, Mapping):
             raise TypeError(f"solver_parameters must be a dict, not {type(parameters).__name__}")
@@ -118,7 +132,10 @@ class Options:
         self.flags = {key: value for key, value in found.items() if "ddtv_" not in key}
         start = f"{self.prefix}ddtv_"
         self._typed = {key for key in found if key.startswith(start)}
-        given |= {key.removeprefix(self.prefix): found[key] for key in self._typed}
+        typed = {key.removeprefix(self.prefix): found[key] for key in self._typed}
+        # The options of a class that the command line replaces stay known, and only go unused.
+        own = [*(declared_by(given) if typed else ()), *declared_by(given := given | typed)]
+        self.declared = OPTIONS | {option.name: _checked(option) for option in own}
         self._given: dict[str, Any] = {}
         self._defaults: dict[str, Any] = {}
         self.consulted: dict[str, Any] = {}
@@ -128,7 +145,7 @@ class Options:
             self._take(key, value)
 
     def _take(self, key: str, value: Any) -> None:
-        option = OPTIONS.get(key.removeprefix("ddtv_")) if key.startswith("ddtv_") else None
+        option = self.declared.get(key.removeprefix("ddtv_")) if key.startswith("ddtv_") else None
         try:
             if option is not None:
                 self._given[option.name] = option.parse(value)
@@ -136,9 +153,9 @@ class Options:
             if goes_to_petsc(key):
                 self.petsc.add(key, value)
                 return
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(f"bad value {value!r} for {key}: {error}") from None
-        known = [*(f"ddtv_{name}" for name in OPTIONS), *COMMON_KEYS]
+        known = [*(f"ddtv_{name}" for name in self.declared), *COMMON_KEYS]
         raise ValueError(f"unknown option {key!r}{suggestion(key, known)}")
 
     def __getitem__(self, name: str) -> Any:
@@ -146,7 +163,7 @@ class Options:
 
     def get(self, name: str, default: Any) -> Any:
         """Return an option's value, or `default` if it is left to the method."""
-        value = self._given.get(name, self._defaults.get(name, OPTIONS[name].default))
+        value = self._given.get(name, self._defaults.get(name, self.declared[name].default))
         self.consulted[name] = value = default if value is None else value
         return value
 

@@ -28,6 +28,16 @@ def flag(value: Any) -> bool:
     return word not in ("false", "no", "off", "0")
 
 
+def flag_or_file(value: Any) -> bool | str:
+    """Parse a truth value, or PETSc's ``[ascii]:[name[:format[:append]]]``."""
+    if not isinstance(value, str) or not re.match(r"(ascii)?:|ascii$", value):
+        try:
+            return flag(value)
+        except ValueError:
+            raise ValueError("expected true, false, or a colon and a file name") from None
+    return value if [*value.split(":"), ""][1] not in ("", "stdout") else True
+
+
 def _real(value: Any) -> float:
     try:
         return math.nan if isinstance(value, bool) else float(value)

@@ -1,35 +1,44 @@
-"""Messages between ranks: halo exchanges and sums. On one process there are none."""
+"""The ranks: sums over them, and rows sent between them. On one process nothing is sent."""
 
+import atexit
 import os
-from collections.abc import Callable, Sequence
 from functools import cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .petsc import HOW_TO_GET_PETSC, event
-
-
-class Link(NamedTuple):
-    """What is exchanged with one other rank: indices into a field's trailing axes."""
-
-    rank: int
-    send: tuple[Any, ...]
-    receive: tuple[Any, ...]
+from .petsc import HOW_TO_GET_PETSC
 
 
 @cache
 def _keyval() -> int:
     from mpi4py import MPI
 
-    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.Free())
+    return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.free())
 
 
-def _private(comm: Any) -> Any:
-    # One duplicate per communicator keeps our messages apart from the program's, and leaks none.
+class _Private:
+    """Our duplicate of a communicator, which keeps our messages apart, and the PetscSFs on it."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm.Dup()
+        self.forests: dict[Any, Any] = {}
+        atexit.register(self.release)
+
+    def release(self) -> None:
+        while self.forests:
+            self.forests.popitem()[1].destroy()
+
+    def free(self) -> None:
+        atexit.unregister(self.release)
+        self.release()
+        self.comm.Free()
+
+
+def _private(comm: Any) -> _Private:
     if comm.Get_attr(_keyval()) is None:
-        comm.Set_attr(_keyval(), comm.Dup())
+        comm.Set_attr(_keyval(), _Private(comm))
     return comm.Get_attr(_keyval())
 
 
@@ -48,6 +57,8 @@ class Ranks:
     program_comm
         Likewise the program's own, for the PETSc objects that the program gets. PETSc frees one
         that is dropped only in a garbage cleanup of its communicator, and ours is private.
+    forests
+        The PetscSFs that `Links` has made for these ranks.
     bytes_sent
         The total of this rank's point-to-point messages so far.
     """
@@ -56,7 +67,9 @@ class Ranks:
         comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
         if comm is not None and not hasattr(comm, "Allreduce"):
             raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
-        self.comm: Any = _private(comm) if comm is not None and comm.size > 1 else None
+        private = _private(comm) if comm is not None and comm.size > 1 else None
+        self.comm: Any = private and private.comm
+        self.forests = private.forests if private else {}
         self.program_comm: Any = comm if self.comm else None
         self.rank: int = self.comm.rank if self.comm else 0
         self.size: int = self.comm.size if self.comm else 1
@@ -81,41 +94,6 @@ class Ranks:
 
             self.comm.Allreduce(MPI.IN_PLACE, total, op=getattr(MPI, operation))
         return total if total.ndim else float(total)
-
-    def exchange(self, field: np.ndarray, links: Sequence[Link], add: bool = False) -> None:
-        """Send each link's part of `field`, and store or `add` what comes back."""
-        with event("Exchange"):
-            if not links:
-                return
-            outgoing = [np.array(field[(..., *link.send)], order="C") for link in links]
-            incoming = [np.empty(field[(..., *link.receive)].shape, field.dtype) for link in links]
-            requests = []
-            for link, sent, received in zip(links, outgoing, incoming, strict=True):
-                requests += [self.comm.Irecv(received, link.rank), self.comm.Isend(sent, link.rank)]
-                self.bytes_sent += sent.nbytes
-            type(requests[0]).Waitall(requests)
-            for link, received in zip(links, incoming, strict=True):
-                index = (..., *link.receive)
-                field[index] = field[index] + received if add else received
-
-
-def links_to_owners(
-    layout: Ranks, owners: np.ndarray, find: Callable[[np.ndarray], Any], names: np.ndarray
-) -> list[Link]:
-    """Return the links that fill this rank's copies of other ranks' items. Collective.
-
-    Each item has an owner and a name, and `find` turns names into a rank's own indices.
-    """
-    if layout.comm is None:
-        return []
-    foreign = np.flatnonzero(owners != layout.rank)
-    copies = [foreign[owners[foreign] == other] for other in range(layout.size)]
-    asked = layout.comm.alltoall([names[items] for items in copies])
-    return [
-        Link(other, (find(theirs),), (mine,))
-        for other, (theirs, mine) in enumerate(zip(asked, copies, strict=True))
-        if len(theirs) or len(mine)
-    ]
 
 
 class Route:

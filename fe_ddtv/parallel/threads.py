@@ -41,14 +41,15 @@ class ThreadPool:
     """
 
     def __init__(self, size: int = 1) -> None:
-        self.size = size
+        self.size, self._busy = size, False
         self._pool: ThreadPoolExecutor | None = None
 
     def map(self, task: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
         """Return ``[task(item) for item in items]``, computed by all threads."""
         work = list(items)
         helpers = min(self.size, len(work)) - 1
-        if helpers < 1:
+        # A task that has tasks of its own would wait for the thread that it runs on.
+        if helpers < 1 or self._busy:
             return [task(item) for item in work]
         results: list[Any] = [None] * len(work)
         turns, stop = itertools.count(), threading.Event()
@@ -62,10 +63,14 @@ class ThreadPool:
                 raise
 
         self._pool = self._pool or ThreadPoolExecutor(self.size - 1, "fe_ddtv")
-        others = [self._pool.submit(take_turns) for _ in range(helpers)]
-        take_turns()
-        for other in others:
-            other.result()
+        self._busy = True
+        try:
+            others = [self._pool.submit(take_turns) for _ in range(helpers)]
+            take_turns()
+            for other in others:
+                other.result()
+        finally:
+            self._busy = False
         return results
 
     def close(self) -> None:

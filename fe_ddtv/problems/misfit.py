@@ -13,6 +13,7 @@ from ..result import MisfitRecord, constant
 from ..solver import Solver
 from ..solver.listing import view
 from ..solver.loop import ask_callbacks
+from ..solver.output import require_writable, show
 from ..solver.solution import Solution
 from .proximal import gap_for, scaled
 from .restoration import separable_model
@@ -33,7 +34,7 @@ class Functional(Protocol):
         """Return J(u). If that fails, return infinity, or raise if it `must` succeed."""
 
     def gradient(self) -> np.ndarray:
-        """Return the gradient, with the cells' masses, where J was last evaluated."""
+        """Return the gradient, with the cells' masses, where J was last evaluated, or NaN."""
 
 
 class Point(NamedTuple):
@@ -89,6 +90,7 @@ class ProximalGradients:
         )
         if self.options["stop"] == "change":
             raise ValueError("a Misfit stops on its residual, and not on ddtv_stop change")
+        require_writable(self.options, self.domain.layout)
         self.rtol = self.options.set_default("rtol", _RTOL)
         self.history: list[MisfitRecord] = []
         self.solves = self.local_iterations = 0
@@ -101,7 +103,13 @@ class ProximalGradients:
         x = y = best = self._start(u)
         betas, reason = nesterov_momentum(), self._check(x)
         while not reason:
-            new = self._step(y)
+            if np.isfinite(extremes(self.domain, gradient := self._gradient())).all():
+                base = y, gradient
+            elif len(self.history) == 1:
+                raise ValueError("the misfit has no finite derivative at the first guess")
+            else:  # take the last step again, but shorter
+                x, betas, self.tau = base[0], nesterov_momentum(), self.tau / 4
+            y, new = base[0], self._step(*base)
             if new is None:
                 reason = "stalled"
                 break
@@ -137,14 +145,12 @@ class ProximalGradients:
         return Point(u, x.p + beta * (x.p - previous.p), self._value(u), x.variation)
 
     def _gradient(self) -> np.ndarray:
-        self.solves, gradient = self.solves + 1, self.J.gradient()
-        if not np.isfinite(extremes(self.domain, gradient)).all():
-            raise ValueError("the derivative of the misfit holds NaN or infinity")
-        return gradient
+        self.solves += 1
+        return self.J.gradient()
 
-    def _step(self, y: Point) -> Point | None:
+    def _step(self, y: Point, gradient: np.ndarray) -> Point | None:
         """Return the proximal-gradient step from `y`, or None if none is short enough."""
-        domain, gradient = self.domain, self._gradient()
+        domain = self.domain
         self.doubt = _DOUBT * domain.norm(gradient)
         if not self.tau:
             self.tau = self.longest = first_step(domain, y, gradient)
@@ -156,7 +162,7 @@ class ProximalGradients:
             excess = misfit - y.misfit - domain.integral(gradient, move)
             if square / (2 * tau) < excess < self.doubt * square**0.5 + 1e-13 * abs(y.misfit):
                 excess = domain.integral(self._gradient() - gradient, move) / 2
-            safe = square / (2 * excess) if excess > 0 else math.inf
+            safe = square / (2 * excess) if excess > 0 else math.inf if excess <= 0 else 0.0
             if tau <= safe or not square:
                 self.tau = min(self.growth * tau, max(tau, 0.9 * safe))
                 self.movement = (square + 2 * error) / tau**2
@@ -203,7 +209,7 @@ class ProximalGradients:
         history.append(record)
         self.local_iterations, stop = 0, options["stop"]
         if options["monitor"] and layout.rank == 0:
-            print(_monitor_line(record, options.prefix), flush=True)
+            show(options["monitor"], _monitor_line(record, options.prefix))
         if ask_callbacks(options, record, layout):
             return "callback"
         if stop == "gap" and x.residual <= self.rtol:

@@ -1,6 +1,7 @@
 """The options as text, for ``-help`` and ``-ddtv_view``."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 from ..local import LOCAL_SOLVERS
@@ -8,6 +9,7 @@ from ..methods import METHODS
 from ..options import OPTIONS, Options
 from ..options.database import FAMILIES
 from ..options.declarations import Option
+from .output import file_of, show
 
 
 def spelled(value: Any) -> str:
@@ -27,10 +29,10 @@ def choices(option: Option) -> list[str]:
     return registries.get(option.name) or list(getattr(option.parse, "names", ()))
 
 
-def help_text(prefix: str = "") -> str:
+def help_text(prefix: str = "", declared: Mapping[str, Option] = OPTIONS) -> str:
     """Return what ``-help`` prints."""
     lines = ["Total variation (DDTV) options, with their defaults:"]
-    for option in OPTIONS.values():
+    for option in declared.values():
         default = "by the method" if option.default is None else spelled(option.default)
         names = f" (one of {', '.join(choices(option))})" if choices(option) else ""
         lines.append(f"  -{prefix}ddtv_{option.name} <{default}>: {option.help}{names}")
@@ -43,8 +45,8 @@ def help_text(prefix: str = "") -> str:
 
 def view(options: Options, domain: Any) -> None:
     """Print the hierarchy of a solve that has ended, with the options as they were last used."""
-    layout, used = domain.layout, options.consulted
-    settings = {name: used[name] for name in OPTIONS if used.get(name) is not None}
+    layout, used, target = domain.layout, options.consulted, options["view"]
+    settings = {name: used[name] for name in options.declared if used.get(name) is not None}
     ranks = f"{layout.size} MPI process{'es' * (layout.size > 1)}"
     lines = [f"DDTV Object: ({options.prefix}ddtv_) {ranks}", f"  domain: {domain.describe()}"]
     local = {n[4:]: settings.pop(n) for n in list(settings) if n.startswith("sub_")}
@@ -55,8 +57,8 @@ def view(options: Options, domain: Any) -> None:
         lines += [f"  Local solver: ({options.prefix}ddtv_sub_) {count} subdomains"]
         lines += [f"    {name}: {spelled(value)}" for name, value in local.items()]
     if layout.rank == 0:
-        print(*lines, sep="\n", flush=True)
+        show(target, *lines)
     # Local PETSc solvers differ only in size, so the first stands for all.
     for engine in list(options.petsc.objects.values())[:1]:
         if engine.parallel or layout.rank == 0:
-            engine.view(indent=2 if local else 1)
+            engine.view(2 if local else 1, file_of(target))

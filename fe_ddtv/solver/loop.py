@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..domain import Interface
 from ..methods import Method
 from ..methods.run import run, started
 from ..model import Certificate, Model
@@ -13,6 +14,7 @@ from ..model.polish import with_known_mean
 from ..options import Options
 from ..parallel import Ranks, collective
 from ..result import Record
+from .output import show
 from .progress import Progress
 
 # Below this gap float32 iterates are mostly rounding noise.
@@ -23,6 +25,7 @@ class OuterLoop:
     """One solve: the method in float32 if that may suffice, and in float64 if it does not."""
 
     best: Certificate
+    multipliers: tuple[Interface, np.ndarray] | None = None
 
     def __init__(self, kind: type[Method], model: Model, options: Options) -> None:
         self.kind, self.model, self.options = kind, model, options
@@ -51,7 +54,8 @@ class OuterLoop:
         """
         model, first = self.model, self.model.start(u)
         # The papers' methods run from the start that they are given.
-        if u is not None and self.target and (self.kind.flatten or not model.div_scale):
+        shortcuts = self.kind.flatten and self.kind.shortcuts
+        if u is not None and self.target and (shortcuts or not model.div_scale):
             data = model.default_start()
             if not model.certify(data, model.domain.space.faces(data.dtype)).error:
                 return data, None
@@ -64,6 +68,7 @@ class OuterLoop:
         for dtype in precisions:
             method = started(self.kind, model, self.options, dtype, u, p)
             reason = self._iterate(method, provisional=dtype is not precisions[-1])
+            self.multipliers = method.interface_values() or self.multipliers
             del method
             u, p = self.best.u, self.best.p
             if reason != "stalled":
@@ -74,7 +79,11 @@ class OuterLoop:
 
     def _iterate(self, method: Method, provisional: bool) -> str:
         options, first = self.options, self.iterations
-        progress = Progress(self.model, self.target, options.get("flatten", method.flatten))
+        flatten = options.get("flatten", method.flatten)
+        # On a small problem a trial that fails costs less than one more step.
+        progress = Progress(
+            self.model, self.target, flatten, method.cheap or self.model.domain.size <= 2**17
+        )
         by_change = options["stop"] == "change"
         every = 1 if by_change else options["check_every"]
         watched = self.target or (by_change and method.may_stall)
@@ -84,6 +93,7 @@ class OuterLoop:
             nonlocal reason
             self.iterations = first + done
             change = None if before is None else self._change(before, method.u)
+            progress.flatten = flatten and (done > 0 or method.shortcuts)
             self.best = progress.best(done, self.model.certify(method.u, method.p))
             method.energy, method.gap = self.best.bulk_energy, progress.gap
             reason = self._check(method, change, repeated=bool(first and not done))
@@ -99,6 +109,8 @@ class OuterLoop:
             steps = every or method.check_every
             if method.cheap and not every:
                 steps = progress.steps_to_next_check(method.expected_steps)
+            elif steps > 1 and self.target and not every:
+                steps = progress.steps_at_most(steps)
             return min(steps, self.max_it - self.iterations)
 
         run(method, finished, batch)
@@ -139,7 +151,7 @@ class OuterLoop:
         if not repeated:
             self.history.append(record)
             if options["monitor"] and layout.rank == 0:
-                print(_monitor_line(record, self.best.bulk_gap, options.prefix), flush=True)
+                show(options["monitor"], _monitor_line(record, self.best.bulk_gap, options.prefix))
             wanted = ask_callbacks(options, record, layout)
         if math.isnan(record.gap) or not math.isfinite(self.best.energy):
             return "diverged"

@@ -22,6 +22,8 @@ class Progress:
         The gap to reach, or 0 if the solve stops on something else.
     flatten
         Whether to try `region_means` when it is likely to reach the target.
+    hopeful
+        Whether to expect its full gain, which it does not have on the error at an interface.
 
     Attributes
     ----------
@@ -29,13 +31,12 @@ class Progress:
         What is left to do: the bulk's gap at the latest check, or once that is small the true one.
     """
 
-    def __init__(self, model: Model, target: float, flatten: bool) -> None:
+    def __init__(self, model: Model, target: float, flatten: bool, hopeful: bool) -> None:
         self.model, self.target = model, target
         self.flatten = flatten
         # What region averaging is expected to divide the gap by. The first guess fits photographs.
-        self.gain = (
-            0.9 * max(target, 1e-8) ** -0.19 if flatten and model.regulariser.separable else 1.0
-        )
+        self.gain = (0.9 if hopeful else 0.55) * max(target, 1e-8) ** -0.19
+        self.gain = max(self.gain, 1.0) if flatten and model.regulariser.separable else 1.0
         self.gap, self._previous = math.inf, (0, math.inf)
         wide_box = model.data.outliers and not model.plain and model.domain.space.monotone
         self._layers = Layers(model) if wide_box and isinstance(model, SeparableModel) else None
@@ -74,6 +75,14 @@ class Progress:
         if earlier and 0 < self.gap < gap < math.inf:
             power = max(math.log(gap / self.gap) / math.log(done / earlier), 2.0)
         return 4 * math.ceil(done * (min(max(excess ** (1 / power), 1.1), 3.0) - 1) / 4)
+
+    def steps_at_most(self, usual: int) -> int:
+        """Return `usual` steps, or fewer if the latest rate of convergence would need fewer."""
+        (earlier, gap), aim = self._previous, self.gain * self.target
+        if not earlier or not 0 < self.gap < gap < math.inf:
+            return usual
+        rate = math.log(gap / self.gap) / (self._iterations[-1] - earlier)
+        return min(max(math.ceil(math.log(1.1 * self.gap / aim) / rate), 1), usual)
 
     def flat(self, patience: int, factor: float = 0.98) -> bool:
         """Tell whether the later half of the run has cut neither error by `factor`."""

@@ -13,7 +13,7 @@ from ..result import Result
 class Solution:
     """A `Result` whose u and p are still fields on this rank, in the caller's units.
 
-    `p` is a function that returns the field, since many callers never ask for it.
+    `p` and `multipliers` are functions that return a face field, since many callers never ask.
     """
 
     u: np.ndarray
@@ -28,9 +28,12 @@ class Solution:
     bulk_gap: float = 0.0
     residual: float | None = None
     means: Any = None
+    multipliers: Callable[[], np.ndarray] | None = None
 
-    def result(self, u: Any, p: Callable[[], Any], **more: Any) -> Result:
-        """Return the result with the caller's `u` and `p`, and `more` of its attributes."""
-        attributes: dict[str, Any] = vars(self) | {"u": u, "_p": p} | more
-        del attributes["p"], attributes["bulk_gap"]
-        return Result(**attributes)
+    def result(
+        self, u: Any, p: Callable[[], Any], multipliers: Callable[[], Any] | None, **more: Any
+    ) -> Result:
+        """Return the result with the caller's fields, and `more` of its attributes."""
+        attributes: dict[str, Any] = vars(self) | {"u": u, "_p": p, "_multipliers": multipliers}
+        del attributes["p"], attributes["multipliers"], attributes["bulk_gap"]
+        return Result(**attributes | more)

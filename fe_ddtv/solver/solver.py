@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..citations import cite
-from ..domain import Domain
-from ..methods import METHODS, Method, method_class
+from ..domain import Domain, Interface
+from ..methods import METHODS, Method, declared_options, method_class
 from ..model import Model
 from ..options import Options
 from ..parallel.communicator import is_first_rank
 from ..parallel.petsc import event
 from ..parallel.threads import default_threads
-from ..result import ConvergenceError, ConvergenceWarning
+from ..result import ConvergenceError, ConvergenceWarning, sparse_field
 from .listing import help_text, view
 from .loop import OuterLoop
+from .output import require_writable
 from .solution import Solution
 
 
@@ -46,7 +47,8 @@ class Solver:
     def __init__(
         self, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
     ) -> None:
-        self.options = Options(parameters, prefix, {} if rtol is None else {"ddtv_rtol": rtol})
+        keywords = {} if rtol is None else {"ddtv_rtol": rtol}
+        self.options = Options(parameters, prefix, keywords, declared_options)
         if prefix is not None:
             self._obey_flags()
         self.kind = method_class(self.options["type"])
@@ -55,7 +57,7 @@ class Solver:
     def _obey_flags(self) -> None:
         flags = self.options.flags
         if "help" in flags:
-            _print_help(self.options.prefix)
+            _print_once(help_text(self.options.prefix, self.options.declared))
         for name in ("log_view", "options_left", "citations"):
             if str(flags.get(name, "no")).lower() not in ("no", "false", "off", "0"):
                 self.options.petsc.start(f"-{name}")
@@ -84,6 +86,7 @@ class Solver:
         domain, units = model.domain, model.units
         threads = 1 if domain.layout.comm else default_threads()
         domain.team.size = self.options.get("threads", threads)
+        require_writable(self.options, domain.layout)
         run = OuterLoop(kind, model, self.options)
         try:
             with event("Solve"):
@@ -106,6 +109,7 @@ class Solver:
             reason=reason,
             history=run.history,
             bulk_gap=best.bulk_gap,
+            multipliers=run.multipliers and _as_faces(*run.multipliers, model),
         )
 
     def _method_for(self, model: Model) -> type[Method]:
@@ -173,10 +177,16 @@ class Solver:
             warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
 
 
+def _as_faces(interface: Interface, values: np.ndarray, model: Model) -> Callable[[], np.ndarray]:
+    """Return a function that makes a face field of an interface vector of values of -u."""
+    values, shape = -model.units.outward(-values, model.dtype), model.domain.space.face_shape
+    return partial(sparse_field, shape, interface.index(shape), values)
+
+
 @cache
-def _print_help(prefix: str) -> None:
+def _print_once(text: str) -> None:
     if is_first_rank():
-        print(help_text(prefix), flush=True)
+        print(text, flush=True)
 
 
 def callers_level() -> int:

@@ -147,3 +147,17 @@ def test_a_solve_that_no_control_reaches_is_a_constant(quadrilateral, tape):
     assert fd.errornorm(2 * total * other, reduced.derivative(apply_riesz=True)) < 1e-8
     assert reduced.tlm(f) == pytest.approx(fd.assemble(2 * total * other * f * fd.dx))
     assert fd.errornorm(2 * total * f, reduced.hessian(f, apply_riesz=True)) < 1e-8
+
+
+def test_mixed_functions_and_vector_constants_are_followed(tape):
+    V = dg0_space(fd.UnitSquareMesh(6, 5))
+    z, c, direction = fd.Function(V * V), fd.Constant((1.0, 2.0)), fd.Function(V * V)
+    for k in range(2):
+        z.sub(k).assign(rough(V, k))
+        direction.sub(k).assign(1e-3 * rough(V, k + 2))
+    continue_annotation()
+    u = TVSolver(TVProblem(L2(c[0] * z[0] + c[1] * z[1]), fd.Function(V), 0.02)).solve().u
+    J = fd.assemble(u**2 * fd.dx)
+    pause_annotation()
+    assert taylor_test(ReducedFunctional(J, Control(z)), z, direction) > 1.95
+    assert taylor_test(ReducedFunctional(J, Control(c)), c, fd.Constant((1e-3, 2e-3))) > 1.95

@@ -328,3 +328,18 @@ def test_what_is_not_supported_is_refused_with_what_is():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             solved(fidelity, V, **more)
+
+
+def test_a_periodic_extrusion_has_no_top_and_no_bottom():
+    mesh = fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 3, periodic=True)
+    V, f = space_of(mesh, "DG0"), fd.conditional(fd.SpatialCoordinate(mesh)[0] > 0.5, 1, 0)
+    u = solved(L2(f), V, 0.02, 1e-10, bcs=fd.DirichletBC(V, 0, "on_boundary")).u
+    np.testing.assert_allclose(np.sort(u.dat.data_ro), np.repeat([0, 0.92], 6), atol=1e-5)
+
+
+def test_a_condition_is_read_anew_and_may_be_on_a_component_that_is_u():
+    V, f, stated = alone("triangles", "CG1", (2,))
+    u, there = fd.Function(V).sub(1), np.isclose(stated.nodes[:, 1], 0)
+    solver = TVSolver(TVProblem(L2(f[0]), u, 0.01, bcs=(bc := fd.DirichletBC(V.sub(1), 0, 3))))
+    bc.function_arg = 1 + fd.SpatialCoordinate(V.mesh())[0]
+    np.testing.assert_allclose(solver.solve().u.dat.data_ro[there], 1 + stated.nodes[there, 0])

@@ -169,6 +169,24 @@ def test_grading_costs_few_iterations():
     assert diameters.max() > 100 * diameters.min() and iterations[1] <= 5 * iterations[0]
 
 
+def test_primal_dual_substructuring_copes_with_grading():
+    mesh = fd.UnitSquareMesh(60, 60)
+    mesh.coordinates.dat.data[:] = (110**mesh.coordinates.dat.data - 1) / 109
+    assert solver_for(noisy(mesh), 0.003, SUBSTRUCTURING[1], rtol=1e-4).solve().iterations <= 200
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("quadrilateral", [False, True])
+def test_the_multipliers_are_a_function_on_the_faces(quadrilateral):
+    f = noisy(mesh := fd.SquareMesh(6, 6, 0.01, quadrilateral=quadrilateral))
+    left = dg0(mesh, fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.005, 1, 0))
+    cut = (1, 2) if quadrilateral else left
+    result = solver_for(f, 2e-4, SUBSTRUCTURING[1], subdomains=cut, rtol=1e-10).solve()
+    m, u, border = result.multipliers("+"), result.u, abs(fd.jump(left))
+    stray = fd.max_value(abs(m + fd.avg(u)) - abs(fd.jump(u)) / 2, 0)
+    assert fd.assemble((border * stray + (1 - border) * abs(m)) * fd.dS) < 1e-4 * 0.01
+
+
 def circle_fitted(refinements):
     """The disk, refined, with the new vertices moved out to the circles."""
     mesh = fd.MeshHierarchy(load("disk"), refinements)[-1]
@@ -270,7 +288,7 @@ def test_channels_are_solved_apart():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr("fe_ddtv.domain.mesh.space._CELLS_PER_THREAD", 200)
+    monkeypatch.setattr("fe_ddtv.domain.phases.CELLS_PER_THREAD", 200)
     f = noisy(load("disk"))
     one, three = (solver_for(f, threads=n, rtol=1e-4).solve() for n in (1, 3))
     assert np.array_equal(one.u.dat.data_ro, three.u.dat.data_ro) and one.gap == three.gap

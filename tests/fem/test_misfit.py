@@ -142,3 +142,15 @@ def test_what_does_not_fit_is_refused(denoising):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             solved(*arguments)
+
+
+def test_a_derivative_that_fails_shortens_the_step_before_it(denoising):
+    J, m, _, best = denoising
+    calls = []
+
+    def fail_twice(_, derivative, __):
+        calls.append(None)
+        return [derivative[0]._ad_mul(np.nan if len(calls) in (2, 3) else 1.0)]
+
+    J.derivative_cb_post = fail_twice
+    assert solved(J, m, 0.02).energy == pytest.approx(best, rel=1e-4) and len(calls) > 3

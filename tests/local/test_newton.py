@@ -190,3 +190,11 @@ def test_repeated_solves_reuse_their_objects_and_do_not_grow():
     (engine,) = solver._solver.options.petsc.objects.values()
     del solver
     assert not engine.solver.handle
+
+
+def test_a_fixed_beta_within_a_decomposition_says_that_it_is_not_the_papers():
+    options = {"type": "dual_schwarz", "sub_type": "semismooth_newton", "newton_growth": 1}
+    with pytest.warns(RuntimeWarning, match="does not solve Hintermüller and Langer's"):
+        fe_ddtv.denoise(
+            np.tri(6), 0.1, solver_parameters={"ddtv": options | {"stop": "none", "max_it": 1}}
+        )

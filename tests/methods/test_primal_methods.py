@@ -134,7 +134,7 @@ def test_example_3_2_stalls_primal_schwarz_and_not_dual_schwarz(stop, sweep, ove
 @pytest.mark.parametrize("stop", ["gap", "change"])
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("primal_schwarz", {}), ("stitching", {"sub_max_it": 10, "step": 0.05})],
+    [("primal_schwarz", {}), ("stitching", {"sub_max_it": 30, "step": 0.01, "plad_alpha": 25})],
 )
 def test_a_stall_on_a_noisy_picture_is_reported(method, options, stop):
     result = stall(method, weight=0.3, stop=stop, rtol=1e-5, **options)
@@ -158,3 +158,52 @@ def test_stitching_refuses_what_it_would_ignore(options, message):
 def test_overrelaxed_stitching_runs_with_a_warning():
     with pytest.warns(RuntimeWarning, match="outside the proven range"):
         assert solve("stitching", relaxation=1.2).converged
+
+
+def test_the_papers_settings_of_stitching_converge_at_omega_one_and_a_half():
+    from skimage.data import camera
+
+    f = camera()[::4, ::4] + np.random.default_rng(0).normal(0, 20, (128, 128))
+    settings = {"plad_delta": 0.2, "plad_alpha": 0.3, "sub_rtol": 1e-3, "sub_max_it": 10}
+    with pytest.warns(RuntimeWarning, match="outside the proven range"):
+        result = solve(
+            "stitching", f, 5, subdomains=(4, 4), relaxation=1.5, stop="change", **settings
+        )
+    assert result.reason == "change" and result.iterations <= 12 and result.gap < 1e-3
+
+
+def test_inner_sweeps_of_stitching_keep_only_the_neighbours_z_and_p():
+    b, alpha, delta, (D,) = picture((8,)), 0.3, 0.2, differences((8,))
+    u, z, p = b.copy(), np.zeros(8), np.zeros(8)
+    for _ in range(3):
+        start = u.copy()
+        for own in (slice(0, 4), slice(4, 8)):
+            # The second block meets the first one's u as it was when that last set its z and p.
+            v = u.copy() if own.start == 0 else np.append(start[:4], u[4:])
+            for _ in range(2):
+                a, start[own] = D @ v - p / alpha, v[own]
+                z[own] = (a - np.clip(a, -0.2 / alpha, 0.2 / alpha))[own]
+                p[own] += alpha * (z - D @ v)[own]
+                v[own] = ((2 * b + v / delta + D.T @ (p + alpha * (z - D @ v))) / (2 + 1 / delta))[
+                    own
+                ]
+            u[own] = v[own]
+    settings = {"plad_delta": delta, "plad_alpha": alpha, "sub_max_it": 2, "subdomains": 2}
+    result = solve("stitching", b, 0.1, stop="none", max_it=3, **settings)
+    np.testing.assert_allclose(result.u, u, atol=1e-13, rtol=0)
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.01])
+def test_chambolle_takes_a_step_of_a_quarter_and_a_smoothing(smoothing):
+    D, p = differences(F.shape), np.zeros((2, F.size))
+    for _ in range(9):
+        u = F.ravel() - sum(d.T @ flux for d, flux in zip(D, p, strict=True))
+        H = np.array([d @ u for d in D])
+        p = (p + H / 4) / (1 + np.sqrt(np.square(H).sum(0) + smoothing) / (4 * 0.1))
+    options = {"stop": "none", "smoothing": smoothing}
+    result = solve("chambolle", step=0.25, max_it=9, **options)
+    np.testing.assert_allclose(result.p[0][1:].ravel(), p[0], atol=1e-13, rtol=0)
+    if not smoothing:
+        local = {"sub_type": "chambolle", "sub_step": 0.25, "sub_max_it": 9, "sub_rtol": 0}
+        result = solve("dual_schwarz", subdomains=1, max_it=1, **local, **options)
+        np.testing.assert_allclose(result.p[0][1:].ravel(), p[0], atol=1e-13, rtol=0)

@@ -54,8 +54,7 @@ class Coarsening:
 
     def prolong(self, coarse: tuple[np.ndarray, np.ndarray], u: np.ndarray, p: np.ndarray) -> None:
         """Write a coarse cell field and face field into fine ones, halos included."""
-        self.coarse.exchange(coarse[0])
-        self.coarse.exchange_faces(coarse[1])
+        self.coarse.exchange_both([coarse[0]], [coarse[1]])
         source, axes = self.coarse.space.geometry(), canonical(tuple(range(self._ndim)), None)
         fields = [(coarse[1][a], p[a], normal) for normal, a in enumerate(axes) if a is not None]
 
@@ -65,5 +64,4 @@ class Coarsening:
                 transfer.prolong(strip, source, self._nesting, values, out, scratch, normal)
 
         self.fine.team.map(run, self.fine.space.strips(self.fine.owned, self.fine.team))
-        self.fine.exchange(u)
-        self.fine.exchange_faces(p)
+        self.fine.exchange_both([u], [p])

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from math import ceil, prod
+from typing import Any
 
 import numpy as np
 
@@ -100,7 +101,7 @@ class Decomposition:
             )
         return cls(shape, subdomains)
 
-    def cut(self, axis: int, k: int) -> int:
+    def cut(self, axis: int, k: Any) -> Any:
         """Return the first cell of the `k`-th subdomain along `axis`."""
         return -(-(self.finest[axis] * k // self.counts[axis]) >> self.halvings[axis])
 
@@ -165,17 +166,19 @@ class Decomposition:
 
     def partition_of_unity(self, position: tuple[int, ...], overlap: int, box: Box) -> np.ndarray:
         """Return, on the cells of `box`, a weight that falls linearly across each overlap."""
-        factors = []
-        for axis, (k, side) in enumerate(zip(position, box, strict=True)):
-            centres = np.arange(side.start, side.stop) + 0.5
-            rise, fall = (
-                np.clip(0.5 + (centres - self.cut(axis, j)) / max(2 * overlap, 1), 0, 1)
-                if 0 < j < self.counts[axis]
-                else np.full(len(centres), float(j == 0))
-                for j in (k, k + 1)
-            )
-            factors.append(rise - fall)
-        return reduce(np.multiply.outer, factors)
+        sides = enumerate(zip(position, box, strict=True))
+        ramps = (
+            self.ramp(a, k, np.arange(side.start, side.stop), overlap) for a, (k, side) in sides
+        )
+        return reduce(np.multiply.outer, ramps)
+
+    def ramp(self, axis: int, k: Any, cells: np.ndarray, overlap: int) -> np.ndarray:
+        """Return the factor of that weight along `axis`, for cells of the `k`-th subdomains."""
+        rise, fall = (
+            np.clip(0.5 + (cells + 0.5 - self.cut(axis, j)) / max(2 * overlap, 1), 0, 1)
+            for j in (k, k + 1)
+        )
+        return np.where(k == 0, 1.0, rise) - np.where(k == self.counts[axis] - 1, 0.0, fall)
 
 
 def relative(box: Box, origin: Box) -> Box:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from copy import copy
 from functools import partial
 from itertools import pairwise, product
@@ -11,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from ...parallel import ThreadPool
-from ...parallel.communicator import Link, Ranks
+from ...parallel.communicator import Ranks
+from ...parallel.links import Link, Links
 from ..base import Domain, Subdomain, scattered
 from ..interface import Interface, Side
 from .decomposition import Box, Decomposition, extent, intersection, relative, times
 from .dmda import dmda, ownership
+from .mosaic import Mosaic, Strip
 from .space import Grid
 
 
@@ -71,8 +74,9 @@ class GridDomain(Domain):
         self.block = cut.grown(self.box, self.halo)
         self.owned = relative(self.box, self.block)
         self.space = Grid(extent(self.block), spacing, channels)
+        self.space.origin = sum(side.start for side in self.block)
         self.volume = self.size * prod(spacing)
-        self._cell_links = self._face_links = self._halo_links()
+        self._cell_links = self._face_links = Links(self.layout, self._halo_links())
 
     def resized(self, decomposition: Decomposition, spacing: tuple[float, ...]) -> GridDomain:
         """Return the same subdomains, ranks and threads on the cells of another `decomposition`."""
@@ -110,9 +114,12 @@ class GridDomain(Domain):
                 links.append(Link(rank, relative(send, self.block), relative(receive, self.block)))
         return links
 
+    def _ranges(self) -> list[range]:
+        """Return along each axis the indices of this rank's subdomains."""
+        return [range(s[k], s[k + 1]) for s, k in zip(self._starts, self._place, strict=True)]
+
     def _positions(self) -> list[tuple[int, ...]]:
-        ranges = (range(s[k], s[k + 1]) for s, k in zip(self._starts, self._place, strict=True))
-        return list(product(*ranges))
+        return list(product(*self._ranges()))
 
     def parts(self) -> list[Box]:
         return [relative(self.decomposition.box(at), self.block) for at in self._positions()]
@@ -120,15 +127,28 @@ class GridDomain(Domain):
     def colours(self, overlap: int = 0) -> int:
         return self.decomposition.colours(overlap)
 
-    def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
-        cut = self.decomposition
-        cut.check_overlap(overlap)
+    def _check_patches(self, overlap: int, ring: bool) -> None:
+        self.decomposition.check_overlap(overlap)
         if overlap + ring > self.halo:
             raise ValueError(
                 f"these patches need a halo of {overlap + ring} cells, and the domain has "
                 f"{self.halo}: return that width from the method's halo()"
             )
-        subdomains = []
+
+    def joined_subdomains(
+        self, overlap: int = 0, ring: bool = True, coloured: bool = False
+    ) -> list[Subdomain]:
+        self._check_patches(overlap, ring)
+        # Along each axis the colours repeat with this period.
+        period = 1 if not coloured else 2 if overlap else self.colours()
+        choices = product(
+            *([r[k::period] for k in range(min(period, len(r)))] for r in self._ranges())
+        )
+        return [Mosaic.of(self, picks, overlap, ring) for picks in choices]
+
+    def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
+        self._check_patches(overlap, ring)
+        cut, subdomains = self.decomposition, []
         for position in self._positions():
             own = cut.box(position)
             patch = cut.grown(own, overlap + ring)
@@ -149,24 +169,27 @@ class GridDomain(Domain):
             )
         return subdomains
 
-    def interface(self) -> Interface:
+    def interface(self, joined: bool = False) -> Interface:
         cut, spacing = self.decomposition, self.space.spacing
-        planes: dict[tuple[int, int], np.ndarray] = {}
-        faces, owned, links, count = [_no_faces()], [np.zeros(0, bool)], [], 0
-        for axis, (starts, k) in enumerate(zip(self._starts, self._place, strict=True)):
-            for j in range(max(starts[k], 1), min(starts[k + 1], cut.counts[axis] - 1) + 1):
-                before = _layer(self.box, axis, cut.cut(axis, j) - 1)
-                size = prod(extent(before))
-                planes[axis, j] = np.arange(count, count + size).reshape(extent(before))
-                faces.append(_faces(axis, before, self.block))
-                owned.append(np.full(size, j > starts[k]))
-                if j in (starts[k], starts[k + 1]):
-                    stride = prod(self.process_grid[axis + 1 :])
-                    rank = self.layout.rank + (-stride if j == starts[k] else stride)
-                    shared = (slice(count, count + size), slice(None))
-                    links.append(Link(rank, shared, shared))
-                count += size
-        sides = [self._side(position, planes) for position in self._positions()]
+        own = [np.arange(side.start, side.stop) for side in self.owned]
+        slots, faces, owned, links, count = [], [], [], [], 0
+        for axis, mine in enumerate(self._ranges()):
+            # A plane has the index of the subdomains after it.
+            planes = np.arange(max(mine.start, 1), min(mine.stop, cut.counts[axis] - 1) + 1)
+            before = _replaced(own, axis, cut.cut(axis, planes) - 1 - self.block[axis].start)
+            cells = np.moveaxis(_flat(before, self.space.shape), axis, 0)
+            numbers, size = count + np.arange(cells.size), prod(cells.shape[1:])
+            slots.append(np.moveaxis(numbers.reshape(cells.shape), 0, axis))
+            faces.append([np.full(cells.size, axis), cells.ravel()])
+            owned.append(np.repeat(planes > mine.start, size))
+            for j, way in ((mine.start, -1), (mine.stop, 1)):
+                if j in planes:
+                    first = count + (j - planes[0]) * size
+                    rank = self.layout.rank + way * prod(self.process_grid[axis + 1 :])
+                    links.append(Link(rank, *[(slice(first, first + size),)] * 2))
+            count += cells.size
+        singles = product(*([range(k, k + 1) for k in along] for along in self._ranges()))
+        sides = [self._side(picks, slots) for picks in ([self._ranges()] if joined else singles)]
         # A cell touches two interfaces along an axis only if its subdomain is one cell wide.
         touching = [
             0 if m == 1 else 2 if m > 2 and n < 2 * m else 1
@@ -174,25 +197,31 @@ class GridDomain(Domain):
         ]
         lipschitz = sum(2 * k / h**2 for k, h in zip(touching, spacing, strict=True))
         axes, cells = np.concatenate(faces, axis=1)
+        found = (Links(self.layout, links), (axes, cells), np.concatenate(owned), sides)
         return Interface(
-            self.layout, links, (axes, cells), np.concatenate(owned), sides, 1 / (lipschitz or 1)
+            self.layout, *found, 1 / (lipschitz or 1), 1 / np.array(spacing)[axes, None]
         )
 
-    def _side(self, position: tuple[int, ...], planes: dict[tuple[int, int], np.ndarray]) -> Side:
-        own = self.decomposition.box(position)
-        patch = self.decomposition.grown(own, 1)
-        columns = [np.zeros((5, 0), int)]
-        for (axis, k), high in product(enumerate(position), (0, 1)):
-            if (axis, k + high) not in planes:
-                continue
-            border = own[axis].stop if high else own[axis].start
-            slots = planes[axis, k + high][_layer(relative(own, self.box), axis, 0)].ravel()
-            faces = _faces(axis, _layer(own, axis, border - 1), patch)
-            cells = _faces(axis, _layer(own, axis, border - high), own)[1]
-            columns.append(np.stack([slots, np.full(len(slots), 2 * high - 1), *faces, cells]))
-        slots, signs, axes, faces, cells = np.concatenate(columns, axis=1)
+    def _side(self, picks: Sequence[range], slots: list[np.ndarray]) -> Side:
+        """Return the side of the joined subdomains with these indices along each axis."""
+        cut, columns = self.decomposition, []
+        strips = [Strip(cut, axis, along, 0, True) for axis, along in enumerate(picks)]
+        ringed, own = [len(s.cells) for s in strips], [np.flatnonzero(s.own) for s in strips]
+        in_box = [s.cells[s.own] - side.start for s, side in zip(strips, self.box, strict=True)]
+        bare = [np.arange(len(index)) for index in own]
+        for (axis, strip), high in product(enumerate(strips), (0, 1)):
+            cells, planes = strip.cells[strip.own], strip.owners[strip.own] + high
+            inner = (planes > 0) & (planes < cut.counts[axis])
+            at = np.flatnonzero(inner & (cells == cut.cut(axis, planes) - high))
+            planes = planes[at] - max(self._ranges()[axis].start, 1)
+            near = _flat(_replaced(own, axis, own[axis][at]), ringed).ravel()
+            faces = near - (1 - high) * prod(ringed[axis + 1 :])
+            rows = slots[axis][np.ix_(*_replaced(in_box, axis, planes))].ravel()
+            cells = _flat(_replaced(bare, axis, at), [len(index) for index in bare]).ravel()
+            columns.append([rows, 0 * rows + 2 * high - 1, 0 * rows + axis, faces, cells, near])
+        rows, signs, axes, faces, cells, near = np.concatenate(columns, axis=1)
         scale = (signs / np.array(self.space.spacing)[axes])[:, np.newaxis]
-        return Side(slots, signs[:, np.newaxis].astype(float), (axes, faces), cells, scale, scale)
+        return Side(rows, 1.0 * signs[:, np.newaxis], (axes, faces), cells, scale, scale, near)
 
     def sample(self, u: np.ndarray, count: int) -> np.ndarray:
         # The same cells on any number of ranks.
@@ -220,16 +249,10 @@ class GridDomain(Domain):
         return f"{shape} pixels in {counts} subdomains on {ranks} ranks"
 
 
-def _layer(box: Box, axis: int, index: int) -> Box:
-    return (*box[:axis], slice(index, index + 1), *box[axis + 1 :])
+def _replaced(indices: list[np.ndarray], axis: int, index: np.ndarray) -> list[np.ndarray]:
+    return [*indices[:axis], index, *indices[axis + 1 :]]
 
 
-def _no_faces() -> np.ndarray:
-    return np.zeros((2, 0), int)
-
-
-def _faces(axis: int, cells: Box, origin: Box) -> np.ndarray:
-    """Return `axis` and the flat index within `origin` of each of `cells`, as two rows."""
-    grids = np.ix_(*(np.arange(side.start, side.stop) for side in relative(cells, origin)))
-    flat = np.ravel_multi_index(grids, extent(origin)).ravel()
-    return np.stack([np.full(len(flat), axis), flat])
+def _flat(indices: list[np.ndarray], shape: Sequence[int]) -> np.ndarray:
+    """Return the flat index of each cell whose index along each axis is among `indices`."""
+    return np.ravel_multi_index(np.ix_(*indices), shape)

@@ -41,7 +41,14 @@ class Grid(Space):
         A cell's size per axis.
     channels
         Values per cell.
+
+    Attributes
+    ----------
+    origin
+        The sum of the first cell's indices, if this is one rank's part of a larger grid.
     """
+
+    origin = 0
 
     def __init__(
         self, shape: tuple[int, ...], spacing: tuple[float, ...], channels: int = 1
@@ -64,6 +71,10 @@ class Grid(Space):
             self._geometries[key] = geometry(self.shape[:ndim], self.channels, box)
         return self._geometries[key]
 
+    def held(self, free: Index | None) -> np.ndarray | None:
+        """Describe to a kernel the cells within the `geometry` of `free` that are not free."""
+        return None
+
     def strips(self, box: Index | None, team: ThreadPool) -> list[Geometry]:
         """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
         whole = self.geometry(box)
@@ -82,6 +93,16 @@ class Grid(Space):
         faces = np.ascontiguousarray(p).reshape(self.face_shape)
         stencil.divergence(self.kernel_ndim)(self.geometry(), self.scales, faces, out)
         return out
+
+    def div_at(self, p: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        total = np.zeros((self.channels, len(cells)), p.dtype)
+        for axis, (flux, h) in enumerate(
+            zip(p.reshape(*p.shape[:2], -1), self.spacing, strict=True)
+        ):
+            # Before the first layer the index wraps round to a boundary face, which is zero.
+            behind = cells - prod(self.shape[axis + 1 :])
+            total += (flux.take(cells, axis=1) - flux.take(behind, axis=1)) / h
+        return total
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.faces(u.dtype) if out is None else out
@@ -131,10 +152,16 @@ class Grid(Space):
         scales = np.full(3 + grid.columns, self.scales[2], dtype)
         scales[:3], scales[-1] = self.scales, 0
         fields = (u, ubar, p, q, *o.arguments(dtype))
-        steps = (schedule.astype(dtype), scales, dtype.type(smoothing**0.5))
+        steps = (
+            schedule.astype(dtype),
+            scales,
+            dtype.type(smoothing**0.5),
+            o.cell_steps,
+            o.face_steps,
+        )
 
         def run(region: Region) -> None:
-            kernel(grid, region, *fields, *steps, o.cell_steps, o.face_steps, np.empty_like(scales))
+            kernel(grid, region, *fields, *steps, np.empty_like(scales), self.held(o.free))
 
         # Face fields share their indices, so p can be padded only if there is no other.
         alone = q is p and o.centre is None and o.face_steps is None and len(schedule) >= 8
@@ -171,17 +198,31 @@ class Grid(Space):
         )
         fields = (u, p, *o.arguments(np.float64))
         # One sum per slab makes the total independent of the number of threads.
-        sums, numbers = np.zeros((free.slabs, 3)), (self.scales, float(o.mu), smoothing)
+        sums, numbers = (
+            np.zeros((free.slabs, 3)),
+            (self.scales, float(o.mu), smoothing, self.held(o.free)),
+        )
         team.map(
             lambda strip: kernel(strip, free, *fields, *numbers, sums), self.strips(part, team)
         )
         return sums.sum(axis=0) * prod(self.spacing)
 
-    def flatten(
+    def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
-    ) -> None:
+    ) -> np.ndarray:
         size, width = prod(extent(part)), max(extent(part))
         integers = np.empty(2 * (size + width), np.int32 if size < 2**31 else np.int64)
         limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
-        kernel = regions.flatten(self.kernel_ndim)
-        kernel(self.geometry(part), u, p, *limits, out, integers, np.empty(2 * size))
+        kernel, totals = regions.label(self.kernel_ndim), np.empty((len(u) * size, 2))
+        return totals[: kernel(self.geometry(part), u, p, *limits, out, integers, totals)].copy()
+
+    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        columns = [np.zeros((4, 0), int)]
+        for axis, (side, n) in enumerate(zip(part, self.shape, strict=True)):
+            if side.stop < n:
+                last = [np.arange(s.start, s.stop) for s in part]
+                last[axis] = last[axis][-1:]
+                cells = np.ravel_multi_index(np.ix_(*last), self.shape).ravel()
+                beyond = cells + prod(self.shape[axis + 1 :])
+                columns.append(np.array([np.full(len(cells), axis), cells, cells, beyond]))
+        return tuple(np.concatenate(columns, axis=1))

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ...parallel import ThreadPool
-from ...parallel.communicator import Link, Ranks, Route, links_to_owners
+from ...parallel.communicator import Ranks, Route
+from ...parallel.links import Link, Links, links_to_owners
 from ..base import Domain, Subdomain
 from ..interface import Interface, Side
 from .partition import Adjacency, colouring, partition
@@ -131,55 +132,66 @@ class MeshDomain(Domain):
         return int(self._colours.max()) + 1
 
     def _patch(self, own: slice, ring: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return a patch's cells, its own first; its faces; and their ends in the patch."""
-        faces = self.space.faces_around(own)
-        ends, size = self.space.ends[faces], own.stop - own.start
-        outside = (ends < own.start) | (ends >= own.stop)
-        around, places = np.unique(ends[outside], return_inverse=True)
-        ends -= own.start
-        ends[outside] = size + places
-        kept = np.argsort(ends[:, 0], kind="stable") if ring else ~outside.any(axis=1)
-        cells = np.arange(own.start, own.stop)
-        return np.append(cells, around) if ring else cells, faces[kept], ends[kept]
+        """Return the cells of some subdomains' patches, their own first; the faces; and their ends.
+
+        Each subdomain has its own copy of its ring, and of the faces that lead there.
+        """
+        faces, size = self.space.faces_around(own), own.stop - own.start
+        ends, cells = self.space.ends[faces] - own.start, np.arange(own.start, own.stop)
+        inner = np.equal(*self.labels[self.space.ends[faces]].T)
+        if not ring:
+            return cells, faces[inner], ends[inner]
+        cut, near = np.nonzero(~inner[:, np.newaxis] & (ends >= 0) & (ends < size))
+        beyond = self.labels[own][ends[cut, near]] * len(self.labels) + ends[cut, 1 - near]
+        around, places = np.unique(beyond + own.start, return_inverse=True)
+        (crossing := ends[cut])[np.arange(len(cut)), 1 - near] = size + places
+        faces, ends = np.append(faces[inner], faces[cut]), np.concatenate([ends[inner], crossing])
+        order = np.lexsort([faces, ends[:, 0]])
+        return np.append(cells, around % len(self.labels)), faces[order], ends[order]
 
     def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
         _refuse(overlap)
-        whole, subdomains = self.space, []
-        for (own,) in self.parts():
-            cells, faces, ends = self._patch(own, ring)
-            sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
-            space, size = Graph(whole.volumes[cells], ends, *sizes), own.stop - own.start
-            inside, number = (slice(0, size),), int(self.labels[own.start])
-            own_faces = slice(0, space.span(inside, None).end_face)
-            subdomains.append(
-                Subdomain(
-                    number=number,
-                    colour=int(self._colours[number]),
-                    space=space,
-                    cells=(cells,),
-                    faces=(faces,),
-                    inside=inside,
-                    own_cells=(inside, (own,)),
-                    own_faces=((own_faces,), (faces[own_faces],)),
-                    partition_of_unity=partial(np.repeat, [1.0, 0.0], [size, len(cells) - size]),
-                )
-            )
-        return subdomains
+        return [self._subdomain(own, ring) for (own,) in self.parts()]
 
-    def interface(self) -> Interface:
+    def joined_subdomains(
+        self, overlap: int = 0, ring: bool = True, coloured: bool = False
+    ) -> list[Subdomain]:
+        _refuse(overlap)
+        return self.subdomains(0, ring) if coloured else [self._subdomain(self.owned[0], ring)]
+
+    def _subdomain(self, own: slice, ring: bool) -> Subdomain:
+        whole, (cells, faces, ends) = self.space, self._patch(own, ring)
+        sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
+        space, size = Graph(whole.volumes[cells], ends, *sizes), own.stop - own.start
+        inside, number = (slice(0, size),), int(self.labels[own.start])
+        own_faces = slice(0, space.span(inside, None).end_face)
+        return Subdomain(
+            number=number,
+            colour=int(self._colours[number]),
+            space=space,
+            cells=(cells,),
+            faces=(faces,),
+            inside=inside,
+            own_cells=(inside, (own,)),
+            own_faces=((own_faces,), (faces[own_faces],)),
+            partition_of_unity=partial(np.repeat, [1.0, 0.0], [size, len(cells) - size]),
+        )
+
+    def interface(self, joined: bool = False) -> Interface:
         space, rank = self.space, self.layout.rank
         faces = self._cut[(self._ranks[space.ends[self._cut]] == rank).any(axis=1)]
         ends = space.ends[faces]
         # Two ranks list the faces that they share in the order of the cells' numbers.
         order = np.lexsort(self.numbers[ends].T)
         others = (self._ranks[ends].sum(axis=1) - rank)[order]
-        shared = {other: (order[others == other], slice(None)) for other in set(others.tolist())}
-        links = [Link(other, rows, rows) for other, rows in sorted(shared.items()) if other != rank]
+        shared = {other: (order[others == other],) for other in set(others.tolist()) - {rank}}
+        links = Links(self.layout, [Link(k, rows, rows) for k, rows in sorted(shared.items())])
         # The bound on |div p|² once more, for a p that lives on the interface alone.
-        step = 1 / (space.slopes[faces] * self._border_per_volume[ends].sum(axis=1))
-        sides = [self._side(own, faces) for (own,) in self.parts()]
+        slopes = space.slopes[faces, np.newaxis]
+        step = 1 / (slopes * self._border_per_volume[ends].sum(axis=1, keepdims=True))
+        sides = [self._side(own, faces) for (own,) in ([self.owned] if joined else self.parts())]
         owned = self._ranks[ends[:, 0]] == rank
-        return Interface(self.layout, links, (0 * faces, faces), owned, sides, step[:, np.newaxis])
+        return Interface(self.layout, links, (0 * faces, faces), owned, sides, step, slopes)
 
     def _side(self, own: slice, interface: np.ndarray) -> Side:
         space, (_, faces, ends) = self.space, self._patch(own, ring=True)
@@ -189,7 +201,7 @@ class MeshDomain(Domain):
         divergence = signs * space.areas[faces] / space.volumes[own][cells]
         columns = np.stack([signs, divergence, signs * space.slopes[faces]])[..., np.newaxis]
         slots = np.searchsorted(interface, faces)
-        return Side(slots, columns[0], (0 * local, local), cells, columns[1], columns[2])
+        return Side(slots, columns[0], (0 * local, local), cells, columns[1], columns[2], cells)
 
     def describe(self) -> str:
         return f"{self.size} cells in {self.subdomain_count} subdomains on {self.layout.size} ranks"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -64,6 +65,14 @@ class Graph(Space):
         self.outflow /= volumes[:, np.newaxis]
         self._tables: dict[Any, tuple[Any, ...]] = {}
 
+    def weighted(self, faces: np.ndarray, factor: float) -> Graph:
+        """Return this graph with the masses of some faces multiplied by `factor`, above 1."""
+        other = copy(self)
+        other.face_masses, other._tables = self.face_masses.copy(), {}
+        other.face_masses[faces] *= factor
+        other.slopes = self.areas / other.face_masses
+        return other
+
     def tables(self, dtype: Any) -> tuple[Any, ...]:
         """Describe this graph to a kernel, with coefficients of `dtype`."""
         if dtype not in self._tables:
@@ -86,6 +95,9 @@ class Graph(Space):
         faces = np.ascontiguousarray(p).reshape(self.face_shape)
         graph.divergence(faces, out, *self.tables(np.float64))
         return out
+
+    def div_at(self, p: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return (p[0][:, self.around[cells]] * self.outflow[cells]).sum(axis=2)
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.faces(u.dtype) if out is None else out
@@ -121,7 +133,7 @@ class Graph(Space):
         tables, whole = self.tables(p.dtype), self.span(None, o.free)
 
         def run(first: int, end: int, span: Span) -> None:
-            kernel(span, first, end, *tables, *fields, *steps, np.empty(graph.BLOCK, p.dtype))
+            kernel(span, first, end, *tables, *fields, *steps, np.empty(graph.BLOCK, p.dtype), None)
 
         in_phases(run, whole, len(schedule), u.size, team)
 
@@ -144,12 +156,20 @@ class Graph(Space):
         pieces = split(self.span(part, o.free or part), 1 + u.size // CELLS_PER_THREAD)
         return np.sum(team.map(run, pieces), axis=0)
 
-    def flatten(
+    def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
-    ) -> None:
-        span = self.span(part, part)
+    ) -> np.ndarray:
+        span, count = self.span(part, part), 0
         size = span.end_cell - span.first_cell
-        scratch = (np.empty(size, np.int32), np.empty(2 * size))
+        parent, totals = np.empty(size, np.int32), np.empty((len(u) * size, 2))
         limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
-        for values, flux, flat in zip(u, p[0], out, strict=True):
-            graph.flatten(span, self.ends, self.volumes, values, flux, *limits, flat, *scratch)
+        for values, flux, labels in zip(u, p[0], out, strict=True):
+            fields = (values, flux, *limits, count, labels, parent, totals[count:])
+            count += graph.label(span, self.ends, self.volumes, *fields)
+        return totals[:count].copy()
+
+    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        span = self.span(part, part)
+        others = self.ends[span.first_face : span.end_face, 1]
+        faces = np.flatnonzero((others < span.first_cell) | (others >= span.end_cell))
+        return 0 * faces, faces + span.first_face, *self.ends[faces + span.first_face].T

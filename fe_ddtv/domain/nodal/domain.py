@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from ...parallel import ThreadPool
-from ...parallel.communicator import Ranks, Route, links_to_owners
+from ...parallel.communicator import Ranks, Route
+from ...parallel.links import Links, links_to_owners
 from ..base import Domain
 from ..space import Mass
 from .space import NodalSpace
@@ -64,7 +65,8 @@ class NodalDomain(Domain):
         layout, self.owned = self.layout, (slice(0, len(masses)),)
         self.starts = np.cumsum([0, *layout.gather(len(masses))])
         self.size, self.volume = int(self.starts[-1]), layout.sum(masses.sum())
-        self.subdomain_count, self._face_links, self._given = layout.size, [], len(groups.nodes)
+        self.subdomain_count, self._given = layout.size, len(groups.nodes)
+        self._face_links = Links(Ranks(), [])
 
         ranks = np.sort(self.ranks_of(groups.nodes), axis=1)
         self._copied, slots = np.nonzero(np.diff(ranks, axis=1, prepend=-1))
@@ -147,7 +149,7 @@ class NodalDomain(Domain):
     def _undivided(self, *_: Any, **__: Any) -> NoReturn:
         raise NotImplementedError("only DG0 without bcs is cut into subdomains")
 
-    subdomains = colours = interface = _undivided
+    subdomains = joined_subdomains = colours = interface = _undivided
 
     def describe(self) -> str:
         return f"{self.size} nodes on {self.layout.size} ranks"

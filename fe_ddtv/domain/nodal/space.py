@@ -76,7 +76,7 @@ class NodalSpace(SparseSpace):
         arguments = (*self._described(o, u.dtype), offset, *state, *o.arguments(u.dtype), *steps)
 
         def run(first: int, end: int, span: Span) -> None:
-            kernel(span, first, end, *arguments, np.empty(BLOCK, u.dtype))
+            kernel(span, first, end, *arguments, np.empty(BLOCK, u.dtype), None)
 
         whole, work = Span(0, p.shape[2], 0, u.shape[1]), len(u) * len(self._gradient[1])
         in_phases(run, whole, len(schedule), work, team)

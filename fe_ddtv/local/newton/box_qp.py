@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -113,13 +114,18 @@ class Engine(ABC):
             raise LocalSolveError(f"{qp.name} {self.solver.getType()} ended with {failure}")
         return self.solver.getIterationNumber()
 
-    def view(self, indent: int) -> None:
-        """Print PETSc's own description of the solver."""
-        viewer = self.PETSc.Viewer.STDOUT(self.comm)
+    def view(self, indent: int, path: Path | None) -> None:
+        """Print PETSc's own description of the solver, or add it to a file."""
+        Viewer = self.PETSc.Viewer
+        viewer = (
+            Viewer().createASCII(str(path), "a", self.comm) if path else Viewer.STDOUT(self.comm)
+        )
         viewer.addASCIITab(indent)
         self.solver.view(viewer)
         viewer.subtractASCIITab(indent)
         viewer.flush()
+        if path:
+            viewer.destroy()
 
     def destroy(self) -> None:
         """Destroy the PETSc objects."""

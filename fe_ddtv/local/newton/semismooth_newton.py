@@ -1,6 +1,7 @@
 """Hintermüller and Langer's semismooth Newton method."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,9 @@ class SemismoothNewton(DualSolver):
     and then u = g + div z and p = clip(z). These are off by O(1 / beta), so beta grows whenever r
     is well below that. Full steps can cycle once beta is large. So a face that reaches the bound
     stops there until the next step, and a step that raises the energy is halved.
+
+    A fixed beta gives the paper's regularised problem only on the whole domain. A decomposition
+    method goes on from p and not from z, and its local L does not reach the neighbours' fluxes.
 
     With ``ddtv_newton_stripe`` m, the frozen fluxes next to the patch are unknowns too, and an
     augmented Lagrangian holds them: r gains m z - q on them, and q -= m z whenever beta may grow.
@@ -63,6 +67,14 @@ class SemismoothNewton(DualSolver):
         # The penalties are stated for pixels of size 1.
         self.unit = space.norm2 / (4 * components)
         self.first_beta, self.growth = self.options["newton_beta"], self.options["newton_growth"]
+        if self.growth == 1 and self.domain is None:
+            warnings.warn(
+                "with ddtv_newton_growth 1 a decomposition method keeps the clipped p, and so does "
+                "not solve Hintermüller and Langer's regularised problem; ddtv_type "
+                "semismooth_newton does",
+                RuntimeWarning,
+                stacklevel=2,
+            )
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Take Newton steps until the gap of the real problem is below `tolerance`."""

@@ -1,0 +1,175 @@
+"""The patches of many subdomains side by side, as one grid.
+
+A kernel then sweeps all their local problems in one call, with rows as long as the whole image's.
+Nothing crosses a seam between two patches: the bound is zero there, or u is held on both sides.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import reduce
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from ...kernels.transfer import copy_boxes
+from ...kernels.wavefront import Geometry, canonical
+from ...parallel import ThreadPool
+from ...parallel.threads import even_parts
+from ..base import Subdomain
+from ..space import Index
+from ..storage import aligned_empty
+from .decomposition import Decomposition
+from .space import Grid
+
+# Values below which a copy is not worth a thread.
+_VALUES_PER_THREAD = 400_000
+
+
+class Strip:
+    """Along one axis, the patches of the subdomains with the indices `picks`, end to end.
+
+    Attributes
+    ----------
+    cells, owners
+        For each place the cell in the whole grid, and the index of the subdomain.
+    own, inside
+        Whether it lies in its subdomain, and whether within the overlap of that.
+    seams
+        The last place of each patch.
+    origin
+        How many places these patches follow, if the same choice began at the grid's start.
+    """
+
+    def __init__(
+        self, cut: Decomposition, axis: int, picks: range, overlap: int, ring: bool
+    ) -> None:
+        cuts = np.array([cut.cut(axis, k) for k in range(picks[-1] + 2)])
+        starts = np.maximum(cuts[:-1] - overlap - ring, 0)
+        widths = np.minimum(cuts[1:] + overlap + ring, cut.shape[axis]) - starts
+        self.owners, self.seams = np.repeat(picks, widths[picks]), widths[picks].cumsum() - 1
+        self.cells = np.concatenate([starts[k] + np.arange(widths[k]) for k in picks])
+        depth = np.minimum(self.cells - cuts[self.owners], cuts[self.owners + 1] - 1 - self.cells)
+        self.own, self.inside = depth >= 0, depth >= -overlap
+        self.origin = int(widths[picks.start % picks.step : picks.start : picks.step].sum())
+
+
+class MosaicGrid(Grid):
+    """The space of patches side by side. Its seams are boundary faces.
+
+    Attributes
+    ----------
+    inside
+        The cells that are in no ring.
+    """
+
+    def __init__(self, strips: Sequence[Strip], like: Grid) -> None:
+        super().__init__(tuple(len(strip.cells) for strip in strips), like.spacing, like.channels)
+        self._seams = [strip.seams for strip in strips]
+        self._rings = [np.flatnonzero(~strip.inside) for strip in strips]
+        self.inside: Index = np.ix_(*(np.flatnonzero(strip.inside) for strip in strips))
+        self.origin = sum(strip.origin for strip in strips)
+        *flags, ring = canonical(tuple(~s.inside for s in strips[: self.kernel_ndim]), [0])
+        self._held = np.concatenate([[ring.sum()], np.flatnonzero(ring), *flags]).astype(np.int64)
+
+    def geometry(self, box: Index | None = None) -> Geometry:
+        return super().geometry(None if box is self.inside else box)
+
+    def held(self, free: Index | None) -> np.ndarray | None:
+        return self._held if free is self.inside else None
+
+    def hold(self, free: Index, values: Any, out: np.ndarray) -> None:
+        if free is not self.inside:
+            return super().hold(free, values, out)
+        for axis, ring in enumerate(self._rings):
+            layers = (..., ring, *[slice(None)] * (len(self.shape) - 1 - axis))
+            out[layers] = values[layers] if np.ndim(values) else values
+
+    def close(self, p: np.ndarray) -> None:
+        for axis, seams in enumerate(self._seams):
+            p[axis].swapaxes(0, axis + 1)[seams] = 0
+
+
+class Pairing:
+    """Pairs the cells of two grids that are given by their indices along each axis."""
+
+    def __init__(self, indices: Sequence[Sequence[np.ndarray]], *shapes: tuple[int, ...]) -> None:
+        self.sizes, rows = tuple(map(prod, shapes)), []
+        for side, shape in zip(indices, shapes, strict=True):
+            offsets = [index * prod(shape[axis + 1 :]) for axis, index in enumerate(side[:-1])]
+            rows.append(reduce(np.add.outer, offsets, np.zeros((), int)).ravel())
+        columns = np.array([side[-1] for side in indices])
+        starts = np.flatnonzero(np.any(np.diff(columns, prepend=-2) != 1, axis=0))
+        self.rows = np.transpose(rows).copy()
+        self.runs = np.column_stack([*columns[:, starts], np.diff(starts, append=columns.shape[1])])
+
+    def copy(
+        self, source: np.ndarray, target: np.ndarray, team: ThreadPool, add: bool = False
+    ) -> None:
+        """Copy or add a field on the first grid to one on the second."""
+        fields, source = source.size // self.sizes[0], np.ascontiguousarray(source)
+
+        def run(rows: tuple[int, int]) -> None:
+            tables = (self.sizes, self.rows, *rows, self.runs, len(self.runs))
+            copy_boxes(fields, source, target, add, *tables)
+
+        threads = 1 if add else max(min(team.size, source.size // _VALUES_PER_THREAD), 1)
+        team.map(run, even_parts(0, len(self.rows), threads))
+
+
+@dataclass(frozen=True, eq=False)
+class Mosaic(Subdomain):
+    """Subdomains whose positions form a grid, as one. A kernel does its copying."""
+
+    pairings: tuple[Pairing, Pairing, Pairing]
+    team: ThreadPool = field(repr=False)
+
+    @classmethod
+    def of(cls, domain: Any, picks: Sequence[range], overlap: int, ring: bool) -> Mosaic:
+        """Join the subdomains of a `GridDomain` whose indices along each axis are in `picks`."""
+        cut, whole = domain.decomposition, domain.space
+        strips = [Strip(cut, axis, along, overlap, ring) for axis, along in enumerate(picks)]
+        space, first = MosaicGrid(strips, whole), tuple(along[0] for along in picks)
+        cells = [s.cells - side.start for s, side in zip(strips, domain.block, strict=True)]
+        places = [np.arange(n) for n in space.shape]
+        own = [[i[s.own] for i, s in zip(side, strips, strict=True)] for side in (places, cells)]
+
+        def partition_of_unity() -> np.ndarray:
+            parts = (cut.ramp(a, s.owners, s.cells, overlap) for a, s in enumerate(strips))
+            return reduce(np.multiply.outer, parts)
+
+        return cls(
+            number=int(np.ravel_multi_index(first, cut.counts)),
+            colour=cut.colour(first, overlap),
+            space=space,
+            cells=np.ix_(*cells),
+            faces=np.ix_(*cells),
+            inside=space.inside,
+            own_cells=(pair := (np.ix_(*own[0]), np.ix_(*own[1]))),
+            own_faces=pair,
+            partition_of_unity=partition_of_unity,
+            pairings=(
+                Pairing([cells, places], whole.shape, space.shape),
+                Pairing([places, cells], space.shape, whole.shape),
+                Pairing(own, space.shape, whole.shape),
+            ),
+            team=domain.team,
+        )
+
+    def part_of(self, values: np.ndarray, where: Index) -> np.ndarray:
+        part = aligned_empty(
+            (*values.shape[: -len(where)], *self.space.cell_shape[1:]), values.dtype
+        )
+        self.pairings[0].copy(values, part, self.team)
+        return part
+
+    def add(self, local: np.ndarray, values: np.ndarray, where: Index) -> None:
+        self.pairings[1].copy(local, values, self.team, add=True)
+
+    def place(self, local: np.ndarray, u: np.ndarray) -> None:
+        self.pairings[2].copy(local, u, self.team)
+
+    def place_faces(self, local: np.ndarray, p: np.ndarray) -> None:
+        self.place(local, p)
