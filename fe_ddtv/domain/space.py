@@ -228,7 +228,7 @@ class Space(ABC):
         """
 
     @abstractmethod
-    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def exits(self, part: Index) -> tuple[np.ndarray, ...]:
         """Return the faces that `part` owns and that lead out of it.
 
         They come as flat indices: the component, the face, its own cell, and the other cell.

@@ -194,7 +194,7 @@ class SparseSpace(Space):
         out.reshape(-1)[inside] = regions
         return np.transpose([np.bincount(regions, masses * x) for x in (u.ravel()[inside], 1)])
 
-    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def exits(self, part: Index) -> tuple[np.ndarray, ...]:
         inside, entries = indicator(self, part)[0] > 0, self.K.tocoo()
         components, faces = np.divmod(entries.row, self.face_shape[2])
         out = inside[self.owners[faces]] & ~inside[entries.col]

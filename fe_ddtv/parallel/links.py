@@ -45,8 +45,10 @@ class Links:
             forest = self._forest(fields[0])
             if not self.links:
                 return
-            sends = [(f, (..., *link[1 + backwards])) for link in self.links for f in fields]
-            receives = [(f, (..., *link[2 - backwards])) for link in self.links for f in fields]
+            sends = [(f, (..., *link.send)) for link in self.links for f in fields]
+            receives = [(f, (..., *link.receive)) for link in self.links for f in fields]
+            if backwards:
+                sends, receives = receives, sends
             outgoing = np.concatenate([field[index] for field, index in sends], axis=None)
             width = sum(prod(field.shape[: -len(self.links[0].send)]) for field in fields)
             count = sum(link[2 - backwards] for link in self._counts[self.layout.rank])

@@ -84,7 +84,7 @@ class MosaicGrid(Grid):
         if free is not self.inside:
             return super().hold(free, values, out)
         for axis, ring in enumerate(self._rings):
-            layers = (..., ring, *[slice(None)] * (len(self.shape) - 1 - axis))
+            layers: Index = (..., ring, *[slice(None)] * (len(self.shape) - 1 - axis))
             out[layers] = values[layers] if np.ndim(values) else values
 
     def close(self, p: np.ndarray) -> None:

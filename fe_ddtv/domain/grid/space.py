@@ -216,7 +216,7 @@ class Grid(Space):
         kernel, totals = regions.label(self.kernel_ndim), np.empty((len(u) * size, 2))
         return totals[: kernel(self.geometry(part), u, p, *limits, out, integers, totals)].copy()
 
-    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def exits(self, part: Index) -> tuple[np.ndarray, ...]:
         columns = [np.zeros((4, 0), int)]
         for axis, (side, n) in enumerate(zip(part, self.shape, strict=True)):
             if side.stop < n:

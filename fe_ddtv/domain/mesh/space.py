@@ -168,7 +168,7 @@ class Graph(Space):
             count += graph.label(span, self.ends, self.volumes, *fields)
         return totals[:count].copy()
 
-    def exits(self, part: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def exits(self, part: Index) -> tuple[np.ndarray, ...]:
         span = self.span(part, part)
         others = self.ends[span.first_face : span.end_face, 1]
         faces = np.flatnonzero((others < span.first_cell) | (others >= span.end_cell))
