@@ -24,7 +24,8 @@ def test_the_log_counts_the_messages_of_an_exchange(run, tmp_path):
     output = run("script.py", *options.split(), ranks=2).stdout
     count, *_, messages, length, _ = re.search(r"DDTVExchange(.*)", output)[1].split()[:9]
     # Each exchange is a message each way, of 16 cells, perhaps with their 32 faces.
-    assert float(messages) == pytest.approx(2 * int(count), rel=0.06) and 64 <= float(length) <= 256
+    # Setting up a PetscSF, for the halo and for the interface, takes one more.
+    assert float(messages) == 2 * (int(count) + 2) and 64 <= float(length) <= 256
 
 
 @pytest.mark.parallel([1, 2])
