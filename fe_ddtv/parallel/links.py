@@ -42,15 +42,15 @@ class Links:
                 return
             from mpi4py import MPI
 
+            # A rank without links takes part too, or PETSc's message tags would get out of step.
             forest = self._forest(fields[0])
-            if not self.links:
-                return
             sends = [(f, (..., *link.send)) for link in self.links for f in fields]
             receives = [(f, (..., *link.receive)) for link in self.links for f in fields]
             if backwards:
                 sends, receives = receives, sends
-            outgoing = np.concatenate([field[index] for field, index in sends], axis=None)
-            width = sum(prod(field.shape[: -len(self.links[0].send)]) for field in fields)
+            parts = [field[index] for field, index in sends] or [np.empty(0, fields[0].dtype)]
+            outgoing = np.concatenate(parts, axis=None, dtype=np.result_type(*fields))
+            width = sum(prod(field.shape[: -self._axes]) for field in fields)
             count = sum(link[2 - backwards] for link in self._counts[self.layout.rank])
             incoming = np.empty(count * width, outgoing.dtype)
             arguments = (_unit(width * outgoing.itemsize), outgoing, incoming, MPI.REPLACE)
@@ -78,7 +78,9 @@ class Links:
             mine = tuple(
                 (int(k), one[send].size, one[receive].size) for k, send, receive in self.links
             )
-            self._counts = tuple(layout.gather(mine))
+            axes = len(self.links[0].send) if self.links else 1
+            self._counts, axes_of_all = zip(*layout.gather((mine, axes)), strict=True)
+            self._axes = max(axes_of_all)
             self._key = repr(self._counts)
         if self._key not in forests:
             if len(forests) == _KEPT:
