@@ -59,7 +59,7 @@ def denoise_tv_chambolle(
         parameters = {"ddtv_max_it": max_num_iter}
         call = ArrayCall(channel, (1.0,) * channel.ndim, None, eps, None, parameters, None)
         call.solver.warns = False
-        result = call.solve(call.model(weight, "isotropic"))
+        result = call.restore(weight, "isotropic")
         target[...], gap = result.u.reshape(target.shape), max(gap, result.gap)
     if gap > max(eps, _VISIBLE_GAP):
         message = f"the duality gap is still {gap:.1e}; raise max_num_iter above {max_num_iter}"

@@ -5,21 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from .arrays.blocks import gather
 from .arrays.call import ArrayCall
-from .model.fidelity import ChanVese, Fidelity
+from .model.fidelity import Fidelity
 from .parallel import collective
 from .parallel.communicator import Ranks
 from .parallel.errors import require_same
 from .problems.segmentation import Segmentation
-from .result import Result
+from .result import Noise, Result
 
 
 def denoise(
     image: Any,
     weight: Any = None,
     *,
-    sigma: float | None = None,
+    sigma: float | Noise | None = None,
     tv: str = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
@@ -40,14 +39,16 @@ def denoise(
     ----------
     image
         A signal, image or volume: an array, or anything with a shape, a dtype and slicing. 8- and
-        16-bit integers are divided by their type's maximum. It is never modified.
+        16-bit integers are divided by their type's maximum. It is never modified. Masked values
+        take no part, and stay as they are.
     weight
         A number, or an array with one per pixel. More weight removes more noise, and more detail.
-        ``"auto"``, the default for L2, chooses it for white noise. Otherwise the default is 0.1 for
-        L2 with a `data_weight`, 0.6 for L1 and 0.25 for Poisson.
+        ``"auto"``, the default for L2, chooses it for the noise it finds. Otherwise the default
+        is 0.6 for L1, 0.25 for Poisson, and for L2 with a `data_weight` 0.1 times the data's range.
     sigma
-        The standard deviation of the noise for ``weight="auto"``, in the units of u. By default it
-        is estimated.
+        The standard deviation of white noise for ``weight="auto"``, in the units of u; by default
+        the noise is estimated. Or the `noise` of an earlier result, which with its `weight` repeats
+        that solve.
     tv
         ``"anisotropic"``, the exact total variation of a pixel image, or ``"isotropic"``.
     fidelity
@@ -85,7 +86,7 @@ def denoise(
         image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
     )
     more: dict[str, Any] = {"sigma": sigma, "smoothing": smoothing}
-    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, **more))
+    return call.restore(weight, tv, fidelity, bounds, data_weight, **more)
 
 
 def deblur(
@@ -118,7 +119,8 @@ def deblur(
         It is not normalised. Or any square operator on one flattened channel: a sparse matrix, or
         an object with ``shape``, ``matvec`` and ``rmatvec``.
     weight
-        A positive number, or an array with one per pixel. By default 0.002 for L2 and 0.05 for L1.
+        A positive number, or an array with one per pixel. By default 0.05 for L1, and for L2 0.002
+        times the data's range.
     boundary
         What the kernel finds beyond the image: ``"reflect"``, its mirror image, or ``"zero"``.
     fidelity
@@ -140,7 +142,7 @@ def deblur(
     require_same(layout.comm, {"kernel": kernel, "boundary": boundary})
     shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
     call = ArrayCall(image, *shared, halo=operator.halo)
-    return call.solve(call.model(weight, tv, fidelity, bounds, data_weight, operator=operator))
+    return call.restore(weight, tv, fidelity, bounds, data_weight, operator=operator)
 
 
 def inpaint(
@@ -172,8 +174,8 @@ def inpaint(
         An array that is true, or not zero, for each missing pixel or each missing value. By default
         the NaNs are missing. The masked values of a masked array always are.
     weight
-        By default 0.01 for L2, which leaves the known pixels nearly as they are, and otherwise as
-        for `denoise`.
+        For L2 by default 0.01 times the data's range, which leaves the known pixels nearly as they
+        are; otherwise as for `denoise`.
     tv, fidelity, bounds, data_weight, smoothing, spacing, channel_axis, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
@@ -184,17 +186,15 @@ def inpaint(
     Result
     """
     shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
-    call = ArrayCall(image, *shared, holes=True)
+    call = ArrayCall(image, *shared)
     unknown = call.field(missing, "missing")
     if unknown is None:
         unknown = np.isnan(call.f)
     elif np.ndim(unknown) == 0:
         raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
-    if np.ndim(call.masked):
-        unknown = np.logical_or(unknown, call.masked)
-    return call.solve(
-        call.model(weight, tv, fidelity, bounds, data_weight, unknown, smoothing=smoothing)
-    )
+    if call.masked is not None:
+        unknown, call.masked = np.logical_or(unknown, call.masked), None
+    return call.restore(weight, tv, fidelity, bounds, data_weight, unknown, smoothing=smoothing)
 
 
 def segment(
@@ -221,7 +221,7 @@ def segment(
     image
         As for `denoise`. The squares are summed over its channels.
     weight
-        The price of a unit of boundary, by default 0.05.
+        The price of a unit of boundary, by default 0.05 times the square of the data's range.
     means
         The values c₀ and c₁ of the two phases, as numbers or colours. By default they are estimated
         by alternation, and phase 1 is the brighter.
@@ -238,12 +238,11 @@ def segment(
     shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
     call = ArrayCall(image, *shared, scalar=True)
     call.require_same(means=means, tv=tv, smoothing=smoothing)
-    weight = call.weight(ChanVese.default_weight if weight is None else weight)
-    data_weight = call.field(data_weight, "data_weight")
+    weight, data_weight = call.weight(weight), call.field(data_weight, "data_weight")
     problem = Segmentation(
-        call.domain, call.f, weight, tv, data_weight=data_weight, smoothing=smoothing
+        call.domain, call.f, weight, tv, call.masked, data_weight, smoothing=smoothing
     )
     solution = problem.solve(call.solver, means, call.initial, channel_axis is not None)
-    mask, box = solution.u[(0, *call.domain.owned)] > 0.5, call.domain.box
-    mask = mask if out is not None else gather(call.domain, mask, box, call.shape)
-    return call.finish(solution, mask=mask)
+    if call.masked is not None:
+        solution.u = np.where(call.masked.all(axis=0), 0, solution.u)
+    return call.finish(solution, mask=call.array(solution.u > 0.5))

@@ -71,6 +71,41 @@ class MisfitRecord(NamedTuple):
     local_iterations: int
 
 
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The noise that an automatic weight was chosen for. Pass it as `sigma` to use it again.
+
+    Attributes
+    ----------
+    sigma
+        Its standard deviation in each channel, over the whole image; 0 if there is none.
+    scales
+        The solve divides each channel by one of these, which evens out their noise.
+    exponent
+        The power of the noise's relative level that is `Result.strength`, or 0 without any.
+    brightness, levels
+        For each channel, some local means of the data and the relative level there.
+    spectra
+        For each channel, its relative power from frequency 0 on, in steps of 1 / (2 n) per cell
+        along an axis with n entries.
+    margin
+        By how much its variance is raised, at most, for frequencies too low to measure.
+    """
+
+    sigma: np.ndarray
+    scales: np.ndarray
+    exponent: float = field(repr=False)
+    brightness: tuple[np.ndarray, ...] = field(repr=False)
+    levels: tuple[np.ndarray, ...] = field(repr=False)
+    spectra: tuple[np.ndarray, ...] = field(repr=False)
+    margin: float = field(repr=False)
+
+    @property
+    def correlated(self) -> bool:
+        """Whether it is not white."""
+        return any(spectrum.size > 1 for spectrum in self.spectra)
+
+
 @dataclass(kw_only=True, eq=False)
 class Result:
     """An answer and the proof of its accuracy.
@@ -101,6 +136,8 @@ class Result:
         The slices of the image that this rank solved for, in a call on arrays.
     mask, means
         Of a segmentation: where u exceeds ½, and the values c₀ and c₁ that `energy` is about.
+    noise, strength
+        Of an automatic weight: the `Noise`, and the factor on `weight` in each cell, if it varies.
     """
 
     u: Any = field(repr=False)
@@ -115,6 +152,8 @@ class Result:
     box: tuple[slice, ...] | None = field(default=None, repr=False)
     mask: Any = field(default=None, repr=False)
     means: Any = field(default=None, repr=False)
+    noise: Noise | None = field(default=None, repr=False)
+    strength: Any = field(default=None, repr=False)
     _p: Callable[[], Any] = field(repr=False)
     _multipliers: Callable[[], Any] | None = field(default=None, repr=False)
 

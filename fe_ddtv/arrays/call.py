@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..domain import GridDomain
-from ..model import Model
 from ..model.fidelity import Fidelity, fidelity_class
 from ..parallel import collective
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
-from ..problems.restoration import common_solver, restoration_model
+from ..problems.restoration import common_solver, restore
 from ..result import Result, constant
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
@@ -33,8 +32,6 @@ class ArrayCall:
         Whether u has one value per cell, however many channels the image has.
     halo
         The least width of the halo.
-    holes
-        Whether the image may have masked values.
 
     Attributes
     ----------
@@ -43,7 +40,7 @@ class ArrayCall:
     f, initial
         The image and the first guess (or None), as cell fields.
     masked
-        Where the image is masked, as a cell field or False.
+        Where the image is masked, as a cell field or None.
     """
 
     def __init__(
@@ -60,7 +57,6 @@ class ArrayCall:
         *,
         scalar: bool = False,
         halo: int = 1,
-        holes: bool = False,
     ) -> None:
         self.ranks, self.out = Ranks(comm).comm, out
         with collective(self.ranks):
@@ -90,8 +86,8 @@ class ArrayCall:
         channels = 1 if self.axis is None else self.shape[self.axis]
         subdomains, halo = self.solver.options["subdomains"], max(halo, self.solver.halo)
         self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm)
-        f = read(self.domain, image, self.image_axis, holes=holes)
-        self.f, self.masked = np.asarray(f), np.ma.getmask(f)
+        f = read(self.domain, image, self.image_axis, holes=True)
+        self.f, self.masked = np.asarray(f), getattr(f, "mask", None)
         self.initial = initial
         if initial is not None:
             self.initial = read(self.domain, initial, self.axis, name="initial")
@@ -131,7 +127,7 @@ class ArrayCall:
         self._varying_weight = None if field is weight else weight
         return field
 
-    def model(
+    def restore(
         self,
         weight: Any,
         tv: str,
@@ -140,29 +136,47 @@ class ArrayCall:
         data_weight: Any = None,
         missing: np.ndarray | None = None,
         **more: Any,
-    ) -> Model:
-        """Return the model of the image for the arguments of `denoise`; `missing` is a field."""
+    ) -> Result:
+        """Solve with the arguments of `denoise`; `missing` is a field."""
         self.require_same(tv=tv, fidelity=fidelity, bounds=bounds, **more)
-        return restoration_model(
+        solution = restore(
+            self.solver,
             self.domain,
             self.f,
             self.weight(weight),
             tv,
+            start=self.initial,
+            masked=self.masked,
             fidelity=fidelity_class(fidelity),
             missing=missing,
             data_weight=self.field(data_weight, "data_weight"),
             bounds=bounds,
             **more,
         )
+        if self.masked is not None:
+            solution.u = np.where(self.masked, self.f, solution.u)
+        return self.finish(solution)
 
-    def solve(self, model: Model) -> Result:
-        """Minimise `model` from the first guess, and return the caller's result."""
-        return self.finish(self.solver.solve(model, self.initial))
+    def array(self, field: np.ndarray, axis: int | None = None) -> np.ndarray:
+        """Return a cell field as an array: the rank's block with `out`, and otherwise the whole."""
+        part = shaped(field[(..., *self.domain.owned)], axis)
+        if self.out is not None:
+            return part
+        box, shape = (
+            with_channels(self.domain.box, axis),
+            with_channels(self.domain.shape, axis, len(field)),
+        )
+        return gather(self.domain, part if axis is None else np.ascontiguousarray(part), box, shape)
 
     def finish(self, solution: Solution, **more: Any) -> Result:
         """Return a solution in the caller's arrays, with `more` attributes."""
         domain, axis = self.domain, self.axis
-        u, box = shaped(solution.u[(..., *domain.owned)], axis), with_channels(domain.box, axis)
+        u, box = self.array(solution.u, axis), with_channels(domain.box, axis)
+        if (masked := self.masked) is not None:
+            masked = masked if len(masked) == len(solution.u) else masked.all(0, keepdims=True)
+            u = np.ma.array(u, mask=self.array(masked, axis))
+        if solution.strength is not None:
+            more["strength"] = self.array(solution.strength)
         faces: Any = [
             f and partial(fluxes, f, domain.owned, axis) for f in (solution.p, solution.multipliers)
         ]
@@ -172,7 +186,6 @@ class ArrayCall:
             with collective(self.ranks):
                 self.out[box] = u
             return solution.result(self.out, *faces, box=box, **more)
-        u = gather(domain, u if axis is None else np.ascontiguousarray(u), box, self.shape)
         if self.ranks is not None:
             faces = [f and constant(gather_fluxes(domain, f(), axis)) for f in faces]
         return solution.result(u, *faces, box=box, **more)

@@ -59,6 +59,14 @@ class Regulariser:
             norms = self.norms(p)
             p *= np.divide(radii, norms, out=np.ones_like(norms), where=norms > radii)
 
+    def on_groups(self, space: Any, weight: np.ndarray, excluded: Any = None) -> np.ndarray:
+        """Return a weight per cell as a bound, which is 0 where a group has an `excluded` cell."""
+        bound = space.face_means(weight) if self.separable else weight
+        if excluded is None:
+            return bound
+        cut = space.face_means(excluded.astype(np.float32)) > 0
+        return bound * ~(cut if self.separable else cut.any(axis=0))
+
     def group_size(self, face_shape: tuple[int, ...]) -> int:
         """Return the number of entries in a group."""
         return prod(face_shape[axis] for axis in self.axes)

@@ -30,7 +30,7 @@ class TVProblem:
         A number, a Constant, a scalar Function or UFL expression, or ``"auto"``; by default as
         on arrays. It may be changed between solves, as may the values of f.
     sigma
-        The standard deviation of the noise for ``weight="auto"``. By default it is estimated.
+        As for `denoise`.
     tv
         By default the exact total variation of u. That is ``"anisotropic"`` for DG0, where it is
         ``abs(jump(u))*dS``, and ``"isotropic"`` for the others. DG0 on a pixel grid takes both.

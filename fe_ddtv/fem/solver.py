@@ -16,8 +16,8 @@ from ..model.fidelity import ChanVese, Misfit
 from ..parallel.communicator import Ranks
 from ..parallel.petsc import petsc
 from ..problems.misfit import ProximalGradients
-from ..problems.proximal import warm_start
-from ..problems.restoration import common_solver
+from ..problems.restoration import common_solver, restore
+from ..problems.segmentation import Segmentation
 from ..result import Result, constant
 from ..solver.solution import Solution
 from .coordinates import at_points, has_moved, points_of
@@ -153,7 +153,9 @@ class TVSolver:
             solution = descent.solve(transfer.read(u) if start is None else start)
         elif statement.has(ChanVese):
             means, vector = statement.numbers("means"), bool(statement.given["f"].ufl_shape)
-            solution = statement.segmentation(transfer).solve(self._solver, means, start, vector)
+            solution = Segmentation(**statement.fields(transfer)).solve(
+                self._solver, means, start, vector
+            )
             transfer.write(
                 1.0 * (solution.u > 0.5), mask := fd.Function(u.function_space(), name="mask")
             )
@@ -172,17 +174,23 @@ class TVSolver:
                 # Left for later, it would miss the tape, or hang a script that reads on one rank.
                 with suppress(NotImplementedError):  # a mesh without RT0 says so when it is read
                     faces[-1] = constant(faces[-1]())
+        strength = None
+        if solution.strength is not None:
+            strength = fd.Function(u.function_space(), name="strength")
+            transfer.write(np.broadcast_to(solution.strength, solution.u.shape), strength)
         petsc("TVSolver").garbage_cleanup(self._mesh.comm)
         weight = statement.given["weight"]
         return solution.result(
-            u, *faces, weight=weight if varies(weight) else solution.weight, mask=mask
+            u,
+            *faces,
+            weight=weight if varies(weight) else solution.weight,
+            mask=mask,
+            strength=strength,
         )
 
     def _restore(self, statement: Statement, u: np.ndarray | None) -> Solution:
-        model = statement.model(self._transfer)
-        return self._solver.solve(
-            model, *(warm_start(model, self._previous) if u is None else (u,))
-        )
+        more = {"start": u, "previous": self._previous, "sigma": statement.numbers("sigma")}
+        return restore(self._solver, **more, **statement.restoration(self._transfer))
 
 
 def _outputs(result: Result) -> list[Any]:

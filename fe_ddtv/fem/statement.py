@@ -14,7 +14,6 @@ from ..model.fidelity import L2, ChanVese, Misfit, compiled
 from ..model.inverse.operators import Operator, operator_of
 from ..problems.proximal import scaled
 from ..problems.restoration import restoration_model
-from ..problems.segmentation import Segmentation
 from .conditions import nodal_values
 from .expressions import as_numbers, substituted, terminals, varies
 from .spaces import mesh_of
@@ -113,15 +112,13 @@ class Statement:
             "bounds": CellBounds(*(np.where(np.isnan(values), side, inside) for side in bounds))
         }
 
-    def model(self, transfer: Transfer) -> Model:
-        """Return the model of a restoration."""
-        fields, more = self.fields(transfer), {"sigma": self.numbers("sigma")}
+    def restoration(self, transfer: Transfer) -> dict[str, Any]:
+        """Return the arguments of `restoration_model`, whose weight may be yet to choose."""
+        fields = self.fields(transfer)
         if "tau" in self.given:
             fields = scaled(fields, checked_weight(self.numbers("tau"), "tau"))
-        kind = self.given["fidelity"]
-        return restoration_model(**fields, **more, fidelity=kind, operator=self.operator())
+        return fields | {"fidelity": self.given["fidelity"], "operator": self.operator()}
 
-    def segmentation(self, transfer: Transfer) -> Segmentation:
-        """Return the problem of a `ChanVese`."""
-        default: Any = {"weight": ChanVese.default_weight} if self.given["weight"] is None else {}
-        return Segmentation(**self.fields(transfer) | default)
+    def model(self, transfer: Transfer) -> Model:
+        """Return the model of a restoration with a given weight."""
+        return restoration_model(**self.restoration(transfer))

@@ -36,7 +36,8 @@ class Fidelity:
     Attributes
     ----------
     default_weight
-        The weight of the total variation if none is given.
+        The weight of the total variation if none is given. Those of `L2` and `ChanVese` are for
+        data from 0 to 1, and follow the range of other data.
     """
 
     default_weight: ClassVar[float] = 0.1
@@ -225,13 +226,6 @@ def compiled(kind: type[Fidelity]) -> tuple[Any, Term]:
     if absent := [name for name in _FUNCTIONS if getattr(kind, name) is getattr(Fidelity, name)]:
         raise TypeError(f"the fidelity {kind.__name__} must define {' and '.join(absent)}")
     return None, term_from_conjugate(kind.value, kind.prox, kind.conjugate)
-
-
-def default_weight(kind: type[Fidelity], inpainting: bool = False, blur: bool = False) -> float:
-    """Return the weight to take if none is given. Inpainting with L2 need not denoise."""
-    if blur:
-        return 0.05 if issubclass(kind, L1) else 0.002
-    return 0.01 if inpainting and kind is L2 else kind.default_weight
 
 
 def fidelity_class(fidelity: str | type[Fidelity]) -> type[Fidelity]:

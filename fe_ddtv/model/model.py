@@ -29,6 +29,8 @@ class Model(ABC):
         The weight of the total variation: a number, or a cell field of one channel.
     tv, smoothing
         ``"anisotropic"`` or ``"isotropic"``, and what is added to each square under a root.
+    excluded
+        The cells that take no part in the total variation, without a channel axis; or None.
     **data
         The `fidelity`, and its `missing`, `data_weight` and `bounds`, as for `DataTerm`.
 
@@ -52,7 +54,14 @@ class Model(ABC):
     plain = False
 
     def __init__(
-        self, domain: Domain, f: np.ndarray, weight: Any, tv: str, smoothing: Any = 0.0, **data: Any
+        self,
+        domain: Domain,
+        f: np.ndarray,
+        weight: Any,
+        tv: str,
+        smoothing: Any = 0.0,
+        excluded: np.ndarray | None = None,
+        **data: Any,
     ) -> None:
         self.domain, self.dtype, norm = domain, f.dtype, math.sqrt(domain.space.norm2)
         kind = chosen("tv", tv, REGULARISERS)
@@ -70,13 +79,18 @@ class Model(ABC):
         self.huge_weight = 4 * term.max_slope / norm
         if np.ndim(weight):
             self.given_weight = mean_below(domain, weight, self.huge_weight * self.units.dual)
-            weight = self.on_groups(weight[0].astype(np.float64))
+            weight = weight[0].astype(np.float64)
+        if excluded is not None:
+            weight = self.regulariser.on_groups(domain.space, weight + 0.0 * excluded, excluded)
+            domain.exchange(weight.reshape(-1, *excluded.shape))
+        elif np.ndim(weight):
+            weight = self.on_groups(weight)
         self.weight = weight / self.units.dual
         self._bounds: dict[np.dtype, Any] = {}
 
     def on_groups(self, weight: np.ndarray) -> np.ndarray:
         """Return a weight per cell as `Objective.bound` holds it."""
-        return self.domain.space.face_means(weight) if self.regulariser.separable else weight
+        return self.regulariser.on_groups(self.domain.space, weight)
 
     @property
     def features(self) -> frozenset[str]:

@@ -3,6 +3,7 @@
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,8 @@ def require_same(comm: Any, named: Mapping[str, Any]) -> None:
 def _text(value: Any) -> str:
     """Spell a value so that ranks can compare it: numbers exactly, and objects by their type."""
     value = value.tolist() if isinstance(value, np.ndarray) else value
+    if is_dataclass(value) and not isinstance(value, type):
+        value = list(vars(value).values())
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_text, value))})"
     if value is None or isinstance(value, str | type):

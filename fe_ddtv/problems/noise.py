@@ -1,72 +1,193 @@
-"""Estimate the level of white noise in a picture, or on a mesh."""
+"""Estimate the noise in a picture: its level, its spectrum, and how it follows the brightness.
 
-from functools import reduce
-from math import prod, sqrt
+A picture's own texture looks like correlated noise that comes and goes. So the noise counts as
+white and even, and is measured where it is least, but for evidence that texture does not give.
+"""
+
+from math import inf, log, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
 from ..parallel.communicator import Ranks
+from ..result import Noise
+from .spectra import MEDIAN_SQUARE, Blocks
 
-# The share of the blocks that is measured, and the least number that gives a steady figure.
-_FLATTEST, _ENOUGH = 0.1, 32
-
-
-def _cosines(n: int) -> np.ndarray:
-    """Return the orthonormal DCT-II matrix."""
-    matrix = np.cos(np.pi / n * np.outer(np.arange(n), np.arange(n) + 0.5))
-    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
-
-
-def _blocks(picture: np.ndarray, sides: list[int]) -> np.ndarray:
-    """Return the whole blocks of a picture, one to a row."""
-    counts = [n // side for n, side in zip(picture.shape, sides, strict=True)]
-    split = [size for pair in zip(counts, sides, strict=True) for size in pair]
-    whole = picture[tuple(slice(count * side) for count, side in zip(counts, sides, strict=True))]
-    order = [*range(0, len(split), 2), *range(1, len(split), 2)]
-    return whole.reshape(split).transpose(order).copy().reshape(-1, prod(sides))
+# The shares of the blocks that are measured: for white noise, in a band of brightness, and at least
+# for a spectrum.
+_WHITE, _BAND, _SPECTRUM = 0.1, 0.15, 0.3
+# The weight follows this power of the noise's level: more noise comes with more detail.
+_EXPONENT = 0.6
 
 
-def _bands(sides: list[int]) -> np.ndarray:
-    """Label the cosines of a block: -1 for the mean, 0 for low ones, and the bands from 1 on."""
-    index = np.indices(sides).reshape(len(sides), -1)
+class _Channel(NamedTuple):
+    """The noise in one channel. The last four are as in `Noise`."""
+
+    sigma: float
+    spectrum: np.ndarray = np.ones(1)
+    brightness: np.ndarray = np.zeros(1)
+    levels: np.ndarray = np.ones(1)
+    margin: float = 0.0
+
+
+def white_noise(sigma: np.ndarray) -> Noise:
+    """Return even, white noise of a level per channel, for a solve that treats all alike."""
+    return _combined([_Channel(level) for level in sigma], np.ones(len(sigma)))
+
+
+def noise_of(picture: np.ndarray) -> Noise:
+    """Return the noise in a picture with its channels first, and with NaN where it has no data."""
+    channels = [_estimate(channel.squeeze()) for channel in picture]
+    sigma = np.array([channel.sigma for channel in channels])
+    widths = np.array([np.ptp(_ends(channel, 0.005)) for channel in picture])
+    scales, noisy = np.ones(len(sigma)), sigma > 0
+    if noisy.any():
+        # A nearly clean channel would be magnified until the gap saw no other.
+        least = widths / (16 * (widths[noisy] / sigma[noisy]).min() or inf)
+        scales = np.where(widths > 0, np.maximum(sigma, least), sigma.max())
+    alike = not scales.min() or scales.max() < 1.25 * scales.min()
+    return _combined(channels, np.ones(len(sigma)) if alike else scales / scales.max())
+
+
+def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:
+    sigma, spectra, brightness, levels, margins = zip(*channels, strict=True)
+    exponent = _EXPONENT * any(map(np.ptp, levels))
+    return Noise(np.array(sigma), scales, exponent, brightness, levels, spectra, np.mean(margins))
+
+
+def _ends(values: np.ndarray, tail: float) -> np.ndarray:
+    values = values.ravel()[:: values.size // 8192 | 1]
+    values = values[~np.isnan(values)]
+    return np.quantile(values, [tail, 1 - tail]) if values.size else np.zeros(2)
+
+
+def _ramp(value: float, low: float, high: float) -> float:
+    """Return 0 up to `low`, 1 from `high` on, and between them a share."""
+    return min(log(max(value, low) / low) / log(high / low), 1.0)
+
+
+def _estimate(picture: np.ndarray) -> _Channel:
+    known = picture[~np.isnan(picture)]
+    if not known.size or (unit := np.ptp(known)) == 0:
+        return _Channel(0.0)
+    blocks = Blocks(picture := (picture - known.min()) / unit)
+    if len(blocks.usable) < 8 * blocks.cover and known.size < picture.size:
+        jumps = np.concatenate([np.diff(picture, axis=a).ravel() for a in range(picture.ndim)])
+        return _Channel(unit * jump_noise_level(np.abs(jumps[~np.isnan(jumps)]), Ranks()))
+    if not len(blocks.usable):
+        return _Channel(0.0)
+    even, width = np.ones(len(blocks.power)), np.ptp(_ends(picture, 0.05))
+    if len(blocks.usable) < 32 * blocks.cover or len(blocks.order) < 25:
+        return _Channel(unit * sqrt(_white_variance(blocks, even, width)))
+
+    shape = blocks.spectrum(blocks.flattest(blocks.usable, _BAND, even), even)
+    correlated = _correlation_evidence(_drops(blocks, shape))
+    brightness, variances = _profile(blocks, shape if correlated else 0 * shape + 1, correlated)
+    variance = np.interp(blocks.brightness, brightness, variances)
+    spectrum, margin = np.ones(1), 0.0
+    if correlated:
+        spectrum = _spectrum(blocks, variance)
+        contrast = np.nanstd(np.clip(picture, *_ends(picture, 0.005))) or 1.0
+        # Texture has heavier tails than noise, and the more of the picture it is, the more is lost.
+        stake = sqrt(spectrum.mean() * variance[blocks.usable].mean()) / contrast
+        trust = 1 - _ramp((_tails(blocks, spectrum, variance) - 1) * stake, 0.08, 0.14)
+        correlated, variances = correlated * trust, variances**trust
+        variance = np.interp(blocks.brightness, brightness, variances)
+        # A spectrum that still rises at its lowest frequency has power that no block can see.
+        margin = correlated * max(_ramp(_drops(blocks, spectrum)[0], 1.2, 2.2), 0.25)
+    white = _white_variance(blocks, variance, width)
+    spectrum = white ** (1 - correlated) * spectrum**correlated if correlated else np.array([white])
+    mean = variance[blocks.usable].mean()
+    return _Channel(
+        unit * sqrt(spectrum.mean() * mean),
+        (spectrum / spectrum.mean()).reshape(blocks.sides if correlated else 1),
+        known.min() + unit * brightness,
+        np.sqrt(np.maximum(variances / mean, 0.002)),
+        margin,
+    )
+
+
+def _white_variance(blocks: Blocks, variance: np.ndarray, width: float) -> float:
+    """Measure the quietest band of high frequencies: white noise is in all, unlike a texture."""
+    powers = blocks.powers(blocks.flattest(blocks.usable, _WHITE, variance), variance)
+    index = blocks.index
     height = index.sum(axis=0) / index[:, -1].sum()
-    oriented = np.ptp(index, axis=0) >= max(sides) / 2
-    bands = np.where(oriented, 3 + index.argmax(axis=0), 1 + (height > 0.7))
-    return np.where(height > 0.42, bands, -1 + (height > 0))
-
-
-def noise_level(picture: np.ndarray) -> float:
-    """Return the standard deviation of the white noise in one channel.
-
-    Blocks of 64 cells are ranked by the energy of their low frequencies, and the noise is measured
-    in the high frequencies of the flattest. White noise has independent cosine coefficients, so the
-    ranking does not bias the measurement; edges, texture and hot pixels all rank last. White noise
-    is also in every band of frequencies, unlike the picture's own grain, so the quietest counts.
-    """
-    picture = picture.squeeze()
-    if not picture.ndim:
-        return 0.0
-    sides = [min(n, round(64 ** (1 / picture.ndim))) for n in picture.shape]
-    blocks = _blocks(picture, sides)
-    # A block in which most cells repeat their neighbour is padding, or was drawn without noise.
-    usable = 2 * _count(blocks[:, 1:] == blocks[:, :-1]) < blocks.shape[1] - 1
-    if not usable.any():
-        return 0.0
-    # Clipping takes noise away, and would make a block look flat.
-    low, high = picture.min(), picture.max()
-    clipped = _count((blocks == low) | (blocks == high))
-    usable &= clipped <= max(2, np.sort(clipped[usable])[usable.sum() // 4])
-
-    blocks -= blocks[:, :1].copy()
-    blocks /= high - low
-    bands, cosines = _bands(sides), reduce(np.kron, map(_cosines, sides)).T
-    coarse = blocks @ cosines[:, bands == 0]
-    ranking = np.argsort(np.where(usable, np.einsum("ij,ij->i", coarse, coarse), np.inf))
-    count = max(int(_FLATTEST * usable.sum()), min(_ENOUGH, (usable.sum() + 1) // 2))
-    power = np.square(blocks[ranking[:count]] @ cosines)
-    measured = [power[:, bands == band] for band in set(bands[bands > 0].tolist())]
+    oriented = np.ptp(index, axis=0) >= max(blocks.sides) / 2
+    bands = np.where(oriented, 3 + index.argmax(axis=0), 1 + (height > 0.7)) * (height > 0.42)
+    measured = [powers[:, bands == band] for band in set(bands[bands > 0].tolist())]
     # The least of a few means lies about one standard error too low.
-    return (high - low) * min(sqrt(band.mean() * (1 + sqrt(2 / band.size))) for band in measured)
+    white = min(band.mean() * (1 + sqrt(2 / band.size)) for band in measured) + 1e-40
+    # The grain of a picture of this `width` passes for noise, and smoothing it away does harm.
+    return white - min((width / 70) ** 2, 0.17 * white) / variance.max()
+
+
+
+
+def _drops(blocks: Blocks, spectrum: np.ndarray) -> np.ndarray:
+    """Return by what factor the power falls from each of five bands of frequency to the next."""
+    edges = (0, 0.07, 0.2, 0.45, 0.75, 1)
+    bands = np.array([spectrum[blocks.between(*edges[k : k + 2])].mean() for k in range(5)])
+    return bands[:-1] / bands[1:]
+
+
+def _correlation_evidence(drops: np.ndarray) -> float:
+    """Texture with white noise falls ever more slowly, to a floor. Filtered noise does not."""
+    steepening = (drops[1:] / np.minimum.accumulate(drops.clip(1))[:-1]).max()
+    return max(_ramp(steepening, 1.2, 1.5), _ramp(drops[-1], 1.27, 1.46))
+
+
+def _profile(blocks: Blocks, shape: np.ndarray, correlated: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return some brightnesses and the relative variance there, for a spectrum of this `shape`."""
+    even, bands, rows = np.ones(len(blocks.power)), blocks.by_brightness(), []
+    fine = blocks.frequency**2
+    coarse = (fine > 0) / np.maximum(fine, 2.25 * fine[1:].min())
+    for band in bands:
+        chosen = blocks.flattest(band, _BAND, even)
+        spectrum = blocks.spectrum(chosen, even)
+        # Texture adds more to the coarse cosines than to the fine ones.
+        texture = (spectrum @ coarse / (shape @ coarse)) / (spectrum @ fine / (shape @ fine)) - 1
+        error = (
+            3 * sqrt(blocks.cover / len(chosen[0]) * np.sum((shape * fine) ** 2)) / (shape @ fine)
+        )
+        middle = np.median(blocks.brightness[chosen[0]])
+        rows.append((middle, blocks.roughness(chosen), max(texture, 0), error))
+    brightness, measured, texture, error = np.transpose(rows)
+    counts, variances = [len(band) for band in bands], measured
+    if correlated:
+        # Blurred edges have the spectrum of such noise, but for their coarse part.
+        usual = 1.7 * np.median(np.repeat(measured, counts))
+        variances = np.minimum(measured, np.maximum(usual, measured * (1 - 1.8 * texture)))
+    # Photon noise is monotone in the brightness, and a camera's tone curve adds only a low hump.
+    variances = np.minimum(variances, _monotone_below(variances, counts) * 2**correlated)
+    certain = (variances * (1 - 0.3 * texture) * (1 - error)).max() / (measured * (1 + error)).min()
+    return brightness, (variances / variances.min()) ** _ramp(certain, 1.4, 2.0)
+
+
+def _monotone_below(values: np.ndarray, counts: list[int]) -> np.ndarray:
+    """Return the greater of the rising and the falling sequence that lie just below `values`."""
+    # Noise fades near saturation, which few blocks reach.
+    last = values[-1] * (4 if 8 * counts[-1] < sum(counts) else 1)
+    rising = np.minimum.accumulate(np.append(values[:-1], last)[::-1])[::-1]
+    rising[1:][-1:] = np.minimum(values[-1], 3 * rising[-2:-1])
+    return max(np.minimum.accumulate(values), rising, key=lambda below: np.log(below) @ counts)
+
+
+def _spectrum(blocks: Blocks, variance: np.ndarray) -> np.ndarray:
+    """Measure more blocks the flatter the picture is: the very flattest also have least noise."""
+    activity = (blocks.activity.sum(axis=0) / variance)[blocks.usable]
+    flat = np.mean(activity < 3 * np.quantile(activity, 0.1))
+    chosen = blocks.flattest(blocks.usable, max(_SPECTRUM, flat**3), variance)
+    spectrum = blocks.spectrum(chosen, variance)
+    spectrum[0] = spectrum[blocks.index.sum(axis=0) == 1].max()
+    return spectrum
+
+
+def _tails(blocks: Blocks, spectrum: np.ndarray, variance: np.ndarray) -> float:
+    """Return the mean of the strongest powers over their median, which is 1 for Gaussian noise."""
+    strong = np.argsort(-spectrum * blocks.frequency)[: len(spectrum) // 4]
+    local = blocks.around((blocks.power[:, strong] / spectrum[strong]).mean(axis=1)) + 1e-40
+    powers = blocks.powers(blocks.flattest(blocks.usable, 0.25, variance), local) / spectrum
+    return MEDIAN_SQUARE * powers[:, strong].mean() / (np.median(powers[:, strong]) + 1e-40)
 
 
 def jump_noise_level(jumps: np.ndarray, layout: Ranks) -> float:
@@ -80,7 +201,3 @@ def jump_noise_level(jumps: np.ndarray, layout: Ranks) -> float:
         below = layout.sum(np.searchsorted(bits, middle, "right"))
         low, high = (middle, high) if below < half else (low, middle)
     return float(np.int64(high).view(np.float64)) / (0.6745 * sqrt(2))
-
-
-def _count(flags: np.ndarray) -> np.ndarray:
-    return flags.view(np.uint8).sum(axis=1, dtype=np.uint8).astype(int)

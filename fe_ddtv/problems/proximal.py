@@ -18,12 +18,16 @@ _SHARE = 0.25
 Start = tuple[Any, Any]
 
 
-def warm_start(model: Model, previous: Solution | None) -> Start:
-    """Return u and p to start from after an earlier solve, or None in place of either."""
+def warm_start(model: Model, previous: Solution | None, weight: Any = None) -> Start:
+    """Return u and p to start from after an earlier solve, or None in place of either.
+
+    `weight` is the number that this solve will report, if that is not the model's.
+    """
     if previous is None or not previous.weight or previous.reason == "diverged":
         return None, None
     # Faces at the old bound are likely to be at the new one.
-    p = previous.p() * (model.given_weight / previous.weight)
+    weight = weight if isinstance(weight, float) else model.given_weight
+    p = previous.p() * (weight / previous.weight)
     return previous.u if model.admits(model.units.inward(previous.u)) else None, p
 
 

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from ..domain import Domain, GridDomain
 from ..model import Model, SeparableModel
-from ..model.checks import checked_weight, finite_range
-from ..model.fidelity import L2, Fidelity, default_weight
+from ..model.bounds import CellBounds, checked_bounds, rounded_inwards
+from ..model.checks import checked_weight, is_field
+from ..model.data import filled
+from ..model.fidelity import L2, Fidelity
 from ..parallel import collective
 from ..parallel.errors import require_same
 from ..solver import Solver
+from ..solver.solution import Solution
 from ..solver.solver import callers_level
-from .weight import weight_on_grid, weight_on_mesh
+from .defaults import choose_weight
+from .proximal import warm_start
+from .weight import strength_of
 
 if TYPE_CHECKING:
     from ..model.inverse.operators import Operator
@@ -37,36 +44,105 @@ def common_solver(
     return solver
 
 
+def restore(
+    solver: Solver,
+    domain: Domain,
+    f: np.ndarray,
+    weight: Any,
+    tv: str,
+    *,
+    start: np.ndarray | None = None,
+    previous: Solution | None = None,
+    sigma: Any = None,
+    masked: np.ndarray | None = None,
+    **data: Any,
+) -> Solution:
+    """Choose the weight if it is None or ``"auto"``, and solve.
+
+    Parameters
+    ----------
+    start, previous
+        A first guess of u, and an earlier solution to start from without one.
+    sigma
+        The noise, as `denoise` takes it.
+    masked
+        The values that are no data. What the answer holds there means nothing.
+    solver, domain, f, weight, tv, **data
+        The rest is as for `restoration_model`.
+    """
+    noise, chosen_weight = choose_weight(domain, f, weight, tv, sigma, masked, data)
+    arguments = data if masked is None else without(domain, f, masked, data)
+    arguments = {"domain": domain, "f": f, "weight": chosen_weight, "tv": tv} | arguments
+    strength, scales = None, None
+    if noise is not None:
+        strength = strength_of(domain, f, None if masked is None else ~masked, noise)
+        if np.ptp(noise.scales):
+            scales = noise.scales.astype(f.dtype).reshape(-1, *[1] * (f.ndim - 1))
+            arguments |= _divided(arguments, scales)
+    if strength is not None:
+        arguments["weight"] = chosen_weight * strength
+    model = restoration_model(**arguments)
+    if strength is not None and noise is not None and solver.objection(model):
+        more = {"sigma": replace(noise, exponent=0.0), "masked": masked, **data}
+        return restore(solver, domain, f, weight, tv, start=start, previous=previous, **more)
+    del arguments
+    u, p = (start, None) if start is not None else warm_start(model, previous, chosen_weight)
+    if scales is None:
+        solution = solver.solve(model, u, p)
+    else:
+        solution = solver.solve(model, *(x if x is None else x / scales for x in (u, p)))
+        bounds = data.get("bounds")
+        bounds = bounds if isinstance(bounds, CellBounds) else checked_bounds(bounds)
+        solution.u = np.clip(solution.u * scales, *rounded_inwards(bounds, f.dtype))
+        for name in ("p", "multipliers"):
+            field = getattr(solution, name)
+            setattr(solution, name, field and partial(_times, field, scales))
+    if not is_field(chosen_weight):
+        solution.weight = float(chosen_weight)
+    solution.noise, solution.strength = noise, strength
+    return solution
+
+
+def _times(field: Callable[[], np.ndarray], scales: np.ndarray) -> np.ndarray:
+    """Pickled results refer to this."""
+    return field() * scales
+
+
+def _divided(arguments: dict[str, Any], scales: np.ndarray) -> dict[str, Any]:
+    """Return the data and the bounds with each channel in a unit of its own."""
+    f, bounds = arguments["f"], arguments.get("bounds")
+    bounds = bounds if isinstance(bounds, CellBounds) else checked_bounds(bounds)
+    if np.isinf(bounds).all():
+        return {"f": f / scales}
+    return {"f": f / scales, "bounds": CellBounds(*(side / scales + 0 * f for side in bounds))}
+
+
+def without(domain: Domain, f: np.ndarray, masked: np.ndarray, data: dict[str, Any]) -> Any:
+    """Return the arguments of a model in which the `masked` values take no part.
+
+    A cell without any value is cut off from its neighbours. Any other masked value is missing.
+    """
+    missing, excluded = data.get("missing"), masked.all(axis=0)
+    if data.get("operator") is not None or domain.layout.max((masked != excluded).any()):
+        data = data | {"missing": masked if missing is None else np.logical_or(masked, missing)}
+    if data.get("operator") is not None:
+        return data
+    f = filled(domain, f, ~masked) if domain.layout.max(not masked.all()) else np.zeros_like(f)
+    np.copyto(f, np.clip(f, *checked_bounds(data.get("bounds"))), where=masked)
+    return data | {"f": f, "excluded": excluded}
+
+
 def restoration_model(
     domain: Domain,
     f: np.ndarray,
     weight: Any,
     tv: str,
     *,
-    sigma: Any = None,
     operator: Operator | None = None,
     fidelity: type[Fidelity] = L2,
     **data: Any,
 ) -> Model:
-    """Return the model, with a weight of None or ``"auto"`` made a number.
-
-    The other arguments are those of `SeparableModel` and `InverseModel`.
-    """
-    uneven = data.get("missing") is not None or data.get("data_weight") is not None
-    denoising = fidelity is L2 and operator is None and not uneven
-    if weight is None and (denoising or sigma is not None):
-        weight = "auto"
-    if isinstance(weight, str) and weight == "auto":
-        if not denoising:
-            raise ValueError(
-                'weight="auto" and sigma are for L2 denoising without a mask, a data weight or a '
-                "blur; give the weight as a number, or leave it out for this model's default"
-            )
-        weight = _automatic(domain, f, tv, sigma, data.get("mass"))
-    elif sigma is not None:
-        raise ValueError('sigma only serves weight="auto", so give either a weight or sigma')
-    elif weight is None:
-        weight = default_weight(fidelity, data.get("missing") is not None, operator is not None)
+    """Return a `SeparableModel`, or with an operator an `InverseModel`, of these arguments."""
     if operator is None:
         return separable_model(domain, f, weight, tv, fidelity=fidelity, **data)
     if not isinstance(domain, GridDomain):
@@ -94,24 +170,3 @@ def separable_model(domain: Domain, *arguments: Any, **more: Any) -> SeparableMo
     from ..model.nodal import NodalModel
 
     return NodalModel(cast(Any, domain), *arguments, **more)
-
-
-def _automatic(domain: Domain, f: np.ndarray, tv: str, sigma: Any, mass: Any) -> float:
-    low, high = finite_range(domain, f)
-    if sigma is not None:
-        if np.ndim(sigma):
-            raise TypeError(f"sigma must be one number, not {sigma!r}")
-        sigma = checked_weight(sigma, "sigma")
-        if sigma > 10 * (high - low) > 0:
-            raise ValueError(
-                f"sigma is {sigma:g}, but the data only spans {high - low:g}; 8- and 16-bit "
-                "samples count from 0 to 1"
-            )
-    if low == high:
-        return 0.0
-    if isinstance(domain, GridDomain):
-        weight = weight_on_grid(domain, f, tv == "isotropic", sigma)
-    else:
-        weight = weight_on_mesh(domain, f, tv == "isotropic", sigma, mass)
-    # Ranks whose libraries round differently must still solve one problem.
-    return domain.layout.max(weight)

@@ -9,13 +9,14 @@ from ..domain import Domain
 from ..model import Model
 from ..model.checks import finite_range
 from ..model.data import cell_weights, filled
-from ..model.fidelity import L1
+from ..model.fidelity import L1, ChanVese
 from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
 from ..result import ConvergenceError, ConvergenceWarning, Record
 from ..solver import Solver
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from .restoration import separable_model
+from .scale import robust_range
 
 _ROUNDS = 50
 # The means have converged when they move by less than this share of the distance between them.
@@ -32,7 +33,7 @@ class Segmentation:
     f
         The image, a cell field with any number of channels.
     weight, tv, missing, data_weight, **more
-        As for `separable_model`.
+        As for `separable_model`. The weight may be None for the default.
 
     References
     ----------
@@ -54,6 +55,8 @@ class Segmentation:
         self.domain, self.weight, self.tv, self.dtype = domain, weight, tv, f.dtype
         c = cell_weights(domain, f, missing, data_weight)
         self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
+        if weight is None:
+            self.weight = ChanVese.default_weight * robust_range(domain, self.f, c) ** 2
         self.c = np.ones((1,) * f.ndim) if c is None else c
         span = finite_range(domain, self.f, masked=c is not None)
         limits = fences(bulk_of(sorted_sample(domain, self.f, c), span), span)

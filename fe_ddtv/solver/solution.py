@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..result import Result
+from ..result import Noise, Result
 
 
 @dataclass(kw_only=True)
@@ -28,6 +28,8 @@ class Solution:
     bulk_gap: float = 0.0
     residual: float | None = None
     means: Any = None
+    noise: Noise | None = None
+    strength: np.ndarray | None = None
     multipliers: Callable[[], np.ndarray] | None = None
 
     def result(

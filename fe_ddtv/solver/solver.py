@@ -124,9 +124,12 @@ class Solver:
         self._refuse_unless_able(model.denoising(model.f))
         return around(self.kind, model, self.options)
 
+    def objection(self, model: Model) -> str | None:
+        """Return why the method cannot solve `model`, or None."""
+        return self.kind.objection(model, self.options)
+
     def _refuse_unless_able(self, model: Model) -> None:
-        reason = self.kind.objection(model, self.options)
-        if reason is not None:
+        if (reason := self.objection(model)) is not None:
             able = [n for n in METHODS if not method_class(n).objection(model, self.options)]
             raise ValueError(
                 f"ddtv_type {self.options['type']} cannot solve this problem: {reason}. "
