@@ -81,6 +81,10 @@ class Console:
                 f"{facts['iterations']} iterations",
                 f"{facts['time']:.2f} s",
             ]
+            if "noise" in facts:
+                parts.append(_noise(**facts["noise"]))
+            if facts["frames"] > 1:
+                parts.append(f"{facts['frames']} frames")
             if len(facts["spacing"]) == 3:  # a folder of photographs would pass unnoticed
                 parts.append("as a volume")
             if set(facts["spacing"]) != {1}:
@@ -107,6 +111,14 @@ class Console:
             encoding = stream.encoding or "utf-8"  # a file name need not fit it
             line = line.encode(encoding, "backslashreplace").decode(encoding)
             print(line, file=stream, flush=True)
+
+
+def _noise(sigma: list[float], correlated: bool, varying: bool) -> str:
+    if not any(sigma):
+        return "no noise found"
+    levels = "/".join(f"{level:.2g}" for level in sigma[:4]) + "/..." * (len(sigma) > 4)
+    kind = "correlated" if correlated else "white"
+    return f"{kind} noise of {levels}" + " that varies with brightness" * varying
 
 
 def _one_line(message: str) -> str:

@@ -3,7 +3,8 @@
 import os
 import time
 from argparse import Namespace
-from functools import partial
+from contextlib import closing
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,10 @@ import numpy as np
 
 import fe_ddtv
 
-from ..io.field import Companion, Field
+from ..io.field import Companion, Field, like_frames, matching_frame
 from ..io.memory import check_memory
 from ..io.output import Output, on_root
-from ..io.picture import size
+from ..io.picture import Picture, size
 from ..io.psf import load_kernel
 from ..io.slices import open_picture
 from ..options import Options
@@ -38,14 +39,18 @@ class Job:
         with collective(comm):
             self.options = Options({} if arguments.rtol is None else {"ddtv_rtol": arguments.rtol})
             picture = open_picture(source, arguments.dataset)
-            self.field = Field(picture, arguments.channel_axis, arguments.spacing)
+            labels, fills = (arguments.command == name for name in ("segment", "inpaint"))
+            self.couples = labels or arguments.tv == "isotropic"
+            self.field = Field(picture, arguments.channel_axis, arguments.spacing, self.couples)
             if not arguments.no_memory_check:
                 check_memory(self.field, ranks, neighbours, self._memory_factor())
-            labels = arguments.command == "segment"
             self.output = Output(
-                destination, self.field, arguments.overwrite, arguments.dtype, labels
+                destination, self.field, arguments.overwrite, arguments.dtype, labels, fills
             )
-            self.keywords = self._keywords()
+            self._open = cache(open_picture)
+            if arguments.command == "deblur":
+                self._kernel = load_kernel(arguments.kernel, self.field.spacing)
+            self._keywords(self.field)
         on_root(comm, self._check_destinations)
 
     def _memory_factor(self) -> float:
@@ -53,9 +58,9 @@ class Job:
         method = 1 if self.options["type"] == "auto" else 3
         return method + (8 if self.arguments.command == "deblur" else 0)
 
-    def _keywords(self) -> dict[str, Any]:
-        """Return the library's arguments. A flag that was not given leaves it its default."""
-        arguments, field = self.arguments, self.field
+    def _keywords(self, field: Field) -> dict[str, Any]:
+        """Return the library's arguments for a frame. Without a flag, one keeps its default."""
+        arguments, open_picture = self.arguments, self._open
         given: dict[str, Any] = {name: getattr(arguments, name, None) for name in _KEYWORDS}
         given |= {"channel_axis": field.channel_axis, "spacing": field.spacing}
         for name in ("weight", "data_weight"):
@@ -65,7 +70,10 @@ class Job:
                     raise ValueError(f"{flag} {given[name]} is neither a number nor a file")
                 given[name] = Companion(open_picture(given[name]), field, flag)
         if arguments.initial:
-            guess = Field(open_picture(arguments.initial), arguments.channel_axis)
+            picture = like_frames(open_picture(arguments.initial), field)
+            guess = matching_frame(
+                Field(picture, arguments.channel_axis, None, self.couples), field
+            )
             if guess.shape != self.output.shape:
                 raise ValueError(
                     f"--initial {arguments.initial} is {size(guess.shape)}, "
@@ -73,10 +81,10 @@ class Job:
                 )
             given["initial"] = guess
         if arguments.command == "deblur":
-            given["kernel"] = load_kernel(arguments.kernel, field.spacing)
+            given["kernel"] = self._kernel
         if arguments.command == "inpaint" and arguments.mask:
             given["missing"] = Companion(open_picture(arguments.mask), field, "--mask", mask=True)
-        elif arguments.command == "inpaint" and field.picture.encoding.dtype.kind != "f":
+        elif arguments.command == "inpaint" and not _can_mark(field.picture):
             raise ValueError(f"{field.picture.path} cannot mark missing cells by NaN: give --mask")
         return {name: value for name, value in given.items() if value is not None}
 
@@ -90,44 +98,83 @@ class Job:
 
     def run(self, console: Console) -> dict[str, Any]:
         """Solve, write, and return the facts for the summary."""
-        field, output, comm = self.field, self.output, self.comm
-        source = field.picture.path
-        monitor = partial(console.progress, name=source.name, target=self.options["rtol"])
-        result = getattr(fe_ddtv, self.arguments.command)(
-            field,
-            **self.keywords,
-            # Lines of the solver's own monitor would overwrite the progress bar.
-            solver_parameters={} if self.options["monitor"] else {"ddtv_monitor": monitor},
-            comm=comm,
-            out=output,
-        )
-        varying = isinstance(self.arguments.weight, Path)
-        facts = {
-            "input": str(source),
-            "output": str(output.picture.path),
-            "shape": field.shape,
-            "channel_axis": field.channel_axis,
-            "spacing": field.spacing,
-            "weight": str(self.arguments.weight) if varying else float(result.weight),
-            "energy": float(result.energy),
-            "gap": float(result.gap),
-            "iterations": int(result.iterations),
-            "converged": bool(result.converged),
-            "reason": result.reason,
-        }
-        if self.arguments.command == "segment":
-            facts["means"] = np.asarray(result.means, float).tolist()
-        history = result.history
-        del result  # frees the solver's arrays before the output is encoded
-
-        # The input is sampled first, because the output may replace it.
-        panels = plot.panels(field, output, facts.get("means"), comm) if self.figure else None
-        output.write(comm)
-        facts["time"] = time.perf_counter() - self.start
+        output, comm, frames = self.output, self.comm, self.field.each_frame()
+        # The middle frame decides what all have in common.
+        frames.insert(0, frames.pop(len(frames) // 2))
+        results, common, panels = [], dict[str, Any](), None
+        with closing(output):
+            for frame in frames:
+                result = self._solve(frame, common, console, f"{len(results) + 1}/{len(frames)}")
+                if not common and result["weight"]:
+                    common = {"weight": result["weight"], "sigma": result["noise"]}
+                    if isinstance(self.arguments.weight, Path):
+                        common = {"weight": None}
+                # The input is sampled first, because the output may replace it.
+                if self.figure and not results:
+                    panels = plot.panels(frame, output, result["means"], comm)
+                results.append(result)
+                output.flush(comm)
+            output.write(comm)
+        facts = self._facts(results)
         if self.figure and panels:
-            draw = partial(plot.draw, self.figure, panels, history, self.options["rtol"])
+            draw = partial(
+                plot.draw, self.figure, panels, results[0]["history"], self.options["rtol"]
+            )
             on_root(comm, partial(draw, self.arguments.overwrite))
         return facts
+
+    def _solve(self, frame: Field, common: dict[str, Any], console: Console, count: str) -> Any:
+        """Solve a frame into the output. Return the result's attributes, without its arrays."""
+        name = frame.picture.path.name + f" {count}" * bool(frame.frames)
+        monitor = partial(console.progress, name=name, target=self.options["rtol"])
+        with collective(self.comm):
+            keywords = self._keywords(frame) | {k: v for k, v in common.items() if v is not None}
+        self.output.frame = frame
+        result = getattr(fe_ddtv, self.arguments.command)(
+            frame,
+            **keywords,
+            # Lines of the solver's own monitor would overwrite the progress bar.
+            solver_parameters={} if self.options["monitor"] else {"ddtv_monitor": monitor},
+            comm=self.comm,
+            out=self.output,
+        )
+        names = ("weight", "energy", "gap", "iterations", "converged", "reason", "history", "noise")
+        means = result.means and np.asarray(result.means, float).tolist()
+        return {name: getattr(result, name) for name in names} | {"means": means}
+
+    def _facts(self, results: list[dict[str, Any]]) -> dict[str, Any]:
+        """Return the summary: the frames' total energy, and the worst of their ends."""
+        field, given = self.field, self.arguments.weight
+        first = next((result for result in results if result["weight"]), results[0])
+        worst = min(results, key=lambda result: result["converged"])
+        facts = {
+            "input": str(field.picture.path),
+            "output": str(self.output.picture.path),
+            "shape": field.shape,
+            "frames": len(results),
+            "channel_axis": field.channel_axis,
+            "spacing": field.spacing,
+            "weight": str(given) if isinstance(given, Path) else float(first["weight"]),
+            "energy": float(sum(result["energy"] for result in results)),
+            "gap": float(np.max([result["gap"] for result in results])),
+            "iterations": int(max(result["iterations"] for result in results)),
+            "converged": bool(worst["converged"]),
+            "reason": worst["reason"],
+            "time": time.perf_counter() - self.start,
+        }
+        if first["means"]:
+            facts["means"] = first["means"]
+        if noise := first["noise"]:
+            facts["noise"] = {
+                "sigma": noise.sigma.tolist(),
+                "correlated": noise.correlated,
+                "varying": bool(any(map(np.ptp, noise.levels))),
+            }
+        return facts
+
+
+def _can_mark(picture: Picture) -> bool:
+    return picture.encoding.dtype.kind == "f" or bool(picture.nodata or picture.valid)
 
 
 def _ranks_on_this_machine(comm: Any) -> int:

@@ -45,7 +45,7 @@ def panels(field: Field, output: Output, means: Sequence[Any] | None, comm: Any)
         middle = field.grid[axis] // 2
         cut[axis], caption, across = slice(middle, middle + 1), f", slice {middle}", (axis,)
         del steps[axis]
-    before = on_root(comm, lambda: field.cells(tuple(cut)))
+    before = on_root(comm, lambda: field.cells(tuple(cut), holes=True))
     if means is not None:
         after = np.where(output.section(tuple(cut), comm)[..., None] > 0.5, means[1], means[0])
     elif (channel := field.channel_axis) is None:
@@ -66,9 +66,9 @@ def draw(
     *pictures, convergence = figure.subplots(1, 4)
     residual = shown.before - shown.after
     # One grey scale for both pictures, which a few hot pixels of the input do not stretch.
-    known = np.append(shown.before[np.isfinite(shown.before)], shown.after)
-    dark, bright = np.percentile(known, [0.5, 99.5])
-    low, high = min(dark, shown.after.min()), max(bright, shown.after.max())
+    known = np.append(shown.before, shown.after)
+    dark, bright = np.nanpercentile(np.where(np.isfinite(known), known, np.nan), [0.5, 99.5])
+    low, high = min(dark, np.nanmin(shown.after)), max(bright, np.nanmax(shown.after))
     high = high if high > low else low + 1
     titles = (f"input{shown.caption}", "result", "input − result")
     for axes, title, values in zip(pictures, titles, (*shown[:2], residual), strict=True):

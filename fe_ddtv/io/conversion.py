@@ -7,7 +7,7 @@ import numpy as np
 
 from .field import Field
 from .formats import FORMATS, Format
-from .picture import Encoding, FileError, Picture, note, size
+from .picture import FRAMES, Encoding, FileError, Picture, note, representable, size
 
 _INSTEAD = "write a .tif or .npy file instead"
 
@@ -31,24 +31,39 @@ def plan(
         Whether to write a file for each slice.
     """
     source, kind = field.picture, FORMATS[format]
+    if format == "dicom" or path.suffix.lower() in (".nhdr", ".mhd"):
+        raise FileError(f"{path} is of a kind that is only read; write .nrrd, .mha or .nii instead")
     target = replace(source, path=path, format=format, slices=source.slices if folder else ())
     if labels:
         encoding = Encoding.usual(dtype or np.uint8)
-        target = replace(target, encoding=encoding, colour=None, alpha=None, profile=None)
+        target = replace(
+            target, encoding=encoding, colour=None, alpha=None, profile=None, nodata=()
+        )
     if format != source.format or (source.slices and not folder):
         target = replace(target, native={})
-    target = _without_extras(target, field, kind)
+    target, lost = _without_extras(target, field, kind)
     target, order = _arranged(target, field, kind, labels)
     if kind.channels:
         _check_flat(target, kind)
     if not labels:
         target = replace(target, encoding=_encoding(target, field, kind, dtype))
+    if len(nodata := representable(target.nodata, target.encoding.dtype)) < len(target.nodata):
+        raise FileError(
+            f"{target.encoding.dtype} cannot hold the no-data value {target.nodata[0]} of "
+            f"{source.path}; keep its type and format, or fill the cells with fe-ddtv inpaint"
+        )
+    if lost:
+        note(f"{kind.title} cannot hold {' or '.join(lost)} of {source.path}")
+    if dropped := source.lost + (() if target.native else source.inherited):
+        note(f"{path} will lack {' and '.join(dropped)} of {source.path}")
+    target = replace(target, nodata=nodata)
     if format == "jpeg":
         note(f"JPEG is lossy: {path} will hold only an approximation of the result")
     return target, order
 
 
-def _without_extras(target: Picture, field: Field, kind: Format) -> Picture:
+def _without_extras(target: Picture, field: Field, kind: Format) -> tuple[Picture, list[str]]:
+    """Return the header without what the format cannot hold, and the names of that."""
     lost = []
     ordinary = target.alpha == "straight" or target.format == "tiff"
     if target.alpha == "premultiplied" and target.format == "png":
@@ -60,11 +75,15 @@ def _without_extras(target: Picture, field: Field, kind: Format) -> Picture:
         lost.append("the colour profile")
     if set(field.spacing) != {1} and target.spacing and "spacing" not in kind.keeps:
         lost.append("the spacing")
-    if field.picture.format == "nifti" and target.format != "nifti":
+    if target.origin is not None and "affine" not in kind.keeps:
         lost.append("the affine")
-    if lost:
-        note(f"{kind.title} cannot hold {' or '.join(lost)} of {field.picture.path}")
-    return target
+    if target.exif and "exif" not in kind.keeps:
+        lost.append("EXIF")
+    if target.nodata and "nodata" not in kind.keeps:
+        lost.append("the no-data value")
+    if target.valid is not None and target.format != "tiff":
+        lost.append("the mask")
+    return target, lost
 
 
 def _arranged(
@@ -93,6 +112,10 @@ def _arranged(
         if same and source.format != "nifti":
             target = replace(target, native={})
         order = [axis for axis in field.space if axis != channel]
+        if source.origin is not None and "affine" in kind.keeps:
+            # NIfTI has x first, and the others last.
+            order = [source.axes.index(letter) for letter in "ZYX" if letter in source.axes]
+            order = order[::-1] if target.format == "nifti" else order
         if len(order) == 1 and (kind.channels or target.format == "tiff"):
             order.insert(0, None)
         axes = "ZYX"[-len(order) :]
@@ -105,13 +128,21 @@ def _arranged(
             axes = axes[:at] + ("C" if stays else "S") + axes[at:]
             if not stays and not target.colour and lengths[channel] == 3:
                 target = replace(target, colour="rgb")
-    spacing = source.spacing and tuple(None if a is None else source.spacing[a] for a in order)
+        at = len(axes.strip("SC")) if target.format == "nifti" else 0
+        order[at:at] = field.frames
+        axes = axes[:at] + "".join(source.axes[axis] for axis in field.frames) + axes[at:]
+    spacing, directions = (
+        values and tuple(None if a is None else values[a] for a in order)
+        for values in (source.spacing, source.directions)
+    )
     shape = tuple(1 if axis is None else lengths[axis] for axis in order)
-    return replace(target, shape=shape, axes=axes, spacing=spacing), order
+    return replace(target, shape=shape, axes=axes, spacing=spacing, directions=directions), order
 
 
 def _check_flat(target: Picture, kind: Format) -> None:
     """Refuse what a format for plain 2D pictures cannot show."""
+    if not set(FRAMES).isdisjoint(target.axes):
+        raise FileError(f"{kind.title} cannot hold several frames; {_INSTEAD}")
     if "Z" in target.axes and not target.slices:
         raise FileError(f"{kind.title} cannot hold a volume ({size(target.shape)}); {_INSTEAD}")
     if target.colour == "cmyk":
@@ -145,7 +176,8 @@ def _encoding(target: Picture, field: Field, kind: Format, dtype: str | None) ->
     result = Encoding.usual(stored if kind.blockwise and dtype == stored.name else dtype)
 
     if result.dtype.kind in "iu" and stored.kind in "iu":
-        if stored.kind == "i" or stored.itemsize > 2:  # these are numbers, not shades
+        if stored.kind == "i" or stored.itemsize > 2 or encoding.white == 1:
+            # These are numbers, not shades.
             result = replace(result, white=encoding.white)
         elif encoding.ceiling and dtype == stored.name:
             if kind.channels or target.format == "tiff":
@@ -162,10 +194,10 @@ def _encoding(target: Picture, field: Field, kind: Format, dtype: str | None) ->
 def _check_range(field: Field, result: Encoding, kind: Format, noisy: bool) -> None:
     """Refuse data that clipping would destroy. Noise may take floats somewhat beyond 0 to 1."""
     encoding = field.picture.encoding
-    if not noisy and encoding.dtype.kind == "u" and encoding.dtype.itemsize <= 2:
+    if not noisy and encoding.dtype.kind == "u" and encoding.white > 1:
         return
     samples = field.samples(...)
-    samples = samples[np.isfinite(samples)]
+    samples = samples[np.isfinite(samples) & ~field.picture.is_nodata(samples)]
     if not samples.size:
         return
     ends = np.sort(encoding.decode(np.array([samples.min(), samples.max()])))

@@ -1,13 +1,15 @@
 """A picture as the solver sees it: which axes are space, and what the samples stand for."""
 
 import math
+import re
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .picture import FileError, Index, Picture, block_shape, full_index, size
+from .picture import FRAMES, FileError, Index, Picture, block_shape, full_index, reading, size
 
 # From this many samples on, 8- and 16-bit files are solved in float32, to halve the memory.
 _LARGE = 2**26
@@ -24,11 +26,15 @@ class Field:
         The file's axis that holds channels, "none", or None to go by the file.
     spacing
         The cell size along each spatial axis, or None to go by the file.
+    couples
+        Whether the solve couples its channels. Volumes over time are then channels.
 
     Attributes
     ----------
     kept
         For each axis of the field, the axis of the picture.
+    frames, at
+        The picture's axes whose entries are solved one by one, and this field's index along them.
     channel_axis, spacing
         As the library takes them. The finest spacing is 1.
     """
@@ -38,6 +44,7 @@ class Field:
         picture: Picture,
         channel_axis: int | str | None = None,
         spacing: Sequence[float] | None = None,
+        couples: bool = False,
     ) -> None:
         self.picture = picture
         lengths = list(picture.shape)
@@ -45,14 +52,17 @@ class Field:
             lengths[picture.axes.index("S")] -= 1
         self._lengths = lengths
         self.kept = _kept_axes(lengths, picture.axes)
+        channel = None if channel_axis is None else self._given_channels(channel_axis)
+        self.frames = self._frame_axes(channel, channel_axis is not None)
+        letters = "".join(picture.axes[axis] for axis in self.kept)
+        if couples and channel_axis is None and re.sub("[ZYX?]", "", letters) == "T":
+            channel = self.frames.pop() if len(letters) == 4 else None
+        self.kept = [axis for axis in self.kept if axis not in self.frames]
+        self.at = dict.fromkeys(self.frames, 0)
         self.shape = tuple(lengths[axis] for axis in self.kept)
         self.ndim = len(self.shape)
-
-        channel = (
-            self._declared_channels()
-            if channel_axis is None
-            else self._given_channels(channel_axis)
-        )
+        if channel_axis is None and channel is None:
+            channel = self._declared_channels()
         self.channel_axis = self.kept.index(channel) if channel in self.kept else None
         self.space = [axis for axis in self.kept if axis != channel]
         self.grid = tuple(lengths[axis] for axis in self.space)
@@ -66,40 +76,60 @@ class Field:
         else:
             self.dtype = stored if picture.encoding.is_usual else np.dtype(np.float64)
 
+    def each_frame(self) -> list["Field"]:
+        """Return the field of each frame."""
+        fields = []
+        for index in np.ndindex(*(self._lengths[axis] for axis in self.frames)):
+            fields.append(copy(self))
+            fields[-1].at = dict(zip(self.frames, index, strict=True))
+        return fields
+
     def __getitem__(self, key: Any) -> np.ndarray:
-        samples, encoding = self.samples(key), self.picture.encoding
-        if encoding.is_usual and self.dtype == encoding.dtype:
-            return samples
-        return encoding.decode(samples, self.dtype)
+        samples, picture = self.samples(key), self.picture
+        values, encoding = samples, picture.encoding
+        if not (encoding.is_usual and self.dtype == encoding.dtype):
+            values = encoding.decode(samples, self.dtype)
+        if not picture.nodata and picture.valid is None:
+            return values
+        mask = picture.is_nodata(samples)
+        if picture.valid is not None:
+            with reading(picture.path):
+                valid = picture.valid(self._stored(full_index(key, self.shape)))
+            mask |= ~valid.reshape(mask.shape)
+        return np.ma.array(values, mask=mask)
 
     def samples(self, key: Any) -> np.ndarray:
         """Return a block as it is stored."""
         index = full_index(key, self.shape)
         return self.picture.read(self._stored(index)).reshape(block_shape(index, self.shape))
 
-    def cells(self, key: Any) -> np.ndarray:
-        """Return the values in a block of the grid, with the channels on a last axis."""
+    def cells(self, key: Any, holes: bool = False) -> np.ndarray:
+        """Return a block of the grid, channels last; with `holes`, NaN for no data."""
         index, channel = list(full_index(key, self.grid)), self.channel_axis
         if channel is not None:
             index.insert(channel, slice(None))
-        values = self.picture.encoding.decode(self.samples(tuple(index)))
+        values = self.picture.encoding.decode(samples := self.samples(tuple(index)))
+        if holes:
+            values[self.picture.is_nodata(samples)] = np.nan
         return values[..., None] if channel is None else np.moveaxis(values, channel, -1)
 
     def _stored(self, index: Index) -> Index:
         given = dict(zip(self.kept, index, strict=True))
+        given |= {axis: slice(k, k + 1) for axis, k in self.at.items()}
         return tuple(given.get(axis, slice(0, 1)) for axis in range(len(self._lengths)))
+
+    def _frame_axes(self, channel: int | None, told: bool) -> list[int]:
+        """Return the axes of `FRAMES`. If the user has `told` the channels, time may be space."""
+        letters, others = self.picture.axes, [axis for axis in self.kept if axis != channel]
+        frames = [axis for axis in others if letters[axis] in FRAMES]
+        positions = [axis for axis in frames if letters[axis] != "T"]
+        fits = told and len(others) - len(positions) <= 3
+        return positions if fits or frames == others else frames
 
     def _declared_channels(self) -> int | None:
         """Return the channel axis according to the file, or refuse to guess."""
         letters = {axis: self.picture.axes[axis] for axis in self.kept}
         channels = [axis for axis, letter in letters.items() if letter in "SC"]
-        times = [axis for axis, letter in letters.items() if letter == "T"]
-        if times and not channels and self.ndim == 4:
-            return times[0]  # three axes are space already
-        if times:
-            raise self._ambiguous(
-                "has a time axis, which may count as depth or as channels", *times
-            )
         if len(channels) > 1:
             raise self._ambiguous("has two kinds of channels", *channels)
         if not channels and self.ndim == 3 and "?" in letters.values():
@@ -126,9 +156,9 @@ class Field:
         declared = [axis for axis in self.kept if picture.axes[axis] in "SC"]
         number = (declared or candidates)[-1] if declared or candidates else "N"
         advice = f"give --channel-axis {number} if that axis holds channels"
-        if self.ndim <= 3:
+        if len(self.kept) <= 3:
             advice += ", or --channel-axis none if all axes are space"
-        elif self.ndim > 4:
+        elif len(self.kept) > 4:
             advice = "split it, for --channel-axis can add only one axis to three of space"
         return FileError(f"{picture.path} ({size(picture.shape)}{axes}) {problem}: {advice}")
 
@@ -159,10 +189,13 @@ def _kept_axes(lengths: Sequence[int], letters: str) -> list[int]:
 
 
 class Companion:
-    """A mask or a weight for each cell of an image, read block by block like the image itself."""
+    """A mask or a weight for each cell of an image, read block by block like the image itself.
+
+    It has one frame for all of the image's, or one for each.
+    """
 
     def __init__(self, picture: Picture, image: Field, flag: str, mask: bool = False) -> None:
-        self._field, self._mask = plain_field(picture), mask
+        self._field, self._mask = plain_field(like_frames(picture, image), image), mask
         self.shape, self.ndim = image.grid, len(image.grid)
         self.dtype = np.dtype(bool if mask else np.float64)
         if self._field.grid != image.grid:
@@ -180,11 +213,31 @@ class Companion:
         return np.asarray(marked.any(axis=-1))
 
 
-def plain_field(picture: Picture) -> Field:
+def like_frames(picture: Picture, image: Field) -> Picture:
+    """Return a picture with frames where the image has them, if it is of the image's shape."""
+    whole = image.picture
+    for axes in (range(len(whole.shape)), sorted(image.frames + image.space)):
+        if image.frames and picture.shape == tuple(whole.shape[axis] for axis in axes):
+            letters = ("R" if axis in image.frames else whole.axes[axis] for axis in axes)
+            return replace(picture, axes="".join(letters))
+    return picture
+
+
+def matching_frame(field: Field, image: Field) -> Field:
+    """Return the frame of `field` that goes with the image's."""
+    if field.frames:
+        counts = [[f.picture.shape[axis] for axis in f.frames] for f in (field, image)]
+        if counts[0] != counts[1]:
+            raise FileError(f"{field.picture.path} has other frames than {image.picture.path}")
+        field.at = dict(zip(field.frames, image.at.values(), strict=True))
+    return field
+
+
+def plain_field(picture: Picture, image: Field | None = None) -> Field:
     """Return the field of a mask, weight or kernel: all but a pixel's samples is space."""
-    return Field(
-        replace(picture, spacing=None), picture.axes.find("S") if "S" in picture.axes else "none"
-    )
+    samples = picture.axes.find("S") if "S" in picture.axes else "none"
+    field = Field(replace(picture, spacing=None), samples)
+    return field if image is None else matching_frame(field, image)
 
 
 def grey_values(field: Field, key: Any = ...) -> np.ndarray:

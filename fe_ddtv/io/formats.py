@@ -6,8 +6,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
-from .picture import FileError, Picture, reading, require, size
+from .picture import CONVERT, FileError, Picture, reading, require, size
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Format:
     channels
         The numbers of channels it holds, without alpha; empty if any. Such a format is 2D.
     keeps
-        Which of alpha, profile, spacing and cmyk it holds.
+        Which of alpha, profile, exif, spacing, affine, nodata and cmyk it holds.
     """
 
     title: str
@@ -47,6 +48,12 @@ class Format:
 
 _INTEGERS = tuple(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", ""))
 
+_ITK: dict[str, Any] = {
+    "dtypes": (*_INTEGERS, "float32", "float64"),
+    "keeps": "alpha spacing cmyk affine",
+    "needs": ("SimpleITK", "itk"),
+}
+
 FORMATS = {
     "png": Format(
         "PNG",
@@ -55,7 +62,7 @@ FORMATS = {
         (b"\x89PNG",),
         ("bool", "uint8", "uint16"),
         (1, 3),
-        "alpha profile spacing",
+        "alpha profile spacing exif",
     ),
     "jpeg": Format(
         "JPEG",
@@ -64,7 +71,7 @@ FORMATS = {
         (b"\xff\xd8\xff",),
         ("uint8",),
         (1, 3),
-        "profile spacing cmyk",
+        "profile spacing cmyk exif",
     ),
     "bmp": Format("BMP", "raster", (".bmp",), (b"BM",), ("bool", "uint8"), (1, 3), "spacing"),
     "pnm": Format(
@@ -80,23 +87,29 @@ FORMATS = {
         "tiff",
         (".ome.tif", ".ome.tiff", ".tif", ".tiff", ".btf"),
         (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
-        keeps="alpha profile spacing cmyk",
+        keeps="alpha profile spacing cmyk nodata exif",
     ),
     "nifti": Format(
         "NIfTI",
         "nifti",
         (".nii", ".nii.gz"),
         dtypes=(*_INTEGERS, "float32", "float64"),
-        keeps="alpha spacing cmyk",
+        keeps="alpha spacing cmyk affine",
         needs=("nibabel", "nifti"),
     ),
+    "nrrd": Format("NRRD", "itk", (".nrrd", ".nhdr"), (b"NRRD",), **_ITK),
+    "mha": Format("MetaImage", "itk", (".mha", ".mhd"), (b"ObjectType", b"NDims"), **_ITK),
+    "mrc": Format(
+        "MRC", "itk", (".mrc", ".rec"), **_ITK | {"dtypes": ("uint8", "int16", "uint16", "float32")}
+    ),
+    "dicom": Format("DICOM", "itk", (".dcm", ".dicom", ".ima"), **_ITK),
     "npy": Format(".npy", "npy", (".npy",), (b"\x93NUMPY",), keeps="alpha cmyk", blockwise=True),
     "hdf5": Format(
         "HDF5",
         "hdf5",
         (".h5", ".hdf5"),
         (b"\x89HDF",),
-        keeps="alpha spacing cmyk",
+        keeps="alpha spacing cmyk nodata",
         blockwise=True,
         needs=("h5py", "hdf5"),
     ),
@@ -104,7 +117,7 @@ FORMATS = {
         "Zarr",
         "zarr",
         (".zarr",),
-        keeps="alpha spacing cmyk",
+        keeps="alpha spacing cmyk nodata",
         blockwise=True,
         needs=("zarr", "zarr"),
     ),
@@ -134,7 +147,9 @@ def open_single(path: Path, dataset: str | None) -> Picture:
         Which image to take from a file that holds several.
     """
     with reading(path):
-        picture: Picture = FORMATS[_recognise(path)].module().open_file(path, dataset)
+        kind = FORMATS[format := _recognise(path)]
+        more = [format] if kind.module_name == "itk" else []
+        picture: Picture = kind.module().open_file(path, dataset, *more)
     if picture.encoding.dtype.kind not in "biuf":
         raise FileError(f"{path} holds {picture.encoding.dtype} values, not real numbers")
     if not picture.shape or math.prod(picture.shape) <= 0:
@@ -142,22 +157,39 @@ def open_single(path: Path, dataset: str | None) -> Picture:
     return picture
 
 
+def is_dicom(path: Path) -> bool:
+    """Whether a file has DICOM's signature; often it has no suffix."""
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"
+
+
 def _recognise(path: Path) -> str:
     if path.is_dir():
-        return "zarr"
+        return "zarr" if is_zarr(path) else "dicom"
     if path.exists() and not path.is_file():
         raise FileError(f"cannot read {path}: it is not a regular file")
     with path.open("rb") as file:
-        start = file.read(8)
+        start = file.read(16)
     if not start:
         raise FileError(f"cannot read {path}: the file is empty")
+    if is_dicom(path):
+        return "dicom"
     for key, kind in FORMATS.items():
         if start.startswith(kind.magic):
             return key
     named = format_named(path)
-    # These two need not start with a signature.
-    if named in ("nifti", "hdf5"):
+    # These need not start with a signature.
+    if named in ("nifti", "hdf5", "mha", "mrc", "dicom"):
         return named
-    if named:
-        raise FileError(f"cannot read {path}: it is not a {FORMATS[named].title} file")
-    raise FileError(f"cannot read {path}: its format is none of {TITLES}")
+    from PIL import Image
+
+    title = path.suffix[1:].upper() or "unknown"
+    try:
+        with Image.open(path) as image:
+            title = str(image.format)
+    except Exception:
+        if named:
+            raise FileError(
+                f"cannot read {path}: it is not a {FORMATS[named].title} file"
+            ) from None
+    raise FileError(f"cannot read {path}: its format, {title}, is none of {TITLES}; {CONVERT}")

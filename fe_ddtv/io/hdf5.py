@@ -1,24 +1,33 @@
 """HDF5 through h5py, block by block, with no need for a parallel build of the library."""
 
 import io
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from .attributes import axes_named, names_of, read_spacing, spacing_attributes
-from .npy import Contiguous
-from .picture import Encoding, Index, Picture, choose
+from .attributes import (
+    axes_named,
+    named_attributes,
+    names_of,
+    read_nodata,
+    read_spacing,
+    written_attributes,
+)
+from .contiguous import Contiguous
+from .picture import Encoding, FileError, Index, Picture, choose, listed
 
 
 def open_file(path: Path, dataset: str | None) -> Picture:
     """Read the header."""
     with h5py.File(path, "r", locking=False) as file:
-        every: list[str] = []
-        file.visititems(
-            lambda name, item: every.append(name) if isinstance(item, h5py.Dataset) else None
-        )
+        if "minc-2.0" in file:
+            raise FileError(f"{path} is MINC2, which is not read; convert it with mnc2nii")
+        items: dict[str, Any] = {"/": file}
+        file.visititems(items.__setitem__)
+        every = [name for name, item in items.items() if isinstance(item, h5py.Dataset)]
         if dataset and isinstance(file.get(dataset), h5py.Dataset):  # it may be a link
             names = [dataset.strip("/")]
         else:
@@ -27,15 +36,24 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         name = names[choose(path, names, dataset, [file[n].shape for n in names])]
         array = file[name]
         shape, dtype = array.shape or (), array.dtype
-        axes = axes_named([dimension.label for dimension in array.dims], len(shape))
-        attributes = _attributes(array)
-        native = {"name": name, "root": _attributes(file), "attributes": attributes}
+        labels = [d.label or "".join(s.name for s in d.values()).split("/")[-1] for d in array.dims]
+        axes, attributes = axes_named(labels, len(shape)), _attributes(array)
+        groups = {n: _attributes(item) for n, item in items.items() if isinstance(item, h5py.Group)}
+        lost = listed("the other datasets", [n for n in every if file[n] != array])
+        absent = _absent_filters(array)
 
     def load(index: Index) -> np.ndarray:
         with h5py.File(path, "r", locking=False) as file:
-            return file[name][index]
+            try:
+                return file[name][index]
+            except OSError:
+                if not absent:
+                    raise
+        raise FileError(
+            f"cannot read {path}: it needs the HDF5 filter {absent}; pip install hdf5plugin for "
+            "the common ones, or rewrite it with h5repack -f NONE where the filter is installed"
+        )
 
-    spacing = read_spacing(attributes, axes)
     return Picture(
         path,
         "hdf5",
@@ -43,10 +61,24 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         Encoding.usual(dtype),
         axes,
         load,
-        native=native,
+        nodata=read_nodata(attributes, dtype),
+        native={"name": name, "groups": groups, "attributes": attributes},
+        inherited=named_attributes(groups, attributes),
+        lost=lost,
         partial=len(every) > 1,
-        **spacing,
+        **read_spacing(attributes, axes),
     )
+
+
+def _absent_filters(array: Any) -> str:
+    """Load the filters of a dataset, and name those that are not installed."""
+    properties = array.id.get_create_plist()
+    filters = [properties.get_filter(k) for k in range(properties.get_nfilters())]
+    if not all(h5py.h5z.filter_avail(code) for code, *_ in filters):
+        with suppress(ImportError):
+            import hdf5plugin  # noqa: F401
+    absent = [(code, name) for code, _, _, name in filters if not h5py.h5z.filter_avail(code)]
+    return ", ".join(f"{code} {name.decode(errors='replace')}".strip() for code, name in absent)
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -87,20 +119,16 @@ def create(path: Path, picture: Picture) -> Contiguous:
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    native = picture.native or {
-        "name": "data",
-        "root": {},
-        "attributes": spacing_attributes(picture),
-    }
-    with _DeferredErrors(path, "w+") as raw, h5py.File(raw, "w") as file:
-        file.attrs.update(native["root"])
-        array = file.create_dataset(
-            native["name"], picture.shape, picture.encoding.dtype, dcpl=layout
-        )
-        array.attrs.update(native["attributes"])
+    native, dtype = picture.native, picture.encoding.dtype
+    # Before version 1.8 an attribute had at most 64 kB.
+    with _DeferredErrors(path, "w+") as raw, h5py.File(raw, "w", libver=("v108", "latest")) as file:
+        for name, attributes in native.get("groups", {}).items():
+            file.require_group(name).attrs.update(attributes)
+        array = file.create_dataset(native.get("name", "data"), picture.shape, dtype, dcpl=layout)
+        array.attrs.update(written_attributes(picture))
         for dimension, name in zip(array.dims, names_of(picture) or [], strict=False):
             dimension.label = name
         offset = array.id.get_offset()
     if raw.failure:
         raise raw.failure
-    return Contiguous(path, offset, picture.shape)
+    return Contiguous(path, offset, picture.shape, dtype)

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from .field import Field
-from .formats import FORMATS
-from .picture import FileError, size
+from .picture import FileError, Whole, size
 
 
 def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
@@ -20,7 +19,7 @@ def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
     stored = picture.encoding.dtype.itemsize
     # The block handed to the solver and the block that waits to be written.
     share = math.prod(field.shape) * (solve + field.dtype.itemsize + stored) / ranks
-    read_whole = not (FORMATS[picture.format].blockwise or picture.slices)
+    read_whole = isinstance(picture.load, Whole)
     return share + read_whole * stored * math.prod(picture.shape)
 
 

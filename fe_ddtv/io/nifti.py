@@ -4,8 +4,12 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+from nibabel.arrayproxy import ArrayProxy
 
-from .picture import METRES, Encoding, FileError, Picture, unit_name, whole
+from .picture import FRAMES, METRES, Encoding, FileError, Picture, Whole, unit_name
+
+# From NIfTI's coordinates to DICOM's, and back.
+_LPS = np.diag([-1.0, -1.0, 1.0])
 
 
 def open_file(path: Path, dataset: str | None) -> Picture:
@@ -21,15 +25,21 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         encoding = Encoding(stored.dtype, 1 / scaling[0], scaling[1])
     zooms = [float(zoom) for zoom in header.get_zooms()[:3]]
     unit = header.get_xyzt_units()[0]
+    unscaled = ArrayProxy(
+        path, (shape, stored.dtype, stored.offset), mmap=False, keep_file_open=True
+    )
+    *directions, origin = (_LPS @ image.affine[:3]).T
     return Picture(
         path,
         "nifti",
         shape,
         encoding,
         "XYZTC??"[: len(shape)],
-        whole(stored.get_unscaled),
+        Whole(stored.get_unscaled) if len(shape) < 4 else unscaled.__getitem__,
         spacing=(*zooms, *[None] * (len(shape) - 3)),
         unit=None if unit == "unknown" else unit_name(unit),
+        origin=origin,
+        directions=(*directions, None, None, None, None)[: len(shape)],
         native={"class": type(image), "header": header, "scaling": scaling},
     )
 
@@ -51,8 +61,11 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
 def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
     """Keep the order of the axes, and let the affine say which is which."""
     space = [axis for axis in picture.axes if axis in "ZYX"]
-    if len(space) < samples.ndim:  # channels belong on the fifth axis
-        samples = samples.reshape(*samples.shape[:-1], *[1] * (4 - len(space)), -1)
+    # Time belongs on the fourth axis, and channels on the fifth.
+    rest = samples.shape[len(space) :]
+    if rest:
+        rest = rest if picture.axes[len(space)] in FRAMES else (1, *rest)
+        samples = samples.reshape(*samples.shape[: len(space)], *[1] * (3 - len(space)), *rest)
     unit = picture.unit if picture.unit in ("µm", "mm", "m") else "mm"
     steps = {axis: picture.step(axis, unit) or picture.step(axis) for axis in "XYZ"}
     finest = min(filter(None, steps.values()), default=1)
@@ -60,6 +73,10 @@ def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
     affine[3, 3] = 1
     for column, axis in enumerate(space + [axis for axis in "YZ" if axis not in space]):
         affine["XYZ".index(axis), column] = steps[axis] or finest
+    if picture.origin is not None:
+        scale = METRES.get(str(picture.unit), 1e-3) / METRES[unit]
+        for column, vector in [*enumerate(picture.directions[: len(space)]), (3, picture.origin)]:
+            affine[:3, column] = scale * _LPS @ vector
     kind = nibabel.Nifti1Image if max(samples.shape) < 2**15 else nibabel.Nifti2Image
     image = kind(samples, affine, dtype=samples.dtype)
     if picture.unit in METRES:

@@ -2,18 +2,21 @@
 
 import math
 import os
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from copy import copy
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from ..parallel import collective
+from .contiguous import Contiguous
 from .conversion import plan
 from .field import Field
 from .formats import FORMATS, TITLES, format_named
-from .picture import FileError, Index, Picture, block_shape, full_index, note
+from .picture import FileError, Index, block_shape, full_index, note
 from .slices import plane_of
 from .staging import check_destination, commit, scratch
 
@@ -31,7 +34,7 @@ def on_root(comm: Any, task: Callable[[], T]) -> T:
 
 
 class Output:
-    """The ``out`` of a solve. It keeps what this rank assigns, in the file's type, until `write`.
+    """The ``out`` of a solve. It keeps what this rank assigns, in the file's type, until `flush`.
 
     Parameters
     ----------
@@ -45,6 +48,13 @@ class Output:
         Another sample type than the input's.
     labels
         Whether the result is a segmentation, to be cut at one half.
+    fills
+        Whether the result has values in the input's no-data cells.
+
+    Attributes
+    ----------
+    frame
+        The frame of the input that the assigned values belong to.
     """
 
     def __init__(
@@ -54,6 +64,7 @@ class Output:
         overwrite: bool = False,
         dtype: str | None = None,
         labels: bool = False,
+        fills: bool = False,
     ) -> None:
         source = field.picture
         format = format_named(path)
@@ -63,12 +74,16 @@ class Output:
         format = format or source.format
         self._format = FORMATS[format]
         self._module = self._format.module()
+        if fills:
+            field = copy(field)
+            field.picture = replace(source, valid=None)
         self.picture, self._order = plan(field, path, format, dtype, labels, folder)
         self.shape = field.grid if labels else field.shape
         self._kept = field.space if labels else field.kept
         self._source, self._overwrite, self._labels = source, overwrite, labels
         self._blocks: list[Block] = []
-        self._clipped = 0
+        self.frame, self._clipped, self._stack = field, 0, ExitStack()
+        self._array: Any = None
 
     def check(self) -> None:
         """Raise if the destination cannot or must not be written."""
@@ -77,14 +92,26 @@ class Output:
         if here in there.parents or (here == there and source.partial):
             raise FileError(f"{picture.path} holds more than this image, so it is never replaced")
         folder = picture.slices if picture.slices or picture.format == "zarr" else None
-        raw = picture.format in ("npy", "hdf5")
+        raw = picture.format != "zarr"
         nbytes = raw * math.prod(picture.shape) * picture.encoding.dtype.itemsize
         check_destination(picture.path, self._overwrite, folder, nbytes)
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         index = full_index(key, self.shape)
         values = np.reshape(values, block_shape(index, self.shape))
-        samples, clipped = self.picture.encoding.encode(values > 0.5 if self._labels else values)
+        mask, picture = np.ma.getmask(values), self.picture
+        values = np.ma.filled(values, picture.encoding.offset)
+        samples, clipped = picture.encoding.encode(values > 0.5 if self._labels else values)
+        if (taken := picture.is_nodata(samples) if picture.nodata else np.False_).any():
+            samples = _beside(samples, taken)
+        if mask.any() and not self._labels:
+            stored, source = self.frame.samples(index), self._source
+            # A masked cell keeps its value, and a no-data sample its number.
+            if source.encoding != picture.encoding:
+                marked = source.is_nodata(stored)
+                values = source.encoding.decode(np.where(marked, 0, stored))
+                stored = np.where(marked, stored, picture.encoding.encode(values)[0])
+            samples = np.where(mask, stored, samples).astype(samples.dtype)
         self._blocks.append((index, samples))
         self._clipped += clipped
 
@@ -95,27 +122,52 @@ class Output:
         for block, samples in self._blocks:
             inside = [(b.start <= w) & (w < b.stop) for b, w in zip(block, wanted, strict=True)]
             local = [w[i] - b.start for b, w, i in zip(block, wanted, inside, strict=True)]
-            values[np.ix_(*inside)] = self.picture.encoding.decode(samples[np.ix_(*local)])
+            part = self.picture.encoding.decode(picked := samples[np.ix_(*local)])
+            values[np.ix_(*inside)] = np.where(self.picture.is_nodata(picked), np.nan, part)
         return values if comm is None else comm.allreduce(values)
+
+    def flush(self, comm: Any = None) -> None:
+        """Move all ranks' blocks to the disk, beside the destination. `close` removes them."""
+        with self._writing():
+            if self._array is None:
+                self._staged, self._array = on_root(comm, self._stage)
+            with collective(comm):
+                blocks, self._blocks = [self._placed(*block) for block in self._blocks], []
+                if blocks and self.picture.alpha and (comm is None or comm.rank == 0):
+                    blocks.append(self._alpha())
+            turn, turns = _turn(blocks, getattr(self._array, "chunks", None), comm)
+            for now in range(turns):
+                with collective(comm):
+                    for index, samples in blocks if now == turn else []:
+                        self._array[index] = samples
+
+    def close(self) -> None:
+        """Remove what has not reached the destination."""
+        self._stack.close()
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise OSError(f"cannot write {self.picture.path}: {error.strerror or error}") from error
+
+    def _stage(self) -> tuple[Path, Any]:
+        """Return the unfinished output, and an array that takes blocks: itself, or its samples."""
+        picture = self.picture
+        staged = self._stack.enter_context(scratch(picture.path))
+        if self._format.blockwise and not picture.slices:
+            return staged, self._module.create(staged, picture)
+        (raw := staged.with_name(staged.name + ".raw")).touch()
+        fortran = picture.format == "nifti"
+        return staged, Contiguous(raw, 0, picture.shape, picture.encoding.dtype, fortran)
 
     def write(self, comm: Any = None) -> None:
         """Write all ranks' blocks. The destination is either complete or untouched afterwards."""
-        path = self.picture.path
-        try:
-            with ExitStack() as stack:
-                staged = on_root(comm, lambda: stack.enter_context(scratch(path)))
-                with collective(comm):
-                    blocks = [self._placed(*block) for block in self._blocks]
-                    if self.picture.alpha and (comm is None or comm.rank == 0):
-                        blocks.append(self._alpha())
-                if self._format.blockwise and not self.picture.slices:
-                    self._write_blocks(staged, blocks, comm)
-                else:
-                    blocks = _gathered(blocks, comm)
-                    on_root(comm, lambda: self._write_whole(staged, blocks))
-                on_root(comm, lambda: commit(staged, path, self._overwrite))
-        except OSError as error:
-            raise OSError(f"cannot write {path}: {error.strerror or error}") from error
+        with self._stack:
+            self.flush(comm)
+            with self._writing():
+                on_root(comm, self._finish)
         clipped = self._clipped if comm is None else comm.allreduce(self._clipped)
         if clipped:
             dtype = self.picture.encoding.dtype.name
@@ -125,16 +177,17 @@ class Output:
         """Move a block from the solver's axes to the file's."""
         axes = self._kept if axes is None else axes
         parts = dict(zip(axes, index, strict=True))
-        index = tuple(parts.get(axis, slice(0, 1)) for axis in self._order)
+        frame = {axis: slice(k, k + 1) for axis, k in self.frame.at.items()}
+        index = tuple((frame | parts).get(axis, slice(0, 1)) for axis in self._order)
         moved = [axes.index(axis) for axis in self._order if axis in parts]
         moved += [at for at in range(samples.ndim) if at not in moved]  # these have length 1
         return index, samples.transpose(moved).reshape(block_shape(index, self.picture.shape))
 
     def _alpha(self) -> Block:
         source, encoding = self._source, self.picture.encoding
+        at = self.frame.at | {source.axes.index("S"): source.shape[source.axes.index("S")] - 1}
         index = tuple(
-            slice(n - 1 if letter == "S" else 0, n)
-            for letter, n in zip(source.axes, source.shape, strict=True)
+            slice(at.get(axis, 0), at.get(axis, n - 1) + 1) for axis, n in enumerate(source.shape)
         )
         samples = source.read(index)
         if encoding != source.encoding:
@@ -142,47 +195,42 @@ class Output:
             samples = encoding.encode(samples / abs(source.encoding.white))[0]
         return self._placed(index, samples, list(range(samples.ndim)))
 
-    def _write_blocks(self, path: Path, blocks: list[Block], comm: Any) -> None:
-        array = on_root(comm, lambda: self._module.create(path, self.picture))
-        turn, turns = _turn(blocks, getattr(array, "chunks", None), comm)
-        for now in range(turns):
-            with collective(comm):
-                for index, samples in blocks if now == turn else []:
-                    array[index] = samples
-
-    def _write_whole(self, path: Path, blocks: list[Block]) -> None:
-        picture = self.picture
-        samples = blocks[0][1]
-        if len(blocks) > 1:
-            samples = np.empty(picture.shape, picture.encoding.dtype)
-            for index, block in blocks:
-                samples[index] = block
-        if not picture.slices:
-            self._write_file(path, picture, samples)
-            return
-        path.mkdir()
-        for name, plane in zip(picture.slices, samples, strict=True):
-            self._write_file(path / name, plane_of(picture), plane)
-
-    def _write_file(self, path: Path, picture: Picture, samples: np.ndarray) -> None:
-        if self._format.blockwise:
-            self._module.create(path, picture)[full_index(..., picture.shape)] = samples
-        else:
-            self._module.write(path, picture, samples)
+    def _finish(self) -> None:
+        picture, staged, raw = self.picture, self._staged, self._array
+        if picture.slices:
+            staged.mkdir()
+            for k, name in enumerate(picture.slices):
+                plane, samples = (
+                    plane_of(picture, self._source.path / name),
+                    raw[full_index(slice(k, k + 1), picture.shape)][0],
+                )
+                if self._format.blockwise:
+                    self._module.create(staged / name, plane)[full_index(..., plane.shape)] = (
+                        samples
+                    )
+                else:
+                    self._module.write(staged / name, plane, samples)
+        elif picture.format == "tiff":
+            self._module.write(staged, picture, raw)
+        elif not self._format.blockwise:
+            mapped = np.memmap(raw.path, raw.dtype, "c", 0, raw.shape, "CF"[raw.fortran])
+            self._module.write(staged, picture, np.asarray(mapped))
+        commit(staged, picture.path, self._overwrite)
 
 
-def _gathered(blocks: list[Block], comm: Any) -> list[Block]:
-    """Return all ranks' blocks on rank 0."""
-    if comm is None:
-        return blocks
-    from mpi4py.util import pkl5  # for messages over 2 GB
-
-    return [block for part in pkl5.Intracomm(comm).gather(blocks) or [] for block in part]
+def _beside(samples: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """Return `samples` with those that would mean no data moved to the next number."""
+    moved, samples = samples[taken], samples.copy()
+    if samples.dtype.kind == "f":
+        samples[taken] = np.nextafter(moved, np.where(moved == 0, 1, 0).astype(moved.dtype))
+    elif samples.dtype.kind != "b":
+        samples[taken] = np.where(moved > 0, moved - 1, moved + 1)
+    return samples
 
 
 def _turn(blocks: list[Block], chunks: tuple[int, ...] | None, comm: Any) -> tuple[int, int]:
     """Return when this rank may write, and of how many turns: ranks that share a chunk differ."""
-    if comm is None or chunks is None:
+    if comm is None or chunks is None or not blocks:
         return 0, 1
     first = np.min([[part.start for part in index] for index, _ in blocks], axis=0) // chunks
     last = np.max([[part.stop - 1 for part in index] for index, _ in blocks], axis=0) // chunks

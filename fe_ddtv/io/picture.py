@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import importlib
+import math
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,14 +18,22 @@ import numpy as np
 
 Index = tuple[slice, ...]
 
-METRES = {"nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "inch": 0.0254, "m": 1.0}
+METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1}
+METRES |= {"inch": 0.0254, "m": 1.0, "km": 1e3}
 _UNIT_NAMES = {
-    "nanometer": "nm",
-    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "microns", "micrometer"], "µm"),
-    "millimeter": "mm",
-    "centimeter": "cm",
-    "meter": "m",
+    **{
+        f"{prefix}meter": f"{prefix[:1]}m"
+        for prefix in ("pico", "nano", "milli", "centi", "kilo", "")
+    },
+    **dict.fromkeys(["um", "μm", "\\u00b5m", "micron", "micrometer"], "µm"),
+    **dict.fromkeys(["å", "a", "\\u00c5", "\\u212b", "angstrom", "ångström"], "Å"),
+    **dict.fromkeys(["in", "inche"], "inch"),
 }
+#: The letters of axes whose entries are pictures of their own: time, stage positions and so on.
+FRAMES = "TRMPAVLJK"
+CONVERT = "save it as an uncompressed TIFF, for instance with Fiji or ImageMagick"
+# How libraries say that a file is beyond them.
+_UNSUPPORTED = re.compile(r"(?i)not supported|unsupported|cannot handle|requires|codec")
 
 
 @dataclass(frozen=True)
@@ -99,8 +110,8 @@ class Picture:
     shape, encoding
         Of the samples, upright and with any alpha channel.
     axes
-        A letter for each axis: Z, Y, X for space, T for time, S for the samples of a pixel, C for
-        separately stored channels, and ? where the file does not say.
+        A letter for each axis: Z, Y, X for space, S for the samples of a pixel, C for separately
+        stored channels, one of `FRAMES`, and ? where the file does not say.
     load
         Returns the samples of a block. Only `read` calls it.
     colour
@@ -110,10 +121,16 @@ class Picture:
         alpha, or "unknown".
     spacing, unit
         The size of a cell along each axis (None where unknown), and its unit if there is one.
+    origin, directions
+        The first cell's place, and each spatial axis's step, in DICOM's coordinates and `unit`.
+    nodata, valid
+        The samples that stand for no data; and None, or what loads a mask of the other cells.
     profile, exif
         The ICC profile and the EXIF block.
     native
         Whatever else a file of the same format should inherit.
+    inherited, lost
+        The names of the metadata in `native`, and of what no output can keep.
     slices
         The file names, if this is a folder with a file for each index of the first axis.
     partial
@@ -130,9 +147,15 @@ class Picture:
     alpha: str | None = None
     spacing: tuple[float | None, ...] | None = None
     unit: str | None = None
+    origin: np.ndarray | None = None
+    directions: tuple[np.ndarray | None, ...] = ()
+    nodata: tuple[Any, ...] = ()
+    valid: Callable[[Index], Any] | None = None
     profile: bytes | None = None
     exif: bytes | None = None
     native: dict[str, Any] = field(default_factory=dict)
+    inherited: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
     slices: tuple[str, ...] = ()
     partial: bool = False
 
@@ -144,6 +167,13 @@ class Picture:
             if block.shape != block_shape(index, self.shape):
                 raise OSError("its samples do not have the shape that its header declares")
         return block
+
+    def is_nodata(self, samples: np.ndarray) -> np.ndarray:
+        """Tell which samples are among `nodata`."""
+        found = np.zeros(samples.shape, bool)
+        for value in self.nodata:
+            found |= np.isnan(samples) if np.isnan(value) else samples == value
+        return found
 
     def step(self, axis: str, unit: str | None = None) -> float | None:
         """Return the spacing along a named axis, if it is known and can be given in `unit`."""
@@ -168,6 +198,8 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or truncated ({error})"
+        if isinstance(error, NotImplementedError) or _UNSUPPORTED.search(str(error)):
+            cause = f"this kind of file is not supported ({error}); {CONVERT}"
         raise FileError(f"cannot read {path}: {cause}") from error
 
 
@@ -186,23 +218,55 @@ def require(module: str, extra: str) -> ModuleType:
 
 def choose(path: Path, names: Sequence[str], wanted: str | None, shapes: Sequence[Any]) -> int:
     """Return the position of the image that the user means, among those in one file."""
-    if wanted is None and len(names) == 1:
-        return 0
+    planes = [k for k, shape in enumerate(shapes) if sum(n > 1 for n in shape) > 1]
+    if wanted is None and 1 in (len(names), len(planes)):
+        return planes[0] if planes else 0
     if wanted is not None and wanted.strip("/") in names:
         return names.index(wanted.strip("/"))
     if not names:
         raise FileError(f"{path} holds no array of numbers")
-    listed = [f"{name} ({size(shape)})" for name, shape in zip(names, shapes, strict=True)]
+    largest = sorted(range(len(names)), key=lambda k: -math.prod(shapes[k]))[:8]
+    offered = [f"{names[k]} ({size(shapes[k])})" for k in sorted(largest)]
     problem = "holds several images" if wanted is None else f"has no image {wanted!r}"
     raise FileError(
-        f"{path} {problem}; choose with --dataset from {', '.join(listed[:8])}"
-        + (", ..." if len(listed) > 8 else "")
+        f"{path} {problem}; choose with --dataset from {', '.join(offered)}"
+        + (", ..." if len(names) > 8 else "")
     )
 
 
 def unit_name(unit: Any) -> str | None:
     """Return our spelling of a unit of length."""
-    return _UNIT_NAMES.get(str(unit).lower(), str(unit)) if unit else None
+    spelt = str(unit).lower().replace("metre", "meter").removesuffix("s")
+    return _UNIT_NAMES.get(spelt, str(unit)) if unit else None
+
+
+def in_one_unit(
+    path: Path, steps: dict[str, float], units: dict[str, str | None]
+) -> tuple[dict[str, float], str | None]:
+    """Return the spacing by axis in the unit of X, or none if the units cannot be converted."""
+    unit = units.get("X", next(iter(units.values()), None))
+    if len(set(units.values())) < 2:
+        return steps, unit
+    if set(units.values()) <= set(METRES):
+        return {a: steps[a] * METRES[str(units[a])] / METRES[str(unit)] for a in steps}, unit
+    names = " and ".join(sorted({own or "no unit" for own in units.values()}))
+    note(f"{path} has sizes in {names}, which cannot be compared: its spacing is not used")
+    return {}, None
+
+
+def representable(values: Any, dtype: np.dtype) -> tuple[Any, ...]:
+    """Return those of some numbers, or of their spellings, that can be samples of `dtype`."""
+    numbers = np.ravel(values)
+    with suppress(ValueError), np.errstate(all="ignore"):
+        numbers = numbers.astype(float) if numbers.dtype.kind not in "iuf" else numbers
+        samples = numbers.astype(dtype)
+        return tuple(samples if dtype.kind == "f" else samples[samples == numbers])
+    return ()
+
+
+def listed(what: str, names: Sequence[str]) -> tuple[str, ...]:
+    """Return a phrase that names the first few of `names`, or none if there are none."""
+    return (f"{what} {', '.join(names[:5])}{', ...' * (len(names) > 5)}",) if names else ()
 
 
 def size(shape: Sequence[int]) -> str:
@@ -232,6 +296,11 @@ def upright(samples: np.ndarray, orientation: int, y: int = 0) -> np.ndarray:
     return np.flip(samples, tuple(y + axis for axis in flips))
 
 
+def upright_xmp(data: bytes) -> bytes:
+    """Return an XMP packet, or any other block, for a picture that has been turned upright."""
+    return re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", data)
+
+
 def turned(per_axis: Sequence[Any], orientation: int, y: int = 0) -> tuple[Any, ...]:
     """Return a shape or a spacing as it is after `upright`."""
     items = list(per_axis)
@@ -240,13 +309,12 @@ def turned(per_axis: Sequence[Any], orientation: int, y: int = 0) -> tuple[Any, 
     return tuple(items)
 
 
-def whole(decode: Callable[[], np.ndarray]) -> Callable[[Index], np.ndarray]:
-    """Return a `Picture.load` for a format that is decoded all at once, on first use."""
-    decoded: list[np.ndarray] = []
+class Whole:
+    """The `Picture.load` of a format that is decoded all at once, on first use."""
 
-    def load(index: Index) -> np.ndarray:
-        if not decoded:
-            decoded.append(decode())
-        return decoded[0][index]
+    def __init__(self, decode: Callable[[], np.ndarray]) -> None:
+        self._decode = cache(decode)
 
-    return load
+    def __call__(self, index: Index) -> np.ndarray:
+        """Return a block."""
+        return self._decode()[index]

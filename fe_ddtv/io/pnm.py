@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .picture import Encoding, Picture, whole
+from .picture import Encoding, Picture, Whole
 
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d++)"
 _HEADER = re.compile(rb"P([14])%b%b\s|P([2356])%b%b%b\s" % ((_NUMBER,) * 5))
@@ -40,7 +40,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
     colour = "rgb" if len(shape) == 3 else None
     axes = "YXS"[: len(shape)]
     return Picture(
-        path, "pnm", shape, Encoding.up_to(dtype, white), axes, whole(decode), colour=colour
+        path, "pnm", shape, Encoding.up_to(dtype, white), axes, Whole(decode), colour=colour
     )
 
 

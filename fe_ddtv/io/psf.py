@@ -89,8 +89,9 @@ def read_table(path: Path) -> np.ndarray:
     if len(data) > _LARGEST:
         raise FileError(f"the kernel {path} is too large")
     text = unicodedata.normalize("NFKC", decoded(data)).replace("\u2212", "-")
-    text = re.sub(r"[\[\]\ufeff\u200b\x1a]", "", text)
+    text = re.sub(r"\],|[\[\]\ufeff\u200b\x1a]", "", text)
     lines = {n: _COMMENT.sub("", line) for n, line in enumerate(text.splitlines(), 1)}
+    empty = [n for n, line in lines.items() if re.fullmatch(r'[\s"]*[,;][\s,;"]*', line)]
     lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
     # Titles and column names may stand above the numbers.
     for n, line in list(lines.items()):
@@ -105,11 +106,13 @@ def read_table(path: Path) -> np.ndarray:
             "write decimals with a point, or separate columns with semicolons"
         )
 
+    if inside := [n for n in empty if min(lines) < n < max(lines)]:
+        raise FileError(f"{path}, line {inside[0]}: a row is empty")
     separator = _separator(list(lines.values()))
     rows = {n: _cells(line, separator) for n, line in lines.items()}
     # A spreadsheet pads the table with empty columns.
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows.values())
-    table = []
+    table, width = [], max(map(len, rows.values())) - 2 * (separator == "|")
     for n, row in rows.items():
         while not row[-1]:
             row.pop()
@@ -122,6 +125,8 @@ def read_table(path: Path) -> np.ndarray:
                 f"{path}, line {n}: {len(table[-1])} numbers, but line {min(rows)} has "
                 f"{len(table[0])}"
             )
+    if width > len(table[0]):
+        note(f"{path} has empty columns, which are left out: the kernel is {size(np.shape(table))}")
     return np.array(table)
 
 
@@ -135,7 +140,7 @@ def _separator(lines: list[str]) -> str:
     decimal = re.search(r"\d[ \t]+[-+\d]", text) and not re.search(r"\.|,\s|,\S*,", text)
     if "," in text and not decimal:
         return ","
-    return "\t" if "\t" in text and " " not in text else " "
+    return "\t" if "\t" in text and not re.search(r"\S +\S", text) else " "
 
 
 def _cells(line: str, separator: str) -> list[str]:

@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin
 
-from .picture import Encoding, FileError, Picture, turned, upright, whole
+from .picture import Encoding, FileError, Picture, Whole, turned, upright, upright_xmp
 
 _ORIENTATION = 274
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
+_COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")
+# The segments of a JPEG that are written anew, or that would no longer be true.
+_JPEG_OWN = (b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"MPF")
 _SIGNATURE_AND_HEADER = 33
 
 
@@ -35,13 +37,17 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         if kind == "png" and getattr(image, "n_frames", 1) > 1:
             raise FileError(f"{path} is animated; save its frames as a folder of numbered slices")
         info, mode, plane = image.info, _mode(image), image.size[::-1]
+        segments = getattr(image, "applist", [])
 
-    exif = Image.Exif()
-    exif.load(info.get("exif", b""))
+    depth, colour_type, chunks = _png_header(path) if kind == "png" else (8, None, [])
+    chunks += [(name, data) for name, data in segments if not data.startswith(_JPEG_OWN)]
+    block, exif = info.get("exif") or dict(chunks).get("eXIf", b""), Image.Exif()
+    exif.load(block)
     orientation = exif.get(_ORIENTATION, 1)
     if orientation != 1:
         exif[_ORIENTATION] = 1
-    depth, colour_type, chunks = _png_header(path) if kind == "png" else (8, None, {})
+    chunks = [(name, upright_xmp(data)) for name, data in chunks if name != "eXIf"]
+    described = {_described(*chunk) for chunk in chunks if chunk[0] not in _COLOUR_CHUNKS}
     if colour_type == 4:  # grey with alpha, which Pillow calls RGBA at 16 bits
         mode = "LA"
     dtype = np.dtype(bool if mode == "1" else np.uint16 if depth == 16 else np.uint8)
@@ -64,15 +70,25 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         turned(plane, orientation) + channels,
         Encoding.usual(dtype),
         "YXS" if channels else "YX",
-        whole(decode),
+        Whole(decode),
         colour={"RGB": "rgb", "RGBA": "rgb", "CMYK": "cmyk"}.get(mode),
         alpha="straight" if mode.endswith("A") else None,
         spacing=spacing,
         unit="inch" if "dpi" in info else None,
         profile=info.get("icc_profile"),
-        exif=(info["exif"] if orientation == 1 else exif.tobytes()) if len(exif) else None,
-        native=chunks,
+        exif=(block if orientation == 1 else exif.tobytes()) if len(exif) else None,
+        native={"chunks": chunks} if chunks else {},
+        inherited=tuple(sorted(described)),
+        lost=("the further pictures",)
+        * ("mp" in info or any(d[:3] == b"MPF" for _, d in segments)),
     )
+
+
+def _described(name: str, data: bytes) -> str:
+    if b"adobe.com/x" in data[:40] or b"adobe.xmp" in data[:40]:
+        return "XMP"
+    texts = dict.fromkeys(["COM", "tEXt", "zTXt", "iTXt"], "the comments")
+    return (texts | {"APP13": "IPTC"}).get(name, f"the {name} block")
 
 
 def _mode(image: Image.Image) -> str:
@@ -92,19 +108,18 @@ def _mode(image: Image.Image) -> str:
     return mode
 
 
-def _png_header(path: Path) -> tuple[int, int, dict[str, bytes]]:
-    """Return the bit depth, the colour type and the colour-space chunks."""
-    chunks: dict[str, bytes] = {}
+def _png_header(path: Path) -> tuple[int, int, list[tuple[str, bytes]]]:
+    """Return the bit depth, the colour type, and the chunks that hold for a changed image too."""
+    chunks = []
     with path.open("rb") as file:
         depth, colour_type = file.read(_SIGNATURE_AND_HEADER)[24:26]
-        while True:
-            length, name = struct.unpack(">I4s", file.read(8))
-            if name == b"IDAT":
-                return depth, colour_type, chunks
+        while len(start := file.read(8)) == 8 and start[4:] != b"IEND":
+            length, name = int.from_bytes(start[:4]), start[4:].decode("latin-1")
             end = file.tell() + length + 4
-            if name in _COLOUR_CHUNKS:
-                chunks[name.decode()] = file.read(length)
+            if name in _COLOUR_CHUNKS or (name[3].islower() and name != "pHYs"):
+                chunks.append((name, file.read(length)))
             file.seek(end)
+    return depth, colour_type, chunks
 
 
 def _decode_png(path: Path, mode: str) -> np.ndarray:
@@ -135,7 +150,13 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
         options["dpi"] = (1 / x, 1 / y)
     if picture.format == "jpeg":
         options.update(quality=95, subsampling=0, icc_profile=picture.profile)
-        options.update(exif=picture.exif or b"")
+        extra = b"".join(
+            struct.pack(">HH", 0xFFFE if name == "COM" else 0xFFE0 + int(name[3:]), len(data) + 2)
+            + data
+            for name, data in picture.native.get("chunks", [])
+        )
+        exif = picture.exif and b"Exif\0\0" + picture.exif.removeprefix(b"Exif\0\0")
+        options.update(exif=exif or b"", extra=extra)
     if picture.colour == "cmyk":
         image = Image.frombytes("CMYK", samples.shape[1::-1], samples.tobytes())
     else:
@@ -156,7 +177,7 @@ def _encode_png(picture: Picture, samples: np.ndarray) -> bytes:
     else:
         encoded = bytes(imagecodecs.png_encode(np.ascontiguousarray(samples), level=4))
 
-    chunks = dict(picture.native)
+    chunks = {}
     if picture.profile:
         chunks["iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.profile)
     if picture.exif:
@@ -169,7 +190,7 @@ def _encode_png(picture: Picture, samples: np.ndarray) -> bytes:
         chunks["pHYs"] = struct.pack(">IIB", round(scale / x), round(scale / y), 0)
 
     parts = [encoded[:_SIGNATURE_AND_HEADER]]
-    for name, data in chunks.items():
+    for name, data in [*chunks.items(), *picture.native.get("chunks", [])]:
         body = name.encode() + data
         parts += [struct.pack(">I", len(data)), body, struct.pack(">I", zlib.crc32(body))]
     return b"".join([*parts, encoded[_SIGNATURE_AND_HEADER:]])

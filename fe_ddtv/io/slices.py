@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .formats import FORMATS, format_named, is_zarr, open_single
+from .formats import FORMATS, format_named, is_dicom, is_zarr, open_single
 from .picture import FileError, Index, Picture, block_shape, note, reading, size
 
 
@@ -20,6 +20,8 @@ def open_picture(path: Path, dataset: str | None = None) -> Picture:
 def _open_folder(path: Path, dataset: str | None) -> Picture:
     """Read the headers of all slices, in natural order: 2 comes before 10."""
     names = [entry.name for entry in path.iterdir() if entry.is_file()]
+    if any(is_dicom(path / name) or format_named(Path(name)) == "dicom" for name in names):
+        return open_single(path, dataset)
     images = [name for name in names if format_named(Path(name)) and not name.startswith(".")]
     if not images:
         raise FileError(f"the folder {path} holds no images")
@@ -36,6 +38,8 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
                 f"the slices in {path} differ: {images[0]} is {size(first.shape)} "
                 f"{first.encoding.dtype} and {name} is {size(other.shape)} {other.encoding.dtype}"
             )
+    if first.valid is not None:
+        note(f"the masks of the slices in {path} are not used")
     shape = (len(images), *first.shape)
 
     def load(index: Index) -> np.ndarray:
@@ -51,6 +55,9 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
         axes="Z" + first.axes.replace("??", "YX"),
         load=load,
         spacing=first.spacing and (None, *first.spacing),
+        origin=None,
+        directions=(),
+        valid=None,
         slices=tuple(images),
         partial=first.partial or len(names) > len(images),
     )
@@ -76,9 +83,9 @@ def _in_order(path: Path, names: list[str]) -> list[str]:
     return names
 
 
-def plane_of(picture: Picture) -> Picture:
-    """Return the header of one slice."""
-    spacing = picture.spacing and picture.spacing[1:]
-    return replace(
-        picture, shape=picture.shape[1:], axes=picture.axes[1:], spacing=spacing, slices=()
-    )
+def plane_of(picture: Picture, source: Path) -> Picture:
+    """Return the header of one slice, with the metadata of its `source`."""
+    spacing, own = picture.spacing and picture.spacing[1:], open_single(source, None)
+    plane = replace(picture, shape=picture.shape[1:], axes=picture.axes[1:], spacing=spacing)
+    native = own.native if picture.native or not picture.inherited else {}
+    return replace(plane, slices=(), exif=own.exif, native=native)

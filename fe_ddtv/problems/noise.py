@@ -15,8 +15,9 @@ from .spectra import MEDIAN_SQUARE, Blocks
 
 # The shares of the blocks that are measured: for white noise, in a band of brightness, and at least
 # for a spectrum.
-_WHITE, _BAND, _SPECTRUM = 0.1, 0.15, 0.3
-# The weight follows this power of the noise's level: more noise comes with more detail.
+_WHITE, _BAND, _SPECTRUM = 0.1, 0.15, 0.2
+# The weight follows this power of the noise's level: more noise comes with more detail. For
+# correlated noise, whose level is less certain, it is half as much.
 _EXPONENT = 0.6
 
 
@@ -51,7 +52,7 @@ def noise_of(picture: np.ndarray) -> Noise:
 
 def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:
     sigma, spectra, brightness, levels, margins = zip(*channels, strict=True)
-    exponent = _EXPONENT * any(map(np.ptp, levels))
+    exponent = _EXPONENT * any(map(np.ptp, levels)) / (1 + any(s.size > 1 for s in spectra))
     return Noise(np.array(sigma), scales, exponent, brightness, levels, spectra, np.mean(margins))
 
 
@@ -94,7 +95,7 @@ def _estimate(picture: np.ndarray) -> _Channel:
         correlated, variances = correlated * trust, variances**trust
         variance = np.interp(blocks.brightness, brightness, variances)
         # A spectrum that still rises at its lowest frequency has power that no block can see.
-        margin = correlated * max(_ramp(_drops(blocks, spectrum)[0], 1.2, 2.2), 0.25)
+        margin = correlated * _ramp(_drops(blocks, spectrum)[0], 1.2, 2.2)
     white = _white_variance(blocks, variance, width)
     spectrum = white ** (1 - correlated) * spectrum**correlated if correlated else np.array([white])
     mean = variance[blocks.usable].mean()
@@ -121,8 +122,6 @@ def _white_variance(blocks: Blocks, variance: np.ndarray, width: float) -> float
     return white - min((width / 70) ** 2, 0.17 * white) / variance.max()
 
 
-
-
 def _drops(blocks: Blocks, spectrum: np.ndarray) -> np.ndarray:
     """Return by what factor the power falls from each of five bands of frequency to the next."""
     edges = (0, 0.07, 0.2, 0.45, 0.75, 1)
@@ -141,8 +140,11 @@ def _profile(blocks: Blocks, shape: np.ndarray, correlated: float) -> tuple[np.n
     even, bands, rows = np.ones(len(blocks.power)), blocks.by_brightness(), []
     fine = blocks.frequency**2
     coarse = (fine > 0) / np.maximum(fine, 2.25 * fine[1:].min())
+    if not correlated:
+        # Smooth objects do not reach the frequencies at which white noise is measured.
+        coarse = 1.0 * blocks.between(0.15, 0.45)
     for band in bands:
-        chosen = blocks.flattest(band, _BAND, even)
+        chosen = blocks.flattest(band, _SPECTRUM if correlated else _BAND, even)
         spectrum = blocks.spectrum(chosen, even)
         # Texture adds more to the coarse cosines than to the fine ones.
         texture = (spectrum @ coarse / (shape @ coarse)) / (spectrum @ fine / (shape @ fine)) - 1
@@ -159,7 +161,9 @@ def _profile(blocks: Blocks, shape: np.ndarray, correlated: float) -> tuple[np.n
         variances = np.minimum(measured, np.maximum(usual, measured * (1 - 1.8 * texture)))
     # Photon noise is monotone in the brightness, and a camera's tone curve adds only a low hump.
     variances = np.minimum(variances, _monotone_below(variances, counts) * 2**correlated)
-    certain = (variances * (1 - 0.3 * texture) * (1 - error)).max() / (measured * (1 + error)).min()
+    certain = (variances * (1 - (0.3 if correlated else 0.8) * texture) * (1 - error)).max() / (
+        measured * (1 + error)
+    ).min()
     return brightness, (variances / variances.min()) ** _ramp(certain, 1.4, 2.0)
 
 

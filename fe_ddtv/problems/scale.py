@@ -19,9 +19,11 @@ def local_means(domain: Domain, f: np.ndarray, known: np.ndarray | None = None) 
         shares = local_means(domain, known.astype(f.dtype))
         return local_means(domain, np.where(known, f, 0)) * known / np.maximum(shares, 1e-6)
     space, u = domain.space, f.copy()
-    for _ in range(4):
-        u += 1.6 / (space.norm2 or 1.0) * space.div(space.grad(u))
-        domain.exchange(u)
+    # The space of a segmentation has one channel.
+    for part in np.split(u, len(u) // space.cell_shape[0]):
+        for _ in range(4):
+            part += 1.6 / (space.norm2 or 1.0) * space.div(space.grad(part))
+            domain.exchange(part)
     return u
 
 

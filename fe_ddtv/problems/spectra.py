@@ -8,8 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 #: The side of a block, by number of axes. None keeps step with the 8 of JPEG.
 SIDES = {1: 31, 2: 11, 3: 5}
-# The fewest blocks that give a steady figure, and the fewest cells in which they need not overlap.
-_ENOUGH, _LARGE = 8, 60_000
+# In a picture of no more cells than this, blocks are smaller and overlap.
+_LARGE, _SMALL_SIDES = 60_000, {1: 25, 2: 7, 3: 5}
+# The fewest blocks that give a steady figure.
+_ENOUGH = 12
 #: The median of the square of a standard normal variable.
 MEDIAN_SQUARE = 0.455
 
@@ -37,8 +39,9 @@ class Blocks:
 
     def __init__(self, picture: np.ndarray) -> None:
         ndim = picture.ndim
-        self.sides = sides = [min(n, SIDES[min(ndim, 3)]) for n in picture.shape]
         self._shift = 1 if picture.size > _LARGE else 2
+        side = (SIDES if self._shift == 1 else _SMALL_SIDES)[min(ndim, 3)]
+        self.sides = sides = [min(n, side) for n in picture.shape]
         steps = tuple(slice(None, None, -(-side // self._shift)) for side in sides)
         windows = sliding_window_view(picture, sides)[steps]
         self._grid, self.cover = windows.shape[:ndim], self._shift**ndim

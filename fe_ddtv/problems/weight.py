@@ -102,7 +102,7 @@ class Risk:
 
         def slope(k: int) -> float:
             before = at(k)
-            return (at(k + 1) - before) @ (1, 1 + margin * min(2**k / 11, 1))
+            return (at(k + 1) - before) @ (1, 1 + margin * min(2**k / 64, 1))
 
         k, step = (0, 1) if slope(0) < 0 else (-1, -1)
         while abs(k) < limit and slope(k + (step > 0)) * step < 0:
@@ -153,9 +153,8 @@ def _coloured(signs: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
         gains = np.tensordot(
             gains, [np.interp(places, range(side), e) for e in np.eye(side)], (0, 0)
         )
-    return np.fft.irfftn(transform * np.exp(gains), white.shape, range(white.ndim)).reshape(
-        signs.shape
-    )
+    noise = np.fft.irfftn(transform * np.exp(gains), white.shape, range(white.ndim))
+    return noise.reshape(signs.shape) / (np.sqrt(np.mean(noise**2)) or 1.0)
 
 
 def noise_on_grid(shape: tuple[int, ...], pick: Picker) -> Noise:

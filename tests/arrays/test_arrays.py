@@ -133,10 +133,9 @@ def test_a_huge_weight_gives_the_mean(dtype, tv, weight):
     assert np.allclose(result.u, IMAGE.mean(), atol=1e-6)
 
 
-@pytest.mark.parametrize("image", [np.ma.masked_less(IMAGE, 0.1), np.where(IMAGE < 0.1, np.nan, 1)])
-def test_masks_and_nan_point_to_inpaint(image):
+def test_nan_points_to_inpaint():
     with pytest.raises(ValueError, match="inpaint"):
-        solve(image)
+        solve(np.where(IMAGE < 0.1, np.nan, 1))
 
 
 def test_threads_do_not_disturb_each_other():

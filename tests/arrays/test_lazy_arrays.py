@@ -76,12 +76,7 @@ def test_elsewhere_masked_values_are_refused_on_every_rank(comm, masked):
         fe_ddtv.inpaint: {"missing": HOLE},
     }
     for call, more in calls.items():
-        for name in (
-            "missing" if "missing" in more else "image",
-            "initial",
-            "weight",
-            "data_weight",
-        ):
+        for name in ("initial", "weight", "data_weight", *["missing"] * ("missing" in more)):
             with pytest.raises(ValueError, match=f"{name} has masked values.*inpaint"):
                 call(**{"image": IMAGE, **more, name: masked}, comm=comm)
 

@@ -13,24 +13,8 @@ from PIL import Image
 from support.files import samples
 
 import fe_ddtv
-from fe_ddtv.cli import main
 
 IMAGE = samples((12, 17))
-
-
-@pytest.fixture
-def shell(tmp_path, monkeypatch, capsys):
-    """Run a command line in a folder that holds in.png, and check its status."""
-    monkeypatch.chdir(tmp_path)
-    Image.fromarray(IMAGE).save("in.png")
-
-    def shell(line, status=0):
-        returned = main(line.split())
-        printed = capsys.readouterr()
-        assert returned == status, printed.err
-        return printed
-
-    return shell
 
 
 def test_the_file_holds_the_librarys_answer_rounded(shell):

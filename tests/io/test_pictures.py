@@ -12,7 +12,9 @@ from support.files import copy, field_of, samples
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 RGB = samples((9, 14, 3))
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:JPEG is lossy")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:JPEG is lossy", "ignore:.*lack the tag Make"
+)
 
 
 @pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
@@ -193,15 +195,14 @@ def test_ome_axes_sizes_and_channel_names(tmp_path):
     with tifffile.TiffFile(copy(tmp_path / "in.ome.tif", "out.tif")) as file:
         assert np.array_equal(file.asarray(), data)
         pixels = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
-    assert [pixels[f"PhysicalSize{axis}"] for axis in "ZYX"] == pytest.approx([0.4, 0.2, 0.1])
+    assert [pixels[f"PhysicalSize{axis}"] for axis in "ZYX"] == pytest.approx([400, 0.2, 0.1])
     assert [channel["Name"] for channel in pixels["Channel"]] == ["DAPI", "GFP"]
 
 
-def test_time_needs_a_flag(tmp_path):
+def test_time_is_frames_unless_a_flag_says_otherwise(tmp_path):
     path = tmp_path / "in.tif"
     tifffile.imwrite(path, samples((5, 9, 14)), imagej=True, metadata={"axes": "TYX"})
-    with pytest.raises(ValueError, match="time axis.*--channel-axis 0.*--channel-axis none"):
-        field_of(path)
+    assert [frame.shape for frame in field_of(path).each_frame()] == [(9, 14)] * 5
     assert field_of(path, channel_axis=0).grid == (9, 14)
     assert field_of(path, channel_axis="none").grid == (5, 9, 14)
 

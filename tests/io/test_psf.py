@@ -52,7 +52,7 @@ def test_an_image_is_scaled_to_sum_to_one(tmp_path, mode):
         PLAIN.replace(",", "\t").replace(".", ",").encode("utf-16"),
         PLAIN.replace(",", " ").replace(".", ","),
         ("sep=;\n" + PLAIN.replace(",", ";").replace(".", ",")).encode("utf-8-sig"),
-        ("Unschärfe,,\n,,\n" + PLAIN.replace("\n", ",\n")).encode("cp1252"),
+        ("Unschärfe,,\n,,\n" + PLAIN).encode("cp1252"),
         '"0,125","0,25","0"\n"0,5","−0,125","0,25"',
         "# from savetxt\n1.25e-01 2.5e-01 0\n5e-01 -1.25E-01 2.5e-01 # last\n",
         "[[1/8, 1/4, 0],\n [1/2, -1/8, 1/4]]",
@@ -60,6 +60,12 @@ def test_an_image_is_scaled_to_sum_to_one(tmp_path, mode):
 )
 def test_tables_as_people_save_them(tmp_path, content):
     assert np.array_equal(table(tmp_path, content), KERNEL)
+
+
+@pytest.mark.parametrize("content", [PLAIN.replace("\n", ",\n"), ";1/8;1/4;0\n;1/2;-1/8;1/4"])
+def test_an_empty_column_is_reported(tmp_path, content):
+    with pytest.warns(UserWarning, match="empty columns.*2x3"):
+        assert np.array_equal(table(tmp_path, content), KERNEL)
 
 
 def test_scaling_a_table_is_reported(tmp_path):
@@ -73,6 +79,8 @@ def test_scaling_a_table_is_reported(tmp_path):
         ("1 2 1\n2 4\n", "line 2: 2 numbers, but line 1 has 3"),
         ("1,2\n\n3,x\n", "line 3: 'x' is not a finite number"),
         ("#DIV/0!,2\n1,2\n", "line 1: '#DIV/0!' is not a finite number"),
+        ("1\t\t2 \n", "line 1: a cell is empty"),
+        ("1,2\n,\n2,1\n", "line 2: a row is empty"),
         ("1,,2\n", "line 1: a cell is empty"),
         ("nan nan\n1 2\n", "line 1: 'nan' is not a finite number"),
         ("0,25\n0,5\n0,25\n", "one number or two"),

@@ -44,10 +44,12 @@ def test_nifti_keeps_samples_scaling_and_affine(tmp_path, name, scaling):
 
 
 @pytest.mark.parametrize(("length", "channel_axis"), [(1, None), (2, 3)])
-def test_a_fourth_nifti_axis_holds_channels(tmp_path, length, channel_axis):
+def test_a_fourth_nifti_axis_holds_channels_if_the_solve_couples_them(
+    tmp_path, length, channel_axis
+):
     data = samples((5, 6, 7, length), np.float32)
     nibabel.Nifti1Image(data, np.eye(4)).to_filename(tmp_path / "in.nii")
-    field = field_of(tmp_path / "in.nii")
+    field = field_of(tmp_path / "in.nii", couples=True)
     assert (field.grid, field.channel_axis) == ((5, 6, 7), channel_axis)
     assert np.array_equal(nibabel.load(copy(tmp_path / "in.nii", "out.nii")).dataobj, data)
 
@@ -98,11 +100,13 @@ def test_hdf5_keeps_name_and_attributes_and_asks_which_dataset(tmp_path):
     with pytest.raises(ValueError, match=r"--dataset from dark \(6x7\), entry/scan \(5x6x7\)"):
         field_of(path)
     assert field_of(path, dataset="/entry/scan").spacing == (2, 1, 1)
-    with h5py.File(copy(path, "out.h5", dataset="entry/scan")) as file:
+    with pytest.warns(UserWarning, match="will lack the other datasets dark"):
+        written = copy(path, "out.h5", dataset="entry/scan")
+    with h5py.File(written) as file:
         assert np.array_equal(file["entry/scan"], VOLUME)
         assert file["entry/scan"].attrs["element_size_um"].tolist() == [3, 1.5, 1.5]
         assert file.attrs["instrument"] == "µCT"
-    with pytest.raises(ValueError, match="holds more than this image"):
+    with pytest.raises(ValueError, match="holds more than this image"), pytest.warns():
         copy(path, "in.h5", dataset="dark", overwrite=True)
 
 
@@ -129,7 +133,8 @@ def test_ome_zarr_gives_its_finest_level(tmp_path):
     root.create_array("1", data=data[..., ::2, ::2])
     field = field_of(tmp_path / "in.zarr")
     assert (field.channel_axis, field.spacing) == (0, (2, 1, 1))
-    written = zarr.open_group(copy(tmp_path / "in.zarr", "out.zarr"))
+    with pytest.warns(UserWarning, match="will lack the other arrays 1"):
+        written = zarr.open_group(copy(tmp_path / "in.zarr", "out.zarr"))
     assert np.array_equal(written["0"], data)
     assert written.attrs["multiscales"][0]["datasets"] == levels[:1]
 

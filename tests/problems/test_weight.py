@@ -7,7 +7,7 @@ from support.grids import picture
 
 import fe_ddtv
 from fe_ddtv.compat import denoise_tv_chambolle
-from fe_ddtv.problems.noise import noise_level
+from fe_ddtv.problems.noise import noise_of
 
 
 def noisy(clean, sigma, seed=0):
@@ -88,9 +88,9 @@ def test_tiny_and_thin_data_get_a_weight(shape):
 
 def test_padding_and_clipping_do_not_hide_the_noise():
     flat = noisy(np.full((200, 200), 0.5), 0.1)
-    assert noise_level(np.pad(flat, 100)) == pytest.approx(0.1, rel=0.06)
+    assert noise_of(np.pad(flat, 100)[None]).sigma == pytest.approx(0.1, rel=0.06)
     dark = noisy(np.zeros((200, 200)), 0.1, seed=1)
-    assert noise_level(np.hstack([flat, dark]).clip(0, 1)) == pytest.approx(0.1, rel=0.06)
+    assert noise_of(np.hstack([flat, dark]).clip(0, 1)[None]).sigma == pytest.approx(0.1, rel=0.06)
 
 
 @pytest.mark.parallel([2, 4])

@@ -25,10 +25,12 @@ def copy(path, name, change=lambda u: u, dtype=None, overwrite=False, **flags):
     field = field_of(path, **flags)
     output = Output(path.parent / name, field, overwrite, dtype)
     output.check()
-    values = field[...]
-    if values.dtype.kind != "f":
-        narrow = values.dtype.kind in "iu" and values.itemsize <= 2
-        values = values / (np.iinfo(values.dtype).max if narrow else 1)
-    output[...] = change(values)
+    for output.frame in field.each_frame():
+        values = output.frame[...]
+        if values.dtype.kind != "f":
+            narrow = values.dtype.kind in "iu" and values.itemsize <= 2
+            values = values / (np.iinfo(values.dtype).max if narrow else 1)
+        output[...] = change(values)
+        output.flush()
     output.write()
     return path.parent / name

@@ -1,0 +1,21 @@
+import pytest
+from PIL import Image
+from support.files import samples
+
+from fe_ddtv.cli import main
+
+
+@pytest.fixture
+def shell(tmp_path, monkeypatch, capsys):
+    """Run a command line in a folder that holds in.png, and check its status."""
+    monkeypatch.chdir(tmp_path)
+    Image.fromarray(samples((12, 17))).save("in.png")
+
+    def shell(line, status=0):
+        returned = main(line.split())
+        printed = capsys.readouterr()
+        assert returned == status, printed.err
+        return printed
+
+    shell.folder = tmp_path
+    return shell

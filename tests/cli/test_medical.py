@@ -1,0 +1,78 @@
+"""DICOM, NRRD, MetaImage and MRC."""
+
+import os
+
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from PIL import Image
+from support.grids import picture
+
+import fe_ddtv
+
+VOLUME = np.int16(1000 * picture((5, 12, 14)))
+TURNED = (0.6, -0.8, 0, 0.8, 0.6, 0, 0, 0, 1)
+
+
+def assert_in_place(name, expected, placed=True):
+    image = sitk.ReadImage(name)
+    np.testing.assert_allclose(sitk.GetArrayFromImage(image), expected, atol=0.501)
+    assert image.GetSpacing() == pytest.approx((0.5, 1, 2), abs=1e-5)
+    assert image.GetOrigin() == pytest.approx((3, -4, 5), abs=1e-5)
+    assert not placed or image.GetDirection() == pytest.approx(TURNED, abs=1e-5)
+    return image
+
+
+def placed(values):
+    image = sitk.GetImageFromArray(values)
+    image.SetSpacing((0.5, 1, 2))
+    image.SetOrigin((3, -4, 5))
+    image.SetDirection(TURNED)
+    return image
+
+
+@pytest.mark.parametrize(
+    "source, target",
+    [("nrrd", "nrrd"), ("mha", "mha"), ("mrc", "mrc"), ("mhd", "nii.gz"), ("nii", "nrrd")],
+)
+def test_a_volume_stays_in_its_place(shell, source, target):
+    (image := placed(VOLUME)).SetMetaData("scanner", "ours")
+    sitk.WriteImage(image, f"in.{source}")
+    shell(f"denoise in.{source} out.{target} --weight 0.003")
+    expected = 32767 * fe_ddtv.denoise(VOLUME, 0.003, spacing=(4, 2, 1)).u
+    if source == "nii":
+        expected = 32767 * fe_ddtv.denoise(VOLUME.T, 0.003, spacing=(1, 2, 4)).u.T
+    written = assert_in_place(f"out.{target}", expected, target != "mrc")
+    assert source not in ("nrrd", "mha") or written.GetMetaData("scanner") == "ours"
+
+
+@pytest.mark.parametrize("target", ["nii", "nrrd"])
+def test_a_dicom_series_is_ordered_by_position_and_rescaled(shell, target):
+    os.mkdir("ct")
+    image, writer = placed(VOLUME.astype(float)), sitk.ImageFileWriter()
+    writer.KeepOriginalImageUIDOn()
+    for k in range(5):
+        plane = image[:, :, k]
+        tags = {"0008|0060": "CT", "0020|000e": "1.2.3", "0020|0032": f"3\\-4\\{5 + 2 * k}"}
+        tags |= {"0020|0037": "0.6\\0.8\\0\\-0.8\\0.6\\0", "0028|1052": "-1024"}
+        tags |= {"0028|1053": str(0.5 if k % 2 else 1), "0028|0103": "0", "0028|0102": "15"}
+        for key, value in (tags | {"0028|0100": "16", "0028|0101": "16"}).items():
+            plane.SetMetaData(key, value)
+        writer.SetFileName("slice.dcm")
+        writer.Execute(plane)
+        os.rename("slice.dcm", f"ct/IM{7 - k}")
+    assert "will lack the DICOM tags" in shell(f"denoise ct out.{target} --weight 100").err
+    assert_in_place(f"out.{target}", fe_ddtv.denoise(1.0 * VOLUME, 100, spacing=(4, 2, 1)).u)
+    shell(f"denoise ct/IM7 one.{target} --weight 0")
+    assert np.array_equal(sitk.GetArrayFromImage(sitk.ReadImage(f"one.{target}")), VOLUME[:1])
+    assert "only read" in shell("denoise ct out.dcm", 2).err
+
+
+@pytest.mark.parametrize("suffix", ["nrrd", "mha", "mrc"])
+def test_other_files_convert_and_a_truncated_one_is_refused(shell, suffix):
+    shell(f"denoise in.png out.{suffix.upper()} --weight 0")
+    shell(f"denoise out.{suffix.upper()} back.png --weight 0")
+    assert np.array_equal(Image.open("back.png"), Image.open("in.png"))
+    sitk.WriteImage(placed(VOLUME), f"cut.{suffix}")
+    os.truncate(f"cut.{suffix}", os.path.getsize(f"cut.{suffix}") - 400)
+    assert f"cannot read cut.{suffix}" in shell(f"denoise cut.{suffix} out.npy", 2).err
