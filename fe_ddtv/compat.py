@@ -6,6 +6,12 @@ from typing import Any
 import numpy as np
 
 from .arrays.call import ArrayCall
+from .domain import Grid, GridDomain
+from .local import LocalProblem
+from .local.chambolle_pock import ChambollePock
+from .model.checks import checked_weight, finite_range
+from .options import Options
+from .parallel import ThreadPool
 from .result import ConvergenceWarning
 
 __all__ = ["denoise_tv_chambolle"]
@@ -30,8 +36,8 @@ def denoise_tv_chambolle(
     Parameters
     ----------
     image
-        An array with up to three axes longer than 1, besides its channels. Integers of any width
-        are divided by their type's maximum.
+        An array with any number of axes. Integers of any width are divided by their type's maximum.
+        Beyond four axes longer than 1, besides the channels, the solve is slower and larger.
     weight
         More weight removes more noise, and more detail.
     eps
@@ -56,15 +62,40 @@ def denoise_tv_chambolle(
     gap = 0.0
     for source, target in zip(sources, targets, strict=True):
         channel = np.atleast_1d(source.squeeze())
-        parameters = {"ddtv_max_it": max_num_iter}
-        call = ArrayCall(channel, (1.0,) * channel.ndim, None, eps, None, parameters, None)
-        call.solver.warns = False
-        result = call.restore(weight, "isotropic")
-        target[...], gap = result.u.reshape(target.shape), max(gap, result.gap)
+        u, reached = (_on_grid if channel.ndim <= 4 else _on_sparse)(
+            channel, weight, eps, max_num_iter
+        )
+        target[...], gap = u.reshape(target.shape), max(gap, reached)
     if gap > max(eps, _VISIBLE_GAP):
         message = f"the duality gap is still {gap:.1e}; raise max_num_iter above {max_num_iter}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return out
+
+
+def _on_grid(f: np.ndarray, weight: float, eps: float, limit: int) -> tuple[np.ndarray, float]:
+    call = ArrayCall(f, (1.0,) * f.ndim, None, eps, None, {"ddtv_max_it": limit}, None)
+    call.solver.warns = False
+    result = call.restore(weight, "isotropic")
+    return result.u, result.gap
+
+
+def _on_sparse(f: np.ndarray, weight: float, eps: float, limit: int) -> tuple[np.ndarray, float]:
+    """Do the same with more axes than the kernels have."""
+    from .domain.sparse import SparseSpace
+
+    g, ones, team = f.astype(float).reshape(1, -1), np.ones(f.size), ThreadPool()
+    finite_range(GridDomain((f.size,)), g)
+    space = SparseSpace(Grid(f.shape, (1.0,) * f.ndim).gradient_matrix(), ones, ones, f.ndim)
+    problem = LocalProblem(
+        g=g, bound=checked_weight(weight), isotropic=True, space=space, u=g.copy(), p=space.faces()
+    )
+    (iteration := ChambollePock(problem, Options(prefix=None))).restart()
+    for done in range(0, limit + 10, 10):
+        energy, error, _ = space.measure(problem, problem.u, problem.p, None, team)
+        if error <= eps * energy or done >= limit:
+            break
+        iteration.advance(min(10, limit - done), team)
+    return problem.u, error / (energy or 1.0)
 
 
 def _as_float(image: np.ndarray) -> np.ndarray:

@@ -1,11 +1,16 @@
 """Restore arrays. No mesh is built, and Firedrake is not needed."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from .arrays.batch import run
+from .arrays.blocks import precision
 from .arrays.call import ArrayCall
+from .arrays.checks import checked_axis, checked_shape, sliceable
+from .model.bounds import checked_bounds
 from .model.fidelity import Fidelity
 from .parallel import collective
 from .parallel.communicator import Ranks
@@ -26,6 +31,7 @@ def denoise(
     smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
+    axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
     initial: Any = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -38,11 +44,12 @@ def denoise(
     Parameters
     ----------
     image
-        A signal, image or volume: an array, or anything with a shape, a dtype and slicing. 8- and
-        16-bit integers are divided by their type's maximum. It is never modified. Masked values
-        take no part, and stay as they are.
+        A signal, image or volume, real or complex: an array, or anything with a shape, a dtype and
+        slicing. 8- and 16-bit integers are divided by their type's maximum. It is never modified.
+        Masked values take no part, and stay as they are.
     weight
-        A number, or an array with one per pixel. More weight removes more noise, and more detail.
+        A number; an array with one per pixel; or for anisotropic TV one per face, in the layout of
+        ``result.p``. More weight removes more noise, and more detail.
         ``"auto"``, the default for L2, chooses it for the noise it finds. Otherwise the default
         is 0.6 for L1, 0.25 for Poisson, and for L2 with a `data_weight` 0.1 times the data's range.
     sigma
@@ -64,10 +71,13 @@ def denoise(
         A pixel's size, for all axes or for each; the channel axis has none.
     channel_axis
         The axis of colours or other channels. Isotropic TV couples them, anisotropic does not.
+    axes
+        The axes along which u is differenced; by default all but the channels, of which there may
+        be four. The others index separate problems. They share the weight, and `gap` is the worst.
     rtol
         The gap to reach, by default 1e-4.
     initial
-        A first guess of u.
+        A first guess of u; or far better an earlier `Result`, whose dual field is used too.
     solver_parameters, options_prefix
         The ``ddtv_`` options, and their prefix on the command line.
     comm
@@ -80,13 +90,14 @@ def denoise(
     Returns
     -------
     Result
-        Its `u` is float32 if `image` is, and otherwise float64.
+        Its `u` has single precision if `image` has, and otherwise double.
     """
-    call = ArrayCall(
-        image, spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out
-    )
-    more: dict[str, Any] = {"sigma": sigma, "smoothing": smoothing}
-    return call.restore(weight, tv, fidelity, bounds, data_weight, **more)
+
+    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
+        return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, smoothing=smoothing, **fields)
+
+    fields = {"weight": weight, "sigma": sigma, "data_weight": data_weight}
+    return run(task, fields, stacks=True, **_shared(locals()))
 
 
 def deblur(
@@ -101,6 +112,7 @@ def deblur(
     data_weight: Any = None,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
+    axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
     initial: Any = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -119,13 +131,14 @@ def deblur(
         It is not normalised. Or any square operator on one flattened channel: a sparse matrix, or
         an object with ``shape``, ``matvec`` and ``rmatvec``.
     weight
-        A positive number, or an array with one per pixel. By default 0.05 for L1, and for L2 0.002
-        times the data's range.
+        A positive number, or an array with one per pixel. By default 0.05 for L1, 0.005 for
+        Poisson, and for L2 0.002 times the data's range.
     boundary
-        What the kernel finds beyond the image: ``"reflect"``, its mirror image, or ``"zero"``.
+        What the kernel finds beyond the image: ``"reflect"``, its mirror image; ``"zero"``; or
+        ``"wrap"``, its other side.
     fidelity
-        ``"l2"`` or ``"l1"``.
-    tv, bounds, data_weight, spacing, channel_axis, rtol, initial
+        ``"l2"``, ``"l1"`` or ``"poisson"``.
+    tv, bounds, data_weight, spacing, channel_axis, axes, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
         As for `denoise`.
@@ -134,15 +147,100 @@ def deblur(
     -------
     Result
     """
-    from .model.inverse.operators import operator_of
+    from .model.inverse.kernel import operator_of
 
     layout = Ranks(comm)
     with collective(layout.comm):
         operator = operator_of(kernel, boundary)
     require_same(layout.comm, {"kernel": kernel, "boundary": boundary})
-    shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
-    call = ArrayCall(image, *shared, halo=operator.halo)
-    return call.restore(weight, tv, fidelity, bounds, data_weight, operator=operator)
+
+    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
+        return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, operator=operator, **fields)
+
+    fields = {"weight": weight, "data_weight": data_weight}
+    return run(task, fields, halo=operator.halo, **_shared(locals()))
+
+
+def reconstruct(
+    data: Any,
+    operator: Any,
+    shape: int | Sequence[int],
+    weight: Any,
+    *,
+    tv: str = "anisotropic",
+    fidelity: str | type[Fidelity] = "l2",
+    bounds: tuple[float | None, float | None] | None = None,
+    data_weight: Any = None,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    rtol: float | None = None,
+    initial: Any = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    options_prefix: str | None = "",
+    comm: Any = None,
+    out: Any = None,
+) -> Result:
+    """Find an image from linear measurements: minimise a fidelity of A u, plus weight TV(u).
+
+    Parameters
+    ----------
+    data
+        The m measurements, in any shape. Integers are not scaled, and masked values are ignored.
+    operator
+        A, of shape (m, n), on the image flattened in C order: a dense or sparse matrix, or an
+        object with ``shape``, ``matvec`` and ``rmatvec``, such as SciPy's and PyLops's operators.
+    shape
+        That of the image.
+    weight
+        As for `deblur`, but without a default.
+    fidelity
+        ``"l2"``, ``"l1"`` or ``"poisson"``, which keeps u from being negative.
+    data_weight
+        A number, or an array like `data`.
+    channel_axis
+        That of `shape`. If n does not count the channels, A acts on each, and the data has them on
+        its first axis if the image has, and otherwise on its last.
+    tv, bounds, spacing, rtol, initial, solver_parameters, options_prefix, comm, out
+        As for `denoise`. It runs in one process.
+
+    Returns
+    -------
+    Result
+        Its `u` has the precision of `data`. It is complex if the data or the operator is, unless
+        there are bounds or the adjoint gives real values.
+    """
+    from .model.inverse.matrix import matrix_of
+
+    A, data = matrix_of(operator), sliceable(np.asanyarray(data), "the data", pairs=True)
+    shape = checked_shape(shape)
+    axis, real = checked_axis(channel_axis, shape), precision(data.dtype)
+    kind = np.result_type(real, np.complex64) if A.is_complex or data.dtype.kind == "c" else real
+    is_real = not A.takes_complex or np.isfinite(checked_bounds(bounds)).any()
+    if is_real and not A.is_complex and kind != real:
+        raise ValueError("a real operator and bounds make real values, but the data is complex")
+    channels = 1 if axis is None or A.shape[1] == math.prod(shape) else shape[axis]
+    if data.size % channels or (channels > 1 and data.shape[-bool(axis)] != channels):
+        raise ValueError(f"the data has shape {data.shape}, without an axis of {channels} channels")
+
+    def rows(values: Any) -> Any:
+        values = np.asanyarray(values)
+        return values.reshape(-1, channels).T if axis else values.reshape(channels, -1)
+
+    if np.ndim(data_weight):
+        if np.size(data_weight) != data.size:
+            raise ValueError(f"data_weight has shape {np.shape(data_weight)}, not {data.shape}")
+        data_weight = rows(data_weight)
+    A.channel_axis, image = (
+        axis or 0,
+        np.broadcast_to(np.zeros((), real if is_real else kind), shape),
+    )
+    call = ArrayCall(
+        image, spacing, axis, rtol, initial, solver_parameters, options_prefix, comm, out
+    )
+    measured = ArrayCall(
+        rows(data).astype(kind), call.domain.space.cell_masses, 0, None, None, None, None
+    )
+    return call.restore(weight, tv, fidelity, bounds, data_weight, data=measured, operator=A)
 
 
 def inpaint(
@@ -157,6 +255,7 @@ def inpaint(
     smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
+    axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
     initial: Any = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -176,7 +275,7 @@ def inpaint(
     weight
         For L2 by default 0.01 times the data's range, which leaves the known pixels nearly as they
         are; otherwise as for `denoise`.
-    tv, fidelity, bounds, data_weight, smoothing, spacing, channel_axis, rtol, initial
+    tv, fidelity, bounds, data_weight, smoothing, spacing, channel_axis, axes, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
         As for `denoise`.
@@ -185,16 +284,21 @@ def inpaint(
     -------
     Result
     """
-    shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
-    call = ArrayCall(image, *shared)
-    unknown = call.field(missing, "missing")
-    if unknown is None:
-        unknown = np.isnan(call.f)
-    elif np.ndim(unknown) == 0:
-        raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
-    if call.masked is not None:
-        unknown, call.masked = np.logical_or(unknown, call.masked), None
-    return call.restore(weight, tv, fidelity, bounds, data_weight, unknown, smoothing=smoothing)
+
+    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
+        unknown = call.field(fields["missing"], "missing")
+        if unknown is None:
+            unknown = np.isnan(call.f)
+            unknown = (unknown[::2] | unknown[1::2]).repeat(2, axis=0) if call.paired else unknown
+        elif np.ndim(unknown) == 0:
+            raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
+        if call.masked is not None:
+            unknown, call.masked = np.logical_or(unknown, call.masked), None
+        more = fields | {"missing": unknown, "smoothing": smoothing}
+        return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, **more)
+
+    fields = {"weight": weight, "missing": missing, "data_weight": data_weight}
+    return run(task, fields, stacks=True, **_shared(locals()))
 
 
 def segment(
@@ -207,6 +311,7 @@ def segment(
     smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
+    axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
     initial: Any = None,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -225,7 +330,7 @@ def segment(
     means
         The values c₀ and c₁ of the two phases, as numbers or colours. By default they are estimated
         by alternation, and phase 1 is the brighter.
-    tv, data_weight, smoothing, spacing, channel_axis, rtol, initial
+    tv, data_weight, smoothing, spacing, channel_axis, axes, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
         As for `denoise`.
@@ -233,16 +338,26 @@ def segment(
     Returns
     -------
     Result
-        Its `u` lies between 0 and 1 and has no channel axis. It also has `mask` and `means`.
+        Its `u` lies between 0 and 1 and has no channel axis. It also has `mask` and `means`,
+        which in a batch is an array with a pair for each problem.
     """
-    shared = (spacing, channel_axis, rtol, initial, solver_parameters, options_prefix, comm, out)
-    call = ArrayCall(image, *shared, scalar=True)
-    call.require_same(means=means, tv=tv, smoothing=smoothing)
-    weight, data_weight = call.weight(weight), call.field(data_weight, "data_weight")
-    problem = Segmentation(
-        call.domain, call.f, weight, tv, call.masked, data_weight, smoothing=smoothing
-    )
-    solution = problem.solve(call.solver, means, call.initial, channel_axis is not None)
-    if call.masked is not None:
-        solution.u = np.where(call.masked.all(axis=0), 0, solution.u)
-    return call.finish(solution, mask=call.array(solution.u > 0.5))
+
+    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
+        call.require_same(means=means, tv=tv, smoothing=smoothing)
+        more = call.weights(fields["weight"], tv) | {"missing": call.masked, "smoothing": smoothing}
+        data_weight = call.field(fields["data_weight"], "data_weight")
+        problem = Segmentation(call.domain, call.f, tv=tv, data_weight=data_weight, **more)
+        p = previous.p() if (previous := call.previous()) else None
+        solution = problem.solve(call.solver, means, call.initial, channel_axis is not None, p)
+        if call.masked is not None:
+            solution.u = np.where(call.masked.all(axis=0), 0, solution.u)
+        return call.finish(solution, mask=call.array(solution.u > 0.5))
+
+    fields = {"weight": weight, "data_weight": data_weight}
+    return run(task, fields, scalar=True, **_shared(locals()))
+
+
+def _shared(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return those of a function's `arguments` that all of them have."""
+    names = "image spacing channel_axis axes rtol initial solver_parameters options_prefix comm out"
+    return {name: arguments[name] for name in names.split()}

@@ -154,6 +154,7 @@ class Result:
     means: Any = field(default=None, repr=False)
     noise: Noise | None = field(default=None, repr=False)
     strength: Any = field(default=None, repr=False)
+    _dual: Any = field(default=None, repr=False)
     _p: Callable[[], Any] = field(repr=False)
     _multipliers: Callable[[], Any] | None = field(default=None, repr=False)
 

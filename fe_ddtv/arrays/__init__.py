@@ -1,6 +1,6 @@
 """A caller's arrays, in and out.
 
-Pickled results refer to `fluxes` by this module's name, so it stays here.
+Pickled results refer to `fluxes` and `complex_field` by this module's name, so they stay here.
 """
 
 from collections.abc import Callable
@@ -24,3 +24,16 @@ def fluxes(
         padded = np.pad(p[axis][(..., *faces)], [(0, 0), *boundary])
         components.append(shaped(padded, channel_axis))
     return tuple(components)
+
+
+def as_complex(field: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Return the complex values whose parts are neighbouring channels, along `axis`."""
+    parts = np.moveaxis(field, axis, 0)
+    values = np.empty(parts[::2].shape, np.result_type(field, np.complex64))
+    values.real, values.imag = parts[::2], parts[1::2]
+    return np.moveaxis(values, 0, axis)
+
+
+def complex_field(field: Callable[[], np.ndarray]) -> np.ndarray:
+    """Do so for a face field."""
+    return as_complex(field(), 1)

@@ -11,16 +11,22 @@ from .checks import require_real
 
 
 def take(
-    source: Any, box: Box | None, comm: Any, name: str = "the image", holes: bool = False
+    source: Any,
+    box: Box | None,
+    comm: Any,
+    name: str = "the image",
+    holes: bool = False,
+    pairs: bool = False,
 ) -> np.ndarray:
     """Return this rank's `box` of `source`, or nothing for None, in one type on all ranks.
 
     Only a slice tells its type and its mask: a lazy array may declare the type that it has on disk.
     If any rank finds masked values, all return a masked array, or without `holes` all raise.
+    Complex values need `pairs`.
     """
     with collective(comm):
         values = np.zeros(0, bool) if box is None else np.asanyarray(source[box])
-        require_real(values, name)
+        require_real(values, name, pairs)
     mine = (values.dtype, bool(np.ma.is_masked(values)))
     dtypes, masked = zip(*([mine] if comm is None else comm.allgather(mine)), strict=True)
     if any(masked) and not holes:
@@ -31,7 +37,7 @@ def take(
 
 def precision(dtype: np.dtype) -> np.dtype:
     """Return the type of the answer for data of `dtype`."""
-    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
+    return np.dtype(np.float32 if dtype.char in "fF" else np.float64)
 
 
 def full_scale(dtype: np.dtype) -> int:
@@ -51,13 +57,19 @@ def read(
     scaled: bool = True,
     name: str = "the image",
     holes: bool = False,
+    pairs: bool = False,
 ) -> np.ndarray:
     """Return the rank's cell field of `source`, which it may share memory with.
 
     Each rank slices only its own box. `axis` is that of the channels. If `scaled`, 8- and 16-bit
-    integers are divided by their maximum. `name` and `holes` are as for `take`.
+    integers are divided by their maximum. `name` and `holes` are as for `take`. With `pairs`,
+    each value becomes two channels: its real and its imaginary part.
     """
-    values = take(source, with_channels(domain.box, axis), domain.layout.comm, name, holes)
+    values = take(source, with_channels(domain.box, axis), domain.layout.comm, name, holes, pairs)
+    if pairs:
+        values, axis = (values[np.newaxis], 0) if axis is None else (values, axis)
+        values, parts = values.real.repeat(2, axis), values.imag
+        np.asarray(values).swapaxes(0, axis)[1::2] = np.asarray(parts).swapaxes(0, axis)
     field = _field(domain, np.asarray(values), axis, scaled)
     if np.ma.isMaskedArray(values):
         return np.ma.array(field, mask=_field(domain, np.ma.getmaskarray(values), axis, False))
@@ -100,6 +112,6 @@ def gather_fluxes(
     for axis, part in enumerate(parts):
         box = tuple(slice(s.start, s.stop + (a == axis)) for a, s in enumerate(domain.box))
         shape = tuple(n + (a == axis) for a, n in enumerate(domain.shape))
-        shape = with_channels(shape, channel_axis, domain.space.channels)
+        shape = with_channels(shape, channel_axis, part.shape[channel_axis or 0])
         wholes.append(gather(domain, part, with_channels(box, channel_axis), shape))
     return tuple(wholes)

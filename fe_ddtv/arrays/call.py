@@ -1,14 +1,16 @@
 """The way from a caller's arrays to a `Model`, and from its `Solution` back to arrays."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..domain import GridDomain
-from ..model.fidelity import Fidelity, fidelity_class
+from ..model.bounds import checked_bounds
+from ..model.checks import require_weights
+from ..model.fidelity import L1, L2, Fidelity, fidelity_class
 from ..parallel import collective
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
@@ -16,9 +18,51 @@ from ..problems.restoration import common_solver, restore
 from ..result import Result, constant
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
-from . import fluxes, shaped
+from . import as_complex, complex_field, fluxes, shaped
 from .blocks import gather, gather_fluxes, read, with_channels
 from .checks import check_output, checked_axis, checked_spacing, sliceable
+
+
+class Faces(tuple):
+    """For each axis an array of the image's shape, with a value for each cell's forward face."""
+
+    @classmethod
+    def of(
+        cls, values: Any, shape: tuple[int, ...], axes: Sequence[int], channel_axis: int | None
+    ) -> "Faces | None":
+        """Return arrays in the layout of `Result.p`, with or without channels, or else None."""
+        if not isinstance(values, list | tuple) or len(values) != len(axes):
+            return None
+        parts = []
+        for axis, part in zip(axes, values, strict=True):
+            wanted = [n + (a == axis) for a, n in enumerate(shape)]
+            if channel_axis is not None and np.ndim(part) < len(shape):
+                del wanted[channel_axis]
+                axis -= channel_axis < axis
+            if getattr(part, "shape", None) != tuple(wanted):
+                return None
+            parts.append(part[(slice(None),) * axis + (slice(1, None),)])
+        return cls(parts)
+
+
+class Earlier(NamedTuple):
+    """What a solve can start from: u, and the `Faces` of p for some weight, or None."""
+
+    u: Any
+    p: Faces | None
+    weight: float
+    dual: Any = None
+
+    @classmethod
+    def of(cls, result: Result, axes: Sequence[int], channel_axis: int | None) -> "Earlier":
+        """Take a result apart. Its p is of no use if it covers only a rank's block."""
+        if not hasattr(result.u, "shape"):
+            raise TypeError("initial must be a result on arrays, not on Functions")
+        p = Faces.of(result.p, tuple(result.u.shape), axes, channel_axis)
+        weight = result.weight if isinstance(result.weight, float) else 0.0
+        return cls(
+            np.ma.filled(result.u, 0) if np.ma.isMA(result.u) else result.u, p, weight, result._dual
+        )
 
 
 class ArrayCall:
@@ -32,6 +76,8 @@ class ArrayCall:
         Whether u has one value per cell, however many channels the image has.
     halo
         The least width of the halo.
+    period
+        As in `Space`.
 
     Attributes
     ----------
@@ -39,6 +85,10 @@ class ArrayCall:
         The solver, and this rank's cells.
     f, initial
         The image and the first guess (or None), as cell fields.
+    paired
+        Whether the image is complex. Its two parts are then neighbouring channels of the fields.
+    solution
+        That of the latest `finish`.
     masked
         Where the image is masked, as a cell field or None.
     """
@@ -57,16 +107,18 @@ class ArrayCall:
         *,
         scalar: bool = False,
         halo: int = 1,
+        period: int = 0,
     ) -> None:
         self.ranks, self.out = Ranks(comm).comm, out
         with collective(self.ranks):
-            image = sliceable(image)
+            image = sliceable(image, pairs=not scalar)
+            self.paired = image.dtype.kind == "c"
             self.image_shape = tuple(image.shape)
             self.image_axis = checked_axis(channel_axis, self.image_shape)
             shape = tuple(n for a, n in enumerate(image.shape) if a != self.image_axis)
             self.axis = None if scalar else self.image_axis
             self.shape = shape if scalar else self.image_shape
-            volume = channel_axis is None and len(shape) == 3
+            volume = channel_axis is None and len(shape) == 3 and not period
             if volume and shape[-1] in (3, 4) and np.ndim(spacing) == 0:
                 warnings.warn(
                     f"an array of shape {shape} is treated as a volume; pass channel_axis=-1 if it "
@@ -75,23 +127,32 @@ class ArrayCall:
                 )
             spacing = checked_spacing(spacing, len(shape))
             if out is not None:
-                check_output(out, self.shape)
+                check_output(out, self.shape, self.paired)
+            self._axes = [axis for axis in range(len(self.shape)) if axis != self.axis]
+            if isinstance(initial, Result):
+                initial = Earlier.of(initial, self._axes, self.axis)
+            earlier, initial = (
+                (initial, initial.u) if isinstance(initial, Earlier) else (None, initial)
+            )
             if initial is not None:
-                initial = sliceable(initial, "initial")
+                initial = sliceable(initial, "initial", self.paired)
                 if tuple(initial.shape) != self.shape:
                     raise ValueError(f"initial has shape {initial.shape}, but u has {self.shape}")
         self.solver = common_solver(self.ranks, solver_parameters, options_prefix, rtol)
         self.require_same(channel_axis=self.image_axis, spacing=spacing)
         self.require_alike(image=image, initial=initial, out=out)
-        channels = 1 if self.axis is None else self.shape[self.axis]
+        channels = (1 if self.axis is None else self.shape[self.axis]) * (1 + self.paired)
         subdomains, halo = self.solver.options["subdomains"], max(halo, self.solver.halo)
-        self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm)
-        f = read(self.domain, image, self.image_axis, holes=True)
-        self.f, self.masked = np.asarray(f), getattr(f, "mask", None)
-        self.initial = initial
+        self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm, period)
+        self.load(image)
+        self.initial, self._earlier, self._varying_weight = initial, earlier, None
         if initial is not None:
-            self.initial = read(self.domain, initial, self.axis, name="initial")
-        self._varying_weight = None
+            self.initial = read(self.domain, initial, self.axis, name="initial", pairs=self.paired)
+
+    def load(self, image: Any) -> None:
+        """Read an image of the same shape and kind as the first."""
+        f = read(self.domain, image, self.image_axis, holes=True, pairs=self.paired)
+        self.f, self.masked = np.asarray(f), getattr(f, "mask", None)
 
     def require_same(self, **named: Any) -> None:
         """Refuse arguments that differ between ranks."""
@@ -119,13 +180,47 @@ class ArrayCall:
             if tuple(values.shape) not in shapes:
                 wanted = " or ".join(map(str, shapes))
                 raise ValueError(f"{name} has shape {tuple(values.shape)}, but must have {wanted}")
-        return read(self.domain, values, shapes[tuple(values.shape)], scaled=False, name=name)
+        field = read(self.domain, values, shapes[tuple(values.shape)], scaled=False, name=name)
+        return field.repeat(2, axis=0) if self.paired and len(field) > 1 else field
 
-    def weight(self, weight: Any) -> Any:
-        """Return the weight of the total variation as a number or a cell field."""
-        field = self.field(weight, "weight", per_channel=False)
-        self._varying_weight = None if field is weight else weight
-        return field
+    def weights(self, weight: Any, tv: str) -> dict[str, Any]:
+        """Return a model's `weight`, a number or a cell field, and `group_weights` for faces."""
+        domain, faces = self.domain, weight
+        if not isinstance(weight, Faces):
+            faces = Faces.of(weight, domain.shape, range(len(domain.shape)), None)
+        self.require_same(**{"kind of weight": faces is None})
+        if faces is None:
+            if isinstance(weight, tuple) and all(
+                hasattr(part, "shape") and part.shape for part in weight
+            ):
+                raise ValueError(
+                    f"a weight per face is an array for each axis of {domain.shape}, one longer "
+                    f"along that axis; these have the shapes {[part.shape for part in weight]}"
+                )
+            field = self.field(weight, "weight", per_channel=False)
+            self._varying_weight = None if field is weight else weight
+            return {"weight": field}
+        if tv != "anisotropic":
+            raise ValueError('a weight per face needs tv="anisotropic"')
+        self._varying_weight = weight
+        bound = np.array([self.field(part, "weight", per_channel=False) for part in faces], float)
+        domain.space.close(bound)
+        require_weights(domain.layout, bound, "weight")
+        inner = domain.space.face_means(np.ones(domain.space.shape)).sum(axis=0)
+        means = bound.sum(axis=0) / np.maximum(inner, 1)
+        domain.exchange(means)
+        return {"weight": means, "group_weights": bound[:, 0]}
+
+    def previous(self) -> Solution | None:
+        """Return the earlier result that the solve is to start from, if it has a dual field."""
+        earlier, domain = self._earlier, self.domain
+        if earlier is None or domain.layout.max(earlier.p is None) or earlier.p is None:
+            return None
+        p = np.array(
+            [read(domain, part, self.axis, False, pairs=self.paired) for part in earlier.p]
+        )
+        domain.space.close(p)
+        return Solution.start(self.initial, p, earlier.weight, earlier.dual)
 
     def restore(
         self,
@@ -135,21 +230,32 @@ class ArrayCall:
         bounds: Any = None,
         data_weight: Any = None,
         missing: np.ndarray | None = None,
+        data: "ArrayCall | None" = None,
         **more: Any,
     ) -> Result:
-        """Solve with the arguments of `denoise`; `missing` is a field."""
+        """Solve with the arguments of `denoise`; `missing` is a field, and `data` has f if any."""
         self.require_same(tv=tv, fidelity=fidelity, bounds=bounds, **more)
+        if (data or self).paired:
+            require_complex_model(
+                fidelity_class(fidelity), bounds if self.paired else None, "operator" in more
+            )
+        previous = self.previous()
+        data = data or self
+        if data is not self:
+            more |= {"data_domain": data.domain, "paired_data": data.paired}
         solution = restore(
             self.solver,
             self.domain,
-            self.f,
-            self.weight(weight),
-            tv,
-            start=self.initial,
-            masked=self.masked,
+            data.f,
+            tv=tv,
+            data_weight=data.field(data_weight, "data_weight"),
+            **self.weights(weight, tv),
+            start=self.initial if previous is None else None,
+            previous=previous,
+            paired=self.paired,
+            masked=data.masked,
             fidelity=fidelity_class(fidelity),
             missing=missing,
-            data_weight=self.field(data_weight, "data_weight"),
             bounds=bounds,
             **more,
         )
@@ -159,7 +265,8 @@ class ArrayCall:
 
     def array(self, field: np.ndarray, axis: int | None = None) -> np.ndarray:
         """Return a cell field as an array: the rank's block with `out`, and otherwise the whole."""
-        part = shaped(field[(..., *self.domain.owned)], axis)
+        field = field[(..., *self.domain.owned)]
+        part = shaped(field, axis)
         if self.out is not None:
             return part
         box, shape = (
@@ -171,14 +278,19 @@ class ArrayCall:
     def finish(self, solution: Solution, **more: Any) -> Result:
         """Return a solution in the caller's arrays, with `more` attributes."""
         domain, axis = self.domain, self.axis
-        u, box = self.array(solution.u, axis), with_channels(domain.box, axis)
+        self.solution, values = solution, as_complex(solution.u) if self.paired else solution.u
+        u, box = self.array(values, axis), with_channels(domain.box, axis)
         if (masked := self.masked) is not None:
-            masked = masked if len(masked) == len(solution.u) else masked.all(0, keepdims=True)
+            masked = (
+                masked[:: 1 + self.paired] if axis is not None else masked.all(0, keepdims=True)
+            )
             u = np.ma.array(u, mask=self.array(masked, axis))
         if solution.strength is not None:
             more["strength"] = self.array(solution.strength)
         faces: Any = [
-            f and partial(fluxes, f, domain.owned, axis) for f in (solution.p, solution.multipliers)
+            f
+            and partial(fluxes, partial(complex_field, f) if self.paired else f, domain.owned, axis)
+            for f in (solution.p, solution.multipliers)
         ]
         if self._varying_weight is not None:
             more["weight"] = self._varying_weight
@@ -189,6 +301,16 @@ class ArrayCall:
         if self.ranks is not None:
             faces = [f and constant(gather_fluxes(domain, f(), axis)) for f in faces]
         return solution.result(u, *faces, box=box, **more)
+
+
+def require_complex_model(fidelity: type[Fidelity], bounds: Any, operator: bool = False) -> None:
+    """Refuse what has no meaning for a complex u."""
+    if not (fidelity is L2 or (operator and fidelity is L1)):
+        raise ValueError(
+            f"complex values take the fidelity L2{' or L1' * operator}, not {fidelity.__name__}"
+        )
+    if np.isfinite(checked_bounds(bounds)).any():
+        raise ValueError("complex values have no order, and so take no bounds")
 
 
 def _is_array(values: Any) -> bool:

@@ -109,7 +109,11 @@ def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
             required=True,
             help="gaussian:SIGMA, box:WIDTH, disk:RADIUS, an image, or a text table",
         )
-        add("--boundary", choices=["reflect", "zero"], help="beyond the edge; by default reflect")
+        add(
+            "--boundary",
+            choices=["reflect", "zero", "wrap"],
+            help="beyond the edge; by default reflect",
+        )
     add("--tv", choices=["anisotropic", "isotropic"], help="by default anisotropic")
     if command == "segment":
         add("--means", type=_pair, metavar="C0,C1", help="of the regions; by default estimated")

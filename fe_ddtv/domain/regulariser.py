@@ -61,11 +61,11 @@ class Regulariser:
 
     def on_groups(self, space: Any, weight: np.ndarray, excluded: Any = None) -> np.ndarray:
         """Return a weight per cell as a bound, which is 0 where a group has an `excluded` cell."""
-        bound = space.face_means(weight) if self.separable else weight
+        bound = space.face_means(weight) if not self.axes else weight
         if excluded is None:
             return bound
         cut = space.face_means(excluded.astype(np.float32)) > 0
-        return bound * ~(cut if self.separable else cut.any(axis=0))
+        return bound * ~(cut.any(axis=0) if self.axes else cut)
 
     def group_size(self, face_shape: tuple[int, ...]) -> int:
         """Return the number of entries in a group."""
@@ -88,10 +88,31 @@ class Isotropic(Regulariser):
     axes = (0, 1)
 
 
+class Moduli(Regulariser):
+    """Anisotropic TV of complex values, whose two parts are neighbouring channels.
+
+    Both entries of a pair show its norm, and each has half of its term.
+    """
+
+    axes, separable = (), False
+
+    def squares(self, z: np.ndarray) -> np.ndarray:
+        """Return the squared modulus of each pair."""
+        return (np.square(z[:, ::2]) + np.square(z[:, 1::2])).repeat(2, axis=1)
+
+    def value(self, z: np.ndarray, bound: Any) -> np.ndarray:
+        """Return each entry's share of R(z)."""
+        return super().value(z, bound) / 2
+
+    def group_size(self, face_shape: tuple[int, ...]) -> int:
+        """Return 2."""
+        return 2
+
+
 #: The values of ``tv``.
 REGULARISERS = {"anisotropic": Anisotropic, "isotropic": Isotropic}
 
 
-def regulariser_of(isotropic: bool, smoothing: float = 0.0) -> Regulariser:
+def regulariser_of(isotropic: bool, smoothing: float = 0.0, paired: bool = False) -> Regulariser:
     """Return the regulariser that the arguments of `LocalProblem` and `Space.project` describe."""
-    return (Isotropic if isotropic else Anisotropic)(smoothing)
+    return (Isotropic if isotropic else Moduli if paired else Anisotropic)(smoothing)

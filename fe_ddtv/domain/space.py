@@ -47,8 +47,9 @@ class Objective:
     bound
         The bound on p: a number, or an array without the channel axis, per face (anisotropic) or
         per cell (isotropic).
-    isotropic
-        With `smoothing` it selects the `regulariser`, which is what solvers consult.
+    isotropic, paired
+        With `smoothing` they select the `regulariser`, which is what solvers consult. Channels are
+        `paired` if they are the real and imaginary parts of complex values.
     term, data_weight, parameters
         The fidelity F, by default ½ (u - g)².
     lower, upper
@@ -75,6 +76,7 @@ class Objective:
     g: np.ndarray
     bound: Any
     isotropic: bool = False
+    paired: bool = False
     term: Term = QUADRATIC
     data_weight: np.ndarray | None = None
     parameters: np.ndarray | None = None
@@ -94,8 +96,8 @@ class Objective:
 
     @property
     def regulariser(self) -> Regulariser:
-        """The total variation that `isotropic` and `smoothing` describe."""
-        return regulariser_of(self.isotropic, self.smoothing)
+        """The total variation that `isotropic`, `paired` and `smoothing` describe."""
+        return regulariser_of(self.isotropic, self.smoothing, self.paired)
 
     @property
     def bounds(self) -> Bounds:
@@ -127,13 +129,15 @@ class Space(ABC):
         A bound on the squared norm of `grad`.
     monotone
         Whether clipping u to an interval never raises its total variation.
+    period
+        In a stack of separate problems, the length of each along the first axis; otherwise 0.
     """
 
     cell_shape: tuple[int, ...]
     face_shape: tuple[int, ...]
     cell_masses: Any
     norm2: float
-    monotone = True
+    monotone, period = True, 0
 
     def cells(
         self, dtype: DTypeLike = np.float64, values: Any = None, team: ThreadPool | None = None

@@ -11,7 +11,8 @@ from ..model import Model
 from ..model.bounds import CellBounds, bound_ranges, checked_bounds
 from ..model.checks import checked_weight
 from ..model.fidelity import L2, ChanVese, Misfit, compiled
-from ..model.inverse.operators import Operator, operator_of
+from ..model.inverse.kernel import operator_of
+from ..model.inverse.operators import Operator
 from ..problems.proximal import scaled
 from ..problems.restoration import restoration_model
 from .conditions import nodal_values

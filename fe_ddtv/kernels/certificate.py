@@ -11,7 +11,7 @@ from typing import Any
 
 from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, inline, larger, summing, wide
-from .primal_dual import BOX, COUPLED_BALL
+from .primal_dual import BOX, COUPLED_BALL, DISCS
 from .stencil import divergence_at, faces_at, gradient_at
 from .wavefront import Geometry, Row, box_row, held_columns, is_free, row_at
 
@@ -67,6 +67,7 @@ def _face_sums(
     feasible q, and its gap is that maximum less the value at p.
     """
     grad, faces, box_terms = gradient_at(ndim), faces_at(ndim), box_terms_of(proximal)
+    stride = 2 if constraint == DISCS else 1
 
     @inline
     def face_terms(d: float, p: float, centre: float, radius: float, mu: float, beta: float) -> Any:
@@ -78,7 +79,8 @@ def _face_sums(
     def products(d: Any, p: Any, centre: Any, mu: float) -> Any:
         # Completing the square turns the proximal term into a shifted gradient.
         if proximal:
-            d = (d[0] + mu * centre[0], d[1] + mu * centre[1], d[2] + mu * centre[2])
+            c = centre
+            d = (d[0] + mu * c[0], d[1] + mu * c[1], d[2] + mu * c[2], d[3] + mu * c[3])
         return dot(d, d), dot(d, p), dot(p, p), dot(centre, centre)
 
     @inline
@@ -86,6 +88,8 @@ def _face_sums(
         total = a[2] * b[2]
         if ndim > 1:
             total += a[0] * b[0]
+        if ndim > 3:
+            total += a[3] * b[3]
         return total + a[1] * b[1] if ndim > 2 else total
 
     @inline
@@ -100,6 +104,7 @@ def _face_sums(
     @inline
     def counts(u: Any, box: Any, row: Row, i: int, ahead: int) -> bool:
         ends = within(u[i + row.next_slab], box) & within(u[i + row.next_line], box)
+        ends &= within(u[i + row.next_subline], box)
         return ends & within(u[i], box) & within(u[i + ahead], box)
 
     @inline
@@ -108,7 +113,20 @@ def _face_sums(
         size, i = row.cells * row.channels, first_channel * row.cells + cell
         d, flux, c = grad(u, scales, row, i, ahead), faces(p, size, i), faces(centre, size, i)
         if clipped and not counts(u, box, row, i, ahead):
-            d = flux = (0.0, 0.0, 0.0)
+            d = flux = (0.0, 0.0, 0.0, 0.0)
+        if constraint == DISCS:
+            radius, k = faces(bound, row.cells, cell), i + row.cells
+            e, other = grad(u, scales, row, k, ahead), faces(p, size, k)
+            if clipped and not (counts(u, box, row, i, ahead) & counts(u, box, row, k, ahead)):
+                d = flux = e = other = (0.0, 0.0, 0.0, 0.0)
+            value = gap = excess = 0.0
+            for n in range(4):
+                dd, dp = d[n] * d[n] + e[n] * e[n], d[n] * flux[n] + e[n] * other[n]
+                more = ball_terms(
+                    dd, dp, flux[n] * flux[n] + other[n] * other[n], 0.0, radius[n], mu
+                )
+                value, gap, excess = value + more[0], gap + more[1], excess + more[2]
+            return value, gap, excess
         if constraint == BOX:
             radius = faces(bound, row.cells, cell)
             # A boundary face has no term, so it must not get the smoothing's.
@@ -119,6 +137,9 @@ def _face_sums(
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]
             if ndim > 2:
                 more = face_terms(d[1], flux[1], c[1], radius[1], mu, betas[1])
+                value, gap, excess = value + more[0], gap + more[1], excess + more[2]
+            if ndim > 3:
+                more = face_terms(d[3], flux[3], c[3], radius[3], mu, beta * (row.next_subline > 0))
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]
             return value, gap, excess
         dd, dp, pp, cc = products(d, flux, c, mu)
@@ -140,7 +161,7 @@ def _face_sums(
     @summing
     def sums(a: Any, row: Row, columns: int) -> Any:
         value = gap = excess = 0.0
-        for channel in range(1 if constraint == COUPLED_BALL else row.channels):
+        for channel in range(0, 1 if constraint == COUPLED_BALL else row.channels, stride):
             for j in range(row.start, min(row.stop, columns - 1)):
                 more = forward_faces(a, row, row.first + j, channel, 1)
                 value, gap, excess = value + more[0], gap + more[1], excess + more[2]

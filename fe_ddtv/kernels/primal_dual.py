@@ -9,17 +9,18 @@ from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, fma, inline, larger, like
 from .wavefront import Geometry, Region, Row, planar, wavefront
 
-BOX, BALL, COUPLED_BALL = "box", "ball", "coupled"
+#: The feasible sets: per face; per cell, of one channel or of all; per face, of each two channels.
+BOX, BALL, COUPLED_BALL, DISCS = "box", "ball", "coupled", "discs"
 
 
 class Fields(NamedTuple):
     """The arguments of a sweep.
 
     The dual step goes from `q` along the gradient of `ubar` to `p`; without momentum `q` is `p`.
-    `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line and
-    column axes, and then 1/h per column with a zero for the boundary face, which spares the loop a
-    scalar tail; `ubar` is read one element past its end for that face. `root_beta` is the root of
-    the smoothing. `cell_steps` and `face_steps` multiply tau and sigma, unless they are None.
+    `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line, column
+    and subline axes, and then 1/h per column with a zero for the boundary face, which spares the
+    loop a scalar tail; `ubar` is read one element past its end for that face. `root_beta` is the
+    root of the smoothing. `cell_steps` and `face_steps` multiply tau and sigma, or are None.
     `held` is as for `held_columns`.
     """
 
@@ -105,12 +106,15 @@ def _dual_row(
                 cell = row.first + j
                 i = channel * row.cells + cell
                 here = f.ubar[i]
-                x = ascend(f, last + i, sigma * f.scales[3 + j], f.ubar[i + 1] - here, damping)
-                y = z = zero
+                x = ascend(f, last + i, sigma * f.scales[4 + j], f.ubar[i + 1] - here, damping)
+                y = z = w = zero
                 if ndim > 1:
                     z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, damping)
                 if ndim > 2:
                     y = ascend(f, size + i, line_step, f.ubar[i + row.next_line] - here, damping)
+                if ndim > 3:
+                    jump = f.ubar[i + row.next_subline] - here
+                    w = ascend(f, 2 * size + i, sigma * f.scales[3], jump, damping)
                 if constraint == BOX:
                     radius = at(f.bound, (ndim - 1) * row.cells + cell, zero)
                     x = confine(f, last + i, x, radius, sigma)
@@ -120,8 +124,12 @@ def _dual_row(
                     if ndim > 2:
                         radius = at(f.bound, row.cells + cell, zero)
                         y = confine(f, size + i, y, radius, sigma)
+                    if ndim > 3:
+                        radius = at(f.bound, 2 * row.cells + cell, zero)
+                        w = confine(f, 2 * size + i, w, radius, sigma)
                 else:
                     square = fma(x, x, z * z if ndim < 3 else fma(y, y, z * z))
+                    square = fma(w, w, square) if ndim > 3 else square
                     if constraint == COUPLED_BALL:
                         # The radius is known only after the last channel.
                         f.scratch[j] = f.scratch[j] + square if channel or smoothed else square
@@ -130,15 +138,19 @@ def _dual_row(
                             f.q[i] = z
                         if ndim > 2:
                             f.q[size + i] = y
+                        if ndim > 3:
+                            f.q[2 * size + i] = w
                         continue
                     square = square + f.scratch[j] if smoothed else square
                     factor = shrinkage(square, at(f.bound, cell, zero))
-                    x, y, z = x * factor, y * factor, z * factor
+                    x, y, z, w = x * factor, y * factor, z * factor, w * factor
                 store(f, last + i, x, theta)
                 if ndim > 1:
                     store(f, i, z, theta)
                 if ndim > 2:
                     store(f, size + i, y, theta)
+                if ndim > 3:
+                    store(f, 2 * size + i, w, theta)
         if constraint == COUPLED_BALL:
             for j in range(row.start, row.stop):
                 f.scratch[j] = shrinkage(f.scratch[j], at(f.bound, row.first + j, zero))
@@ -147,7 +159,30 @@ def _dual_row(
                     face = component * row.cells + row.first + j
                     store(f, face, f.scratch[j] * (f.q[face] if momentum else f.p[face]), theta)
 
-    return row_step
+    @inline
+    def discs_step(f: Fields, row: Row, t: int) -> None:
+        sigma, theta = f.schedule[4 * t], f.schedule[4 * t + 2]
+        aheads, zero = (row.next_slab, row.next_line, row.next_subline), like(0, sigma)
+        for axis in range(ndim):
+            across = axis == ndim - 1
+            ahead, scale = 1 if across else aheads[axis], f.scales[axis + (axis == 2)]
+            for channel in range(0, row.channels, 2):
+                for j in range(row.start, row.stop):
+                    i, step = (
+                        channel * row.cells + row.first + j,
+                        f.scales[4 + j] if across else scale,
+                    )
+                    k, face = i + row.cells, axis * row.component + i
+                    x = ascend(f, face, sigma * step, f.ubar[i + ahead] - f.ubar[i], zero)
+                    y = ascend(
+                        f, face + row.cells, sigma * step, f.ubar[k + ahead] - f.ubar[k], zero
+                    )
+                    radius = at(f.bound, axis * row.cells + row.first + j, zero)
+                    factor = shrinkage(fma(x, x, y * y), radius)
+                    store(f, face, x * factor, theta)
+                    store(f, face + row.cells, y * factor, theta)
+
+    return discs_step if constraint == DISCS else row_step
 
 
 @cache
@@ -176,6 +211,11 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
                 if ndim > 2:
                     change = fma(line_scale, f.q[size + i], change)
                     change = fma(-line_back, f.q[size + i - row.previous_line], change)
+                if ndim > 3:
+                    behind = (
+                        f.q[2 * size + i - row.previous_subline] if row.previous_subline else zero
+                    )
+                    change = fma(tau * f.scales[3], f.q[2 * size + i] - behind, change)
                 if momentum:
                     f.ubar[i] = f.g[i] + change
                 else:

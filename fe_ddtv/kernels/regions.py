@@ -117,11 +117,15 @@ def label(ndim: int) -> Kernel:
                 runs = _find_runs(shifted(u, first), linked, n, runs, here, sums)
                 for run in range(before, runs):
                     parent[run] = run
-                if ndim > 1 and r >= lines:
+                across = max(grid.sublines, 1)
+                if ndim > 1 and r >= lines and row.previous_slab:
                     _mark(fields, row, channel, 0, row.previous_slab, 0, linked)
                     _join_rows(parent, here, lines * n, linked, n, pending)
-                if ndim > 2 and r % lines:
+                if ndim > 2 and r % lines >= across:
                     _mark(fields, row, channel, 1, row.previous_line, 0, linked)
+                    _join_rows(parent, here, across * n, linked, n, pending)
+                if ndim > 3 and row.previous_subline:
+                    _mark(fields, row, channel, 2, row.previous_subline, 0, linked)
                     _join_rows(parent, here, n, linked, n, pending)
             found = number_regions(parent, sums, runs)
             for r in range(rows):

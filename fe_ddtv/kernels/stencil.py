@@ -7,6 +7,9 @@ from typing import Any
 from .jit import Kernel, at, inline, wide
 from .wavefront import Geometry, Row, box_row
 
+#: The slab, line, column and subline components, in float64.
+Vector = tuple[float, float, float, float]
+
 
 @cache
 def divergence_at(ndim: int) -> Callable[..., float]:
@@ -24,40 +27,45 @@ def divergence_at(ndim: int) -> Callable[..., float]:
         if ndim > 2:
             back = scales[1] if row.previous_line else 0.0
             total += scales[1] * p[size + i] - back * p[size + i - row.previous_line]
+        if ndim > 3:
+            back = scales[-1] if row.previous_subline else 0.0
+            total += scales[-1] * p[2 * size + i] - back * p[2 * size + i - row.previous_subline]
         return total
 
     return div
 
 
 @cache
-def gradient_at(ndim: int) -> Callable[..., tuple[float, float, float]]:
-    """Return ``grad(u, scales, row, i, ahead)``: the slab, line and column components in float64.
+def gradient_at(ndim: int) -> Callable[..., Vector]:
+    """Return ``grad(u, scales, row, i, ahead)``.
 
     `ahead` is 1, or 0 in the last column.
     """
 
     @inline
-    def grad(u: Any, scales: Any, row: Row, i: int, ahead: int) -> tuple[float, float, float]:
+    def grad(u: Any, scales: Any, row: Row, i: int, ahead: int) -> Vector:
         here = wide(u[i])
         return (
             scales[0] * (u[i + row.next_slab] - here) if ndim > 1 else 0.0,
             scales[1] * (u[i + row.next_line] - here) if ndim > 2 else 0.0,
             scales[2] * (u[i + ahead] - here),
+            scales[-1] * (u[i + row.next_subline] - here) if ndim > 3 else 0.0,
         )
 
     return grad
 
 
 @cache
-def faces_at(ndim: int) -> Callable[..., tuple[float, float, float]]:
-    """Return ``faces(p, size, i)``: the slab, line and column components of a cell in float64."""
+def faces_at(ndim: int) -> Callable[..., Vector]:
+    """Return ``faces(p, size, i)``: the flux on a cell's forward faces."""
 
     @inline
-    def faces(p: Any, size: int, i: int) -> tuple[float, float, float]:
+    def faces(p: Any, size: int, i: int) -> Vector:
         return (
             wide(at(p, i, 0.0)) if ndim > 1 else 0.0,
             wide(at(p, size + i, 0.0)) if ndim > 2 else 0.0,
             wide(at(p, (ndim - 1) * size + i, 0.0)),
+            wide(at(p, 2 * size + i, 0.0)) if ndim > 3 else 0.0,
         )
 
     return faces
@@ -87,12 +95,14 @@ def gradient(ndim: int) -> Kernel:
     grad = gradient_at(ndim)
 
     @inline
-    def store(out: Any, size: int, i: int, value: tuple[float, float, float]) -> None:
+    def store(out: Any, size: int, i: int, value: Vector) -> None:
         out[(ndim - 1) * size + i] = value[2]
         if ndim > 1:
             out[i] = value[0]
         if ndim > 2:
             out[size + i] = value[1]
+        if ndim > 3:
+            out[2 * size + i] = value[3]
 
     @inline
     def body(grid: Geometry, scales: Any, u: Any, out: Any) -> None:

@@ -13,6 +13,8 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .jit import at, inline
 
 _DEPTH = 8
@@ -24,6 +26,8 @@ _TILE_ROWS = 16
 class Geometry(NamedTuple):
     """A grid, and a box of cells in it. A 2D grid has one line per slab, and a 1D grid one slab.
 
+    With four axes the lines span two of them, of which the second has length `sublines`. With a
+    `period`, each stretch of so many slabs is a grid of its own. Otherwise these two are 0.
     `padding` is the number of unused values between the components of a face field.
     """
 
@@ -37,6 +41,8 @@ class Geometry(NamedTuple):
     end_slab: int
     end_line: int
     end_column: int
+    sublines: int = 0
+    period: int = 0
     padding: int = 0
 
 
@@ -58,7 +64,7 @@ class Region(NamedTuple):
 class Row(NamedTuple):
     """A stretch of cells along the last axis, as offsets into flat fields.
 
-    The offsets to the next and previous slab and line are zero where there is none;
+    The offsets to the next and previous slab, line and subline are zero where there is none;
     `component` is the offset between the components of a face field.
     """
 
@@ -69,6 +75,8 @@ class Row(NamedTuple):
     previous_slab: int
     next_line: int
     previous_line: int
+    next_subline: int
+    previous_subline: int
     cells: int
     channels: int
     component: int
@@ -84,7 +92,11 @@ def canonical(values: tuple[Any, ...], absent: Any) -> tuple[Any, Any, Any]:
 
 
 def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> Geometry:
-    """Describe a grid and a box of cells in it to a kernel."""
+    """Describe a grid and a box of cells in it to a kernel. A box spans a third axis of four."""
+    if len(shape) == 4:
+        n, lines = shape[2], slice(box[1].start * shape[2], box[1].stop * shape[2])
+        joined = geometry((shape[0], shape[1] * n, shape[3]), channels, (box[0], lines, box[3]))
+        return joined._replace(sublines=n)
     starts = canonical(tuple(part.start for part in box), 0)
     stops = canonical(tuple(part.stop for part in box), 1)
     return Geometry(*map(int, (*canonical(shape, 1), channels, *starts, *stops)))
@@ -93,22 +105,27 @@ def geometry(shape: tuple[int, ...], channels: int, box: tuple[slice, ...]) -> G
 @inline
 def planar(grid: Geometry) -> Geometry:
     """Return a grid of one line per slab with that as a constant, which saves a loop per row."""
-    slabs, _, columns, channels, first_slab, _, left, end_slab, _, right, padding = grid
-    return Geometry(slabs, 1, columns, channels, first_slab, 0, left, end_slab, 1, right, padding)
+    slabs, _, columns, channels, first, _, left, end, _, right, _, period, padding = grid
+    return Geometry(slabs, 1, columns, channels, first, 0, left, end, 1, right, 0, period, padding)
 
 
 @inline
 def row_at(grid: Geometry, slab: int, line: int, start: int, stop: int) -> Row:
     """Locate the columns from `start` to `stop` of one line."""
-    area = grid.lines * grid.columns
+    area, across = grid.lines * grid.columns, max(grid.sublines, 1)
+    # A division of 32 bits is several times faster than one of 64.
+    place = np.intp(np.uint32(slab) % np.uint32(grid.period)) if grid.period else slab
+    subline = np.intp(np.uint32(line) % np.uint32(across)) if grid.sublines else 0
     return Row(
         slab * area + line * grid.columns,
         start,
         stop,
-        area * (slab < grid.slabs - 1),
-        area * (slab > 0),
-        grid.columns * (line < grid.lines - 1),
-        grid.columns * (line > 0),
+        area * (place < (grid.period if grid.period else grid.slabs) - 1),
+        area * (place > 0),
+        across * grid.columns * (line < grid.lines - across),
+        across * grid.columns * (line >= across),
+        grid.columns * (subline < across - 1),
+        grid.columns * (subline > 0),
         grid.slabs * area,
         grid.channels,
         grid.slabs * area * grid.channels + grid.padding,
@@ -178,7 +195,8 @@ def wavefront(
         # A grid that is less than two tiles wide is better left in one piece.
         skew = _SKEW if grid.columns >= 2 * width else 0
         width = width if skew else grid.columns
-        height, line_skew = (_TILE_ROWS, 1) if grid.lines > _TILE_ROWS else (grid.lines, 0)
+        tall = grid.lines > _TILE_ROWS and not grid.sublines
+        height, line_skew = (_TILE_ROWS, 1) if tall else (grid.lines, 0)
         depth = _DEPTH // 2 if line_skew else _DEPTH
         for t0 in range(0, steps, depth):
             count = min(depth, steps - t0)

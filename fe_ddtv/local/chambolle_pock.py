@@ -33,6 +33,7 @@ class ChambollePock(Iteration):
 
     citation = "ChambollePock2011"
     handles = Iteration.handles | {"fidelity", "general mesh", "elements", "smoothing"}
+    handles |= {"moduli", "four axes"}
     first_tau, tau = 1.0, 0.0
 
     def setup(self) -> None:

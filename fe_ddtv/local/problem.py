@@ -51,7 +51,7 @@ class LocalProblem(Objective):
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
         bound, space = self.bound, subdomain.space
         if np.ndim(bound):
-            groups = subdomain.faces if self.regulariser.separable else subdomain.cells
+            groups = subdomain.cells if self.isotropic else subdomain.faces
             bound = subdomain.part_of(bound, groups)
         fields = {name: getattr(self, name) for name in ("g", "data_weight", "lower", "upper", "u")}
         local: Any = {name: subdomain.restrict(v) for name, v in fields.items() if v is not None}
@@ -77,7 +77,8 @@ class LocalProblem(Objective):
 
     def project(self, p: np.ndarray) -> None:
         """Move a face field, in place, to the nearest one within `bound`."""
-        self.space.project(p, self.bound, self.isotropic)
+        self.space.close(p)
+        self.regulariser.project(p, self.bound)
 
     def start_from_p(self) -> None:
         """Make `p` feasible, and replace `u` by the primal point of `p`."""

@@ -1,13 +1,23 @@
 """The default method."""
 
+import math
 from typing import cast
 
 from ..local.chambolle_pock import ChambollePock
 from ..model import Model, SeparableModel
+from ..model.units import rounded
 from ..options import Options
 from .coarse_start import coarse_start, refining_tau
 from .restarts import AdaptiveRestarts
 from .whole_domain import WholeIteration
+
+#: The gap from which on a start counts as cold.
+FAR = 0.04
+
+
+def resuming_tau(gap: float) -> float:
+    """Return a first primal step that moves u about as far as a start with this gap is off."""
+    return rounded(min(max(3 * math.sqrt(gap), 0.01), 1.0))
 
 
 class Auto(WholeIteration):
@@ -30,13 +40,17 @@ class Auto(WholeIteration):
 
     def setup(self) -> None:
         """Start the iteration, from coarser grids if nothing better is known."""
+        # A start with a larger gap is of less use than the coarse grids.
+        if self.whole.convexity and not self.cold and self.gap > FAR:
+            self.u[...], self.p[...], self.cold = self.model.start(None), 0, True
+            self.energy = self.model.certify(self.u, self.p).bulk_energy
         width = coarse_start(self) if self.options.get("coarse", True) else None
         self.solver = ChambollePock(self.whole, self.options, self.domain)
         if width is not None:
-            self.solver.first_tau, self.expected_steps = (
-                refining_tau(width),
-                round(70 * width**0.75),
-            )
+            self.solver.first_tau = refining_tau(width)
+            self.expected_steps = round(70 * width**0.75)
+        elif not self.cold:
+            self.solver.first_tau = resuming_tau(self.gap)
         self.solver.restart()
         if not self.whole.convexity:
             self.restarts = AdaptiveRestarts(cast(SeparableModel, self.model), self.solver)

@@ -30,7 +30,7 @@ def coarse_start(method: Method) -> float | None:
         About how wide the flat regions are, or None if the starting point is left as it was.
     """
     model, domain = method.model, method.domain
-    plain = model.features <= {"isotropic", "channels"} and isinstance(domain, GridDomain)
+    plain = model.features <= {"isotropic", "channels", "moduli"} and isinstance(domain, GridDomain)
     if not (plain and method.cold and method.energy > 0):
         return None
     # The weight over the mean jump of the data, which is about 1 at a good weight for noisy data.

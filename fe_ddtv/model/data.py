@@ -35,6 +35,8 @@ class DataTerm:
         About how large div p gets, in the caller's units.
     anchors
         The range of the boundary values, if there are any.
+    image
+        Whether f is like u. Otherwise it has neither outliers nor an offset that u shares.
 
     Attributes
     ----------
@@ -65,6 +67,7 @@ class DataTerm:
         bounds: Any = None,
         div_scale: float = 0.0,
         anchors: Range = (math.inf, -math.inf),
+        image: bool = True,
     ) -> None:
         self.domain, self.dtype, (self.builtin, self.term) = domain, f.dtype, compiled(fidelity)
         self.quadratic, self.translates = self.builtin is L2, self.builtin in (L2, L1)
@@ -85,6 +88,7 @@ class DataTerm:
         weight = 1.0 if c is None else capped_mean(domain, c, pinning)
         # The total variation moves values this far, so a smaller distance makes no outlier.
         usual = fences((first, last), span, div_scale / weight if self.quadratic else 0.0)
+        usual = usual if image else span
         self.outliers = usual != span
         if self.builtin is None:
             with collective(domain.layout.comm):
@@ -93,7 +97,9 @@ class DataTerm:
         box = self._box(f, span, ranges, anchors)
         bulk = self._box(np.clip(f, *usual), usual, ranges, anchors) if self.outliers else box
         # An offset would round the outliers.
-        shifts = self.translates and low <= box[0] and box[1] <= high and not self.outliers
+        shifts = (
+            image and self.translates and low <= box[0] and box[1] <= high and not self.outliers
+        )
         if not monotone:
             box, bulk = _widened(box, 4, ranges), _widened(bulk, 0.5, ranges)
         bulk = np.clip(bulk, *box)

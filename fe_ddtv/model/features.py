@@ -12,6 +12,8 @@ FEATURES = {
     "general mesh": "a mesh that is not a pixel grid",
     "elements": "an element other than DG0, or bcs",
     "isotropic": "isotropic total variation",
+    "moduli": "anisotropic total variation of complex values",
+    "four axes": "a grid of four axes",
 }
 #: What a method or a local solver handles unless it says otherwise.
 USUAL = frozenset({"varying weight", "channels", "isotropic"})

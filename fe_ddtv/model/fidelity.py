@@ -30,8 +30,8 @@ class Fidelity:
         The least and the greatest value that u may take. Either may be None, a number, a Function
         or an expression.
     kernel, boundary
-        A blur of u, as for `deblur`, with which `L2` and `L1` deblur f. The kernel's axes are those
-        of `to_array`.
+        A blur of u, as for `deblur`, with which the built-in ones deblur f. The kernel's axes are
+        those of `to_array`.
 
     Attributes
     ----------

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
-from ..domain.regulariser import REGULARISERS, Isotropic
+from ..domain.regulariser import REGULARISERS, Isotropic, Moduli, regulariser_of
 from ..options.parsing import chosen
 from .certificate import Certificate
 from .checks import checked_weight, checked_weights, extremes
@@ -29,6 +29,12 @@ class Model(ABC):
         The weight of the total variation: a number, or a cell field of one channel.
     tv, smoothing
         ``"anisotropic"`` or ``"isotropic"``, and what is added to each square under a root.
+    group_weights
+        The weight on each group, if `weight` is a cell field that only tells its size; or None.
+    paired
+        As in `Objective`.
+    data_domain
+        The cells of the data, if they are not those of u.
     excluded
         The cells that take no part in the total variation, without a channel axis; or None.
     **data
@@ -60,6 +66,10 @@ class Model(ABC):
         weight: Any,
         tv: str,
         smoothing: Any = 0.0,
+        *,
+        group_weights: np.ndarray | None = None,
+        paired: bool = False,
+        data_domain: Domain | None = None,
         excluded: np.ndarray | None = None,
         **data: Any,
     ) -> None:
@@ -67,11 +77,16 @@ class Model(ABC):
         kind = chosen("tv", tv, REGULARISERS)
         self.given_weight = weight = checked_weights(domain, weight, "weight")
         typical = capped_mean(domain, weight) if np.ndim(weight) else weight
-        self.data = term = DataTerm(domain, f, div_scale=norm * typical, **data)
+        self.data = term = DataTerm(
+            data_domain or domain, f, image=data_domain is None, div_scale=norm * typical, **data
+        )
         self.units, self.f, self.low, self.high = term.units, term.f, term.low, term.high
         scale = self.units.scale
         self.smoothing = checked_weight(smoothing, "smoothing") / scale / scale
-        self.regulariser, self.isotropic = kind(self.smoothing), kind is Isotropic
+        self.isotropic, self.paired = kind is Isotropic, paired
+        self.regulariser = regulariser_of(self.isotropic, self.smoothing, paired)
+        if self.smoothing and paired and not self.isotropic:
+            raise ValueError('smoothing of complex values needs tv="isotropic"')
         if self.smoothing and not isinstance(domain.space, Grid):
             raise ValueError(
                 "smoothing needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
@@ -79,18 +94,17 @@ class Model(ABC):
         self.huge_weight = 4 * term.max_slope / norm
         if np.ndim(weight):
             self.given_weight = mean_below(domain, weight, self.huge_weight * self.units.dual)
-            weight = weight[0].astype(np.float64)
+            weight, shape = weight[0].astype(np.float64), domain.space.face_shape
+            weight = (
+                self.regulariser.on_groups(domain.space, weight)
+                if group_weights is None
+                else group_weights.reshape(self.regulariser.bound_shape(shape))
+            )
         if excluded is not None:
-            weight = self.regulariser.on_groups(domain.space, weight + 0.0 * excluded, excluded)
+            weight = weight * self.regulariser.on_groups(domain.space, 1.0 + 0 * excluded, excluded)
             domain.exchange(weight.reshape(-1, *excluded.shape))
-        elif np.ndim(weight):
-            weight = self.on_groups(weight)
         self.weight = weight / self.units.dual
         self._bounds: dict[np.dtype, Any] = {}
-
-    def on_groups(self, weight: np.ndarray) -> np.ndarray:
-        """Return a weight per cell as `Objective.bound` holds it."""
-        return self.regulariser.on_groups(self.domain.space, weight)
 
     @property
     def features(self) -> frozenset[str]:
@@ -102,6 +116,8 @@ class Model(ABC):
             "channels": space.cell_shape[0] > 1,
             "general mesh": not isinstance(space, Grid),
             "isotropic": self.isotropic,
+            "moduli": isinstance(self.regulariser, Moduli),
+            "four axes": len(space.cell_shape) > 4,
         }
         return frozenset(name for name, there in present.items() if there)
 
@@ -125,7 +141,8 @@ class Model(ABC):
         coarse = min(np.dtype(dtype), self.dtype, key=lambda kind: kind.itemsize)
         limits = np.finfo(coarse.name)
         # Projecting on a ball rounds a square, a sum per channel, a root, a quotient and a product.
-        margin = (3 + self.domain.space.cell_shape[0] / 2) * float(limits.eps) * self.isotropic
+        margin = (3 + self.domain.space.cell_shape[0] / 2) * float(limits.eps)
+        margin *= not self.regulariser.separable
         wanted = np.minimum(self.weight * (1 - margin), math.sqrt(limits.max) / 4)
         bound = wanted.astype(coarse)
         bound = np.where(bound > wanted, np.nextafter(bound, coarse.type(0)), bound)
@@ -133,7 +150,8 @@ class Model(ABC):
 
     def project(self, p: np.ndarray) -> None:
         """Move a face field, in place, to the nearest feasible one."""
-        self.domain.space.project(p, self.bound(p.dtype), self.isotropic)
+        self.domain.space.close(p)
+        self.regulariser.project(p, self.bound(p.dtype))
 
     def start(self, u: np.ndarray | None) -> np.ndarray:
         """Return the first iterate for a caller's first guess, if there is one."""
@@ -147,6 +165,10 @@ class Model(ABC):
     def admits(self, u: np.ndarray) -> bool:
         """Tell whether a finite first guess, in `units`, has a finite energy."""
         return True
+
+    def by_problem(self, certificate: Certificate) -> np.ndarray | None:
+        """Return the energy and the error of each problem of a stack, in the caller's units."""
+        return None
 
     @abstractmethod
     def default_start(self) -> np.ndarray:

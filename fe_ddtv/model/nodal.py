@@ -36,8 +36,6 @@ class NodalModel(SeparableModel):
         As for `SeparableModel`.
     mass
         The consistent mass, for an L2 fidelity with a constant data weight; or None.
-    group_weights
-        The weight on each group, if `weight` is a cell field.
     boundary
         For each channel and group the value that u is compared with, or NaN; or None.
     """
@@ -52,11 +50,10 @@ class NodalModel(SeparableModel):
         tv: str = "isotropic",
         *,
         mass: Mass | None = None,
-        group_weights: Any = None,
         boundary: np.ndarray | None = None,
         **more: Any,
     ) -> None:
-        self._group_weights, offset = group_weights, None
+        offset = None
         if boundary is not None:
             ends = (np.nanmax(sign * boundary, initial=-np.inf) for sign in (-1, 1))
             more["anchors"] = tuple(domain.layout.max(list(ends)) * (-1, 1))
@@ -76,11 +73,6 @@ class NodalModel(SeparableModel):
             self.exact.parameters = np.array(
                 [-np.inf, np.inf] if data.bounds.ndim > 1 else data.bounds
             )
-
-    def on_groups(self, weight: np.ndarray) -> np.ndarray:
-        """Return the weights that were given for the groups."""
-        shape = self.regulariser.bound_shape(self.domain.space.face_shape)
-        return self._group_weights.reshape(shape)
 
     @property
     def features(self) -> frozenset[str]:

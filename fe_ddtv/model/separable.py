@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..domain import Domain, Objective
+from ..domain import Domain, Grid, Objective
 from ..kernels.fidelity import proximal_points
 from ..parallel.petsc import event
 from .certificate import Certificate
@@ -44,7 +44,11 @@ class SeparableModel(Model):
         self._constant = constant / self.units.energy
         self._floor: float | None = None
         self.exact = self.bulk = Objective(
-            **data.fields(), bound=self.weight, isotropic=self.isotropic, smoothing=self.smoothing
+            **data.fields(),
+            bound=self.weight,
+            isotropic=self.isotropic,
+            paired=self.paired,
+            smoothing=self.smoothing,
         )
         if not self.plain:
             self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
@@ -124,6 +128,14 @@ class SeparableModel(Model):
         lowerable = max(bulk[0] - floor, 0.0) + 1e-11 * abs(floor)
         errors = np.maximum([error, bulk[1]], 0.0).tolist()
         return Certificate(u, p, energy + self._constant, errors[0], lowerable, errors[1])
+
+    def by_problem(self, certificate: Certificate) -> np.ndarray | None:
+        """Return the energy and the error of each problem of a stack, in the caller's units."""
+        space, (u, p) = self.domain.space, certificate[:2]
+        if not (isinstance(space, Grid) and space.period):
+            return None
+        sums = space.measure_slabs(self.exact, u, p, None, self.domain.team)[:, :2]
+        return sums.reshape(-1, space.period, 2).sum(1) * space.cell_masses * self.units.energy
 
     def dual_point(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Return a field near `p` at which the dual value within the box is the true one."""

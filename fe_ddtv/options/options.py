@@ -185,6 +185,12 @@ class Options:
             self.consulted |= {k: v for k, v in consulted.items() if k in values}
 
     @property
+    def are_usual(self) -> bool:
+        """Whether they ask for nothing but the default method, a gap and a number of threads."""
+        own = {k for k, v in self._given.items() if (k, v) != ("type", "auto")}
+        return own <= {"rtol", "threads"} and not self.callbacks
+
+    @property
     def stops_on_gap(self) -> bool:
         """Whether the stopping test is the gap."""
         return self["stop"] == "gap"

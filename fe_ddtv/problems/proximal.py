@@ -23,11 +23,11 @@ def warm_start(model: Model, previous: Solution | None, weight: Any = None) -> S
 
     `weight` is the number that this solve will report, if that is not the model's.
     """
-    if previous is None or not previous.weight or previous.reason == "diverged":
+    if previous is None or previous.reason == "diverged":
         return None, None
     # Faces at the old bound are likely to be at the new one.
     weight = weight if isinstance(weight, float) else model.given_weight
-    p = previous.p() * (weight / previous.weight)
+    p = previous.p() * (weight / previous.weight if previous.weight else 1.0)
     return previous.u if model.admits(model.units.inward(previous.u)) else None, p
 
 

@@ -26,6 +26,7 @@ from .proximal import warm_start
 from .weight import strength_of
 
 if TYPE_CHECKING:
+    from ..model.inverse.model import InverseModel
     from ..model.inverse.operators import Operator
 
 # These change nothing that another rank takes part in.
@@ -87,7 +88,13 @@ def restore(
         return restore(solver, domain, f, weight, tv, start=start, previous=previous, **more)
     del arguments
     u, p = (start, None) if start is not None else warm_start(model, previous, chosen_weight)
-    if scales is None:
+    if data.get("operator") is not None:
+        inverse = cast("InverseModel", model)
+        if previous is not None and p is not None:
+            inverse.resume(previous.dual, p)
+        solution = solver.solve(model, u, p)
+        solution.dual = inverse.multipliers()
+    elif scales is None:
         solution = solver.solve(model, u, p)
     else:
         solution = solver.solve(model, *(x if x is None else x / scales for x in (u, p)))

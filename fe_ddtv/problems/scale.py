@@ -27,11 +27,15 @@ def local_means(domain: Domain, f: np.ndarray, known: np.ndarray | None = None) 
     return u
 
 
-def robust_range(domain: Domain, f: np.ndarray, c: np.ndarray | None) -> float:
+def robust_range(
+    domain: Domain, f: np.ndarray, c: np.ndarray | None, paired: bool = False
+) -> float:
     """Return the widest range of a channel without noise, outliers and cells whose weight is 0.
 
-    Small objects count, however few they are. It is 1 for constant data.
+    Small objects count, however few they are. It is 1 for constant data. For complex values, whose
+    parts are `paired`, it is that of the modulus.
     """
+    f = np.hypot(f[::2], f[1::2]).repeat(2, axis=0) if paired else f
     f = f if c is None else filled(domain, f, c)
     low, high = span = finite_range(domain, f, masked=c is not None)
     limits = fences(bulk_of(sorted_sample(domain, f, c), span), span)

@@ -109,13 +109,15 @@ class Segmentation:
             means = self.phase_means(self.advantage(f, means) > 0, means)
         return means
 
-    def solve(self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool) -> Solution:
+    def solve(
+        self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool, p: Any = None
+    ) -> Solution:
         """Return a `Solver`'s solution with `means`, which are numbers unless f is a `vector`."""
         if means is None:
-            solution, means = self._alternate(solver, u)
+            solution, means = self._alternate(solver, u, p)
         else:
             means = self._checked(means)
-            solution = solver.solve(self.model(means), u)
+            solution = solver.solve(self.model(means), u, p)
         solution.means = tuple(mean.ravel() if vector else mean.item() for mean in means)
         return solution
 
@@ -130,8 +132,8 @@ class Segmentation:
             raise ValueError(f"means must be finite and different, but are {given!r}")
         return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
 
-    def _alternate(self, solver: Solver, u: np.ndarray | None) -> tuple[Solution, np.ndarray]:
-        following, p, last = self.first_means(), None, Record(0, 0.0, 0.0, 0.0)
+    def _alternate(self, solver: Solver, u: Any, p: Any) -> tuple[Solution, np.ndarray]:
+        following, last = self.first_means(), Record(0, 0.0, 0.0, 0.0)
         history: list[Record] = []
         for _ in range(_ROUNDS):
             means = following

@@ -36,7 +36,7 @@ class Risk:
 
     Parameters
     ----------
-    domain, isotropic
+    domain, isotropic, paired
         The cells, and the total variation on them.
     f, probe
         The data and b, in units that make the noise about 1.
@@ -57,6 +57,7 @@ class Risk:
         counted: np.ndarray,
         bound: Any,
         mass: Mass | None = None,
+        paired: bool = False,
     ) -> None:
         dtype: Any = np.float32 if domain.layout.max(np.abs(f).max(initial=0)) < 1e4 else np.float64
         self.domain, self.counted = domain, counted.astype(dtype)
@@ -70,7 +71,9 @@ class Risk:
         self.weight, self.iterations = 1.0, []
         for g in (f, f + _PROBE * probe):
             u, p = space.cells(dtype, g), space.faces(dtype)
-            problem = LocalProblem(g=g, bound=0.0, isotropic=isotropic, space=space, u=u, p=p)
+            problem = LocalProblem(
+                g=g, bound=0.0, isotropic=isotropic, paired=paired, space=space, u=u, p=p
+            )
             if mass is not None:
                 problem.mass, problem.convexity = mass, mass.least
             self.iterations.append(ChambollePock(problem, Options(prefix=None), domain))
@@ -164,7 +167,12 @@ def noise_on_grid(shape: tuple[int, ...], pick: Picker) -> Noise:
 
 
 def weight_on_grid(
-    shape: tuple[int, ...], spacing: tuple[float, ...], pick: Picker, isotropic: bool, noise: Noise
+    shape: tuple[int, ...],
+    spacing: tuple[float, ...],
+    pick: Picker,
+    isotropic: bool,
+    noise: Noise,
+    paired: bool = False,
 ) -> float:
     """Return the weight for that image, with its channels divided by the noise's scales."""
     budget = min(max(math.prod(shape) / 16, _FEWEST_CELLS), _MOST_CELLS)
@@ -190,7 +198,7 @@ def weight_on_grid(
         bound = np.ones(counted.shape) if strength is None else strength[0]
         bound = regulariser_of(isotropic).on_groups(mosaic.space, bound, ~known.all(axis=0))
     f = (f - f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)) / scales / level
-    risk = Risk(mosaic, isotropic, f, probe, counted & known, bound)
+    risk = Risk(mosaic, isotropic, f, probe, counted & known, bound, paired=paired)
     # Typical optima for photographs. A ball bounds more values than a box, so it must be larger.
     axes = sum(1 / size for size, n in zip(spacing, shape, strict=True) if n > 1) or 1.0
     start = (math.sqrt(0.75 * axes * len(f)) if isotropic else 1.0) * 0.85 / axes

@@ -109,6 +109,7 @@ class Solver:
             reason=reason,
             history=run.history,
             bulk_gap=best.bulk_gap,
+            by_problem=model.by_problem(best),
             multipliers=run.multipliers and _as_faces(*run.multipliers, model),
         )
 
@@ -121,7 +122,7 @@ class Solver:
         from ..model.inverse.model import InverseModel
 
         assert isinstance(model, InverseModel)
-        self._refuse_unless_able(model.denoising(model.f))
+        self._refuse_unless_able(model.denoising(model.default_start()))
         return around(self.kind, model, self.options)
 
     def objection(self, model: Model) -> str | None:

@@ -6,8 +6,8 @@ from support.grids import differences, minimum, picture
 
 import fe_ddtv
 from fe_ddtv.domain import GridDomain
+from fe_ddtv.model.inverse.kernel import operator_of
 from fe_ddtv.model.inverse.model import InverseModel
-from fe_ddtv.model.inverse.operators import operator_of
 from fe_ddtv.model.inverse.repair import Dual, flux_of
 
 MODES = {"reflect": "reflect", "zero": "constant"}
@@ -72,7 +72,7 @@ def assert_optimal(result, u, f, A, weight, rtol=1e-5, channel_axis=None, **mode
 )
 def test_the_blur_is_scipys_and_has_its_adjoint_and_a_bound(shape, kernel, boundary):
     A, expected = (
-        operator_of(kernel, boundary).on(GridDomain(shape)),
+        operator_of(kernel, boundary).on(*[GridDomain(shape)] * 2, (False, False)),
         matrix(kernel, shape, boundary),
     )
     x = np.random.default_rng(0).normal(size=(1, *shape))
@@ -273,10 +273,9 @@ N = np.prod(SHAPE)
         ([1, 2], {}, "kernel has 1 axes, but the image has 2"),
         ("gaussian", {}, "array of real numbers"),
         (np.zeros((0, 3)), {}, "array of real numbers"),
-        (SKEW, {"boundary": "wrap"}, "boundary"),
+        (SKEW, {"boundary": "nearest"}, "boundary"),
         (SKEW, {"weight": 0}, "positive weight"),
         (SKEW, {"weight": "auto"}, "for L2 denoising"),
-        (SKEW, {"fidelity": "poisson"}, "L2 or L1"),
         (SKEW, {"bounds": (1, 0)}, "crossed"),
         (SKEW, {"fidelity": "l1", "solver_parameters": {"ddtv_outer": "fista"}}, "primal_dual can"),
         (
@@ -285,7 +284,6 @@ N = np.prod(SHAPE)
             "Methods that can: auto",
         ),
         (sparse.eye_array(N + 1), {}, "must have"),
-        (differences(SHAPE)[0], {}, "removes constants"),
         (LinearOperator((N, N), np.cumsum, np.cumsum, dtype=float), {}, "not the adjoint"),
     ],
 )

@@ -34,6 +34,8 @@ class Coarsening:
         cut, spacing = fine.decomposition, fine.space.spacing
         # Every subdomain, and so every rank, must keep a few cells.
         able = [n // count >= 8 for n, count in zip(fine.shape, cut.counts, strict=True)]
+        able[0] &= fine.space.period % 2 == 0
+        able = able if len(able) < 4 else [False] * 4
         finest = min((h for h, ok in zip(spacing, able, strict=True) if ok), default=0.0)
         halve = tuple(int(ok and h < 1.5 * finest) for h, ok in zip(spacing, able, strict=True))
         return cls(fine, halve) if any(halve) else None

@@ -35,6 +35,9 @@ def _imbalance(ranks: tuple[int, ...], counts: tuple[int, ...]) -> float:
 
 
 def _default_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
+    if len(shape) == 4:
+        first, second, last = _default_counts((*shape[:2], shape[3]), ranks)
+        return first, second, 1, last
     # Even counts fit the usual numbers of ranks, which then all give the same iterates.
     widths = _WIDTHS[len(shape)]
     counts = tuple(
@@ -65,7 +68,7 @@ class Decomposition:
 
     finest: tuple[int, ...]
     counts: tuple[int, ...]
-    halvings: tuple[int, ...] = (0, 0, 0)
+    halvings: tuple[int, ...] = (0, 0, 0, 0)
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -81,6 +84,8 @@ class Decomposition:
             return cls(shape, _default_counts(shape, ranks))
         if not isinstance(subdomains, int | tuple | list):
             raise TypeError("ddtv_subdomains can be a Function of labels only in a TVSolver")
+        if len(shape) == 4:
+            raise ValueError("ddtv_subdomains is not for a grid of four axes")
         if isinstance(subdomains, int):
             if subdomains > prod(shape):
                 raise ValueError(f"more subdomains ({subdomains}) than pixels ({prod(shape)})")

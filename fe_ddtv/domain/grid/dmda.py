@@ -31,7 +31,9 @@ def ownership(decomposition: Decomposition, layout: Ranks) -> list[list[int]]:
     if layout.comm is None:
         return [[0, count] for count in decomposition.counts]
     grid = decomposition.process_grid(layout.size)
-    dm = dmda(decomposition.counts, None, grid, layout.comm)
+    # A DMDA has three axes at most, and the third of four is never cut.
+    axes = [0, 1, 3] if len(grid) == 4 else range(len(grid))
+    dm = dmda([decomposition.counts[a] for a in axes], None, [grid[a] for a in axes], layout.comm)
     starts = [[0, *map(int, np.cumsum(part))] for part in dm.getOwnershipRanges()[::-1]]
     dm.destroy()
-    return starts
+    return [*starts[:2], [0, 1], starts[2]] if len(grid) == 4 else starts

@@ -28,7 +28,7 @@ class GridDomain(Domain):
     Parameters
     ----------
     shape
-        Cells per axis, for one to three axes.
+        Cells per axis, for one to four axes.
     subdomains
         A count per axis, a total, or None for the default.
     spacing
@@ -39,6 +39,8 @@ class GridDomain(Domain):
         The width of the halo.
     comm
         The ranks, or None for this process alone.
+    period
+        As in `Space`; only in one process.
 
     Attributes
     ----------
@@ -56,6 +58,7 @@ class GridDomain(Domain):
         channels: int = 1,
         halo: int = 1,
         comm: Any = None,
+        period: int = 0,
     ) -> None:
         self.halo, self.layout, self.team = halo, Ranks(comm), ThreadPool()
         decomposition = Decomposition.of(tuple(shape), subdomains, self.layout.size)
@@ -63,9 +66,11 @@ class GridDomain(Domain):
         self._starts = ownership(decomposition, self.layout)
         self.process_grid = tuple(len(starts) - 1 for starts in self._starts)
         self._place = tuple(map(int, np.unravel_index(self.layout.rank, self.process_grid)))
-        self._lay_out(decomposition, spacing or (1.0,) * len(shape), channels)
+        self._lay_out(decomposition, spacing or (1.0,) * len(shape), channels, period)
 
-    def _lay_out(self, cut: Decomposition, spacing: tuple[float, ...], channels: int) -> None:
+    def _lay_out(
+        self, cut: Decomposition, spacing: tuple[float, ...], channels: int, period: int
+    ) -> None:
         self.decomposition, self.shape, self.size = cut, cut.shape, prod(cut.shape)
         self._cuts = [
             [cut.cut(axis, k) for k in starts] for axis, starts in enumerate(self._starts)
@@ -73,7 +78,7 @@ class GridDomain(Domain):
         self.box = self.box_of(self.layout.rank)
         self.block = cut.grown(self.box, self.halo)
         self.owned = relative(self.box, self.block)
-        self.space = Grid(extent(self.block), spacing, channels)
+        self.space = Grid(extent(self.block), spacing, channels, period)
         self.space.origin = sum(side.start for side in self.block)
         self.volume = self.size * prod(spacing)
         self._cell_links = self._face_links = Links(self.layout, self._halo_links())
@@ -81,7 +86,8 @@ class GridDomain(Domain):
     def resized(self, decomposition: Decomposition, spacing: tuple[float, ...]) -> GridDomain:
         """Return the same subdomains, ranks and threads on the cells of another `decomposition`."""
         other = copy(self)
-        other._lay_out(decomposition, spacing, self.space.channels)
+        period = self.space.period * decomposition.shape[0] // self.shape[0]
+        other._lay_out(decomposition, spacing, self.space.channels, period)
         return other
 
     def box_of(self, rank: int) -> Box:

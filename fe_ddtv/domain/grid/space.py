@@ -1,4 +1,4 @@
-"""The spaces of a box of pixels in one, two or three dimensions."""
+"""The spaces of a box of pixels in one to four dimensions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...kernels import certificate, primal_dual, regions, stencil, wavefront
-from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL
+from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL, DISCS
 from ...kernels.wavefront import Geometry, Region, canonical, geometry
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
@@ -41,6 +41,8 @@ class Grid(Space):
         A cell's size per axis.
     channels
         Values per cell.
+    period
+        As in `Space`.
 
     Attributes
     ----------
@@ -51,16 +53,18 @@ class Grid(Space):
     origin = 0
 
     def __init__(
-        self, shape: tuple[int, ...], spacing: tuple[float, ...], channels: int = 1
+        self, shape: tuple[int, ...], spacing: tuple[float, ...], channels: int = 1, period: int = 0
     ) -> None:
         self.shape, self.spacing, self.channels = shape, spacing, channels
         self.cell_shape, self.cell_masses = (channels, *shape), prod(spacing)
         self.face_shape = (len(shape), channels, *shape)
-        self.norm2 = sum(4 / h**2 for h in spacing)
+        self.period, self.norm2 = period, sum(4 / h**2 for h in spacing[period == 1 :])
         self.whole = tuple(slice(0, n) for n in shape)
         # Trailing axes of length one would leave the kernels' inner loops with one cell.
         self.kernel_ndim = max((axis + 1 for axis, n in enumerate(shape) if n > 1), default=1)
-        self.scales = canonical(tuple(1 / h for h in spacing[: self.kernel_ndim]), 0.0)
+        self.kernel_ndim = max(self.kernel_ndim, 2 * bool(period))
+        scales = tuple(1 / h for h in spacing[: self.kernel_ndim])
+        self.scales = canonical(scales, 0.0) + scales[2:-1]
         self._geometries: dict[str, Geometry] = {}
 
     def geometry(self, box: Index | None = None) -> Geometry:
@@ -68,7 +72,9 @@ class Grid(Space):
         ndim, key = self.kernel_ndim, repr(box)
         if key not in self._geometries:
             box = (box or self.whole)[:ndim]
-            self._geometries[key] = geometry(self.shape[:ndim], self.channels, box)
+            self._geometries[key] = geometry(self.shape[:ndim], self.channels, box)._replace(
+                period=self.period
+            )
         return self._geometries[key]
 
     def held(self, free: Index | None) -> np.ndarray | None:
@@ -84,8 +90,8 @@ class Grid(Space):
 
     def variant(self, objective: Objective) -> tuple[int, str]:
         """Return what selects a kernel: the number of axes, and the shape of the feasible set."""
-        if objective.regulariser.separable:
-            return self.kernel_ndim, BOX
+        if not objective.isotropic:
+            return self.kernel_ndim, DISCS if objective.paired else BOX
         return self.kernel_ndim, BALL if self.channels == 1 else COUPLED_BALL
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -115,7 +121,9 @@ class Grid(Space):
 
         blocks = []
         for axis, (n, h) in enumerate(zip(self.shape, self.spacing, strict=True)):
-            inside = (np.arange(n) < n - 1) / h
+            inside = (
+                np.arange(1, n + 1) % (self.period if self.period and not axis else n) > 0
+            ) / h
             difference = sparse.diags_array([-inside, inside[:-1]], offsets=[0, 1], shape=(n, n))
             before = sparse.eye_array(self.channels * prod(self.shape[:axis]))
             after = sparse.eye_array(prod(self.shape[axis + 1 :]))
@@ -132,11 +140,14 @@ class Grid(Space):
         for axis in range(len(self.shape)):
             along = np.moveaxis(values, axis, 0)
             np.moveaxis(means[axis], axis, 0)[:-1] = (along[:-1] + along[1:]) / 2
+        self.close(means[:, np.newaxis])
         return means
 
     def close(self, p: np.ndarray) -> None:
         for axis in range(len(self.shape)):
             p[axis].swapaxes(0, axis + 1)[-1] = 0
+        if self.period:
+            p[0, :, self.period - 1 :: self.period] = 0
 
     def sweep(
         self,
@@ -149,8 +160,8 @@ class Grid(Space):
         smoothing = o.regulariser.smoothing
         form = (o.term, q is not p, o.centre is not None, smoothing > 0)
         kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
-        scales = np.full(3 + grid.columns, self.scales[2], dtype)
-        scales[:3], scales[-1] = self.scales, 0
+        scales = np.full(4 + grid.columns, self.scales[2], dtype)
+        scales[: len(self.scales)], scales[-1] = self.scales, 0
         fields = (u, ubar, p, q, *o.arguments(dtype))
         steps = (
             schedule.astype(dtype),
@@ -190,6 +201,17 @@ class Grid(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
+        return self.measure_slabs(objective, u, p, part, team).sum(axis=0) * self.cell_masses
+
+    def measure_slabs(
+        self,
+        objective: Objective,
+        u: np.ndarray,
+        p: np.ndarray,
+        part: Index | None,
+        team: ThreadPool,
+    ) -> np.ndarray:
+        """Return `measure` for each slab, without the cells' volume."""
         o, smoothing = objective, float(objective.regulariser.smoothing)
         form = (o.term, o.centre is not None, smoothing > 0, o.clipped)
         kernel, free = (
@@ -205,7 +227,7 @@ class Grid(Space):
         team.map(
             lambda strip: kernel(strip, free, *fields, *numbers, sums), self.strips(part, team)
         )
-        return sums.sum(axis=0) * prod(self.spacing)
+        return sums
 
     def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
@@ -219,7 +241,7 @@ class Grid(Space):
     def exits(self, part: Index) -> tuple[np.ndarray, ...]:
         columns = [np.zeros((4, 0), int)]
         for axis, (side, n) in enumerate(zip(part, self.shape, strict=True)):
-            if side.stop < n:
+            if side.stop % (self.period if self.period and not axis else n):
                 last = [np.arange(s.start, s.stop) for s in part]
                 last[axis] = last[axis][-1:]
                 cells = np.ravel_multi_index(np.ix_(*last), self.shape).ravel()

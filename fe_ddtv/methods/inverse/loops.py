@@ -8,6 +8,7 @@ import numpy as np
 
 from ...local.fista import nesterov_momentum
 from ...model import Certificate, Model
+from ...model.fidelity import L1
 from ...model.inverse.model import InverseModel
 from ...model.inverse.repair import Dual
 from ...model.units import rounded
@@ -34,7 +35,7 @@ class Splitting(Method):
     def setup(self) -> None:
         """Start from the multipliers of the latest certificate, which at first are zero."""
         model, dtype = self.model, self.u.dtype
-        self.A, self.f, self.c = model.A, model.target.astype(dtype), np.asarray(model.c, dtype)
+        self.A, self.term = model.A, model.term(dtype)
         self.q, self.s, _ = model.dual.astype(dtype)
         self.tau, self.taken = self.step_size(), 0
         self.slack, self._mark = 0.5, (0, math.inf)
@@ -43,8 +44,8 @@ class Splitting(Method):
 
     def step_size(self) -> float:
         """Return tau, by default one over the Lipschitz constant of the fidelity's gradient."""
-        heaviest = self.model.extremes(self.c)[1] if self.c.ndim else 1.0
-        return 1 / (self.model.extremes(self.model.gram)[1] * heaviest)
+        gram, heaviest = self.domain.layout.max([np.max(self.model.gram), self.term.c.max()])
+        return 1 / (gram * heaviest)
 
     def close_to(self, start: np.ndarray) -> Acceptance:
         """Accept a proximal point whose error is small beside its distance from `start`."""
@@ -97,7 +98,7 @@ class ForwardBackward(Splitting):
 
     def descent(self, u: np.ndarray) -> np.ndarray:
         """Return the gradient step from `u`."""
-        self.q = self.c * (self.A(u) - self.f)
+        self.q = self.term.c * (self.A(u) - self.term.f)
         return u - self.tau * self.A.adjoint(self.q)
 
     def step(self) -> None:
@@ -167,15 +168,21 @@ class PrimalDual(Splitting):
         spread = model.spread()
         mild = 0.85 * spread / rounded(model.div_scale)
         unit = model.gain * model.data.typical_weight
-        longest = (40 / model.gain if model.quadratic else spread) / unit
+        # The Poisson fidelity is like half the square over the counts.
+        counts = (
+            1.0
+            if model.quadratic
+            else rounded(model.data.domain.means(model.blurred).mean()) or 1.0
+        )
+        longest = (spread if model.data.builtin is L1 else 40 * counts / model.gain) / unit
         return min(max(mild, longest / 100), longest)
 
     def setup(self) -> None:
         """Share the condition tau sigma |A|² <= 1 between q and s."""
         super().setup()
         share = 1.0 if self.s is None else 0.8
-        self.sigma = (share / (self.tau * self.model.gram)).astype(self.u.dtype)
-        self.sigma_s, self.shrink = (1 - share) / self.tau, self.c / (self.c + self.sigma)
+        self.sigma = np.asarray(share / (self.tau * self.model.gram), self.u.dtype)
+        self.sigma_s = (1 - share) / self.tau
         self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
 
     def step(self) -> None:
@@ -185,8 +192,7 @@ class PrimalDual(Splitting):
         self.u[...] = u = self.denoise(x - self.tau * slope, self.close_to(x))
         move = u - x
         ahead = u + move
-        q = y + self.sigma * (self.A(ahead) - self.f)
-        self.q = self.shrink * q if self.model.quadratic else np.clip(q, -self.c, self.c)
+        self.q = self.term.ascend(y, self.A(ahead), self.sigma)
         x += self.rho * move
         y += self.rho * (self.q - y)
         if t is not None:
@@ -196,7 +202,7 @@ class PrimalDual(Splitting):
 
     def iterate(self, steps: int) -> None:
         """Take `steps` steps and, with L1, restart from their average: late iterates oscillate."""
-        if self.model.quadratic or self.taken < 150:
+        if self.model.data.builtin is not L1 or self.taken < 150:
             return super().iterate(steps)
         average = Average(self.state(), np.float64)
         for _ in range(steps):

@@ -1,28 +1,29 @@
 """A model whose fidelity compares A u with the data: deblurring and its kin."""
 
 import math
-from functools import reduce
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...domain import GridDomain, Objective
+from ...domain import Domain, GridDomain, Objective
 from ...parallel.petsc import event
 from ..bounds import CellBounds, checked_bounds, rounded_inwards
 from ..certificate import Certificate
-from ..checks import is_field
-from ..fidelity import L1, L2, Fidelity, compiled
+from ..checks import extremes, is_field
+from ..fidelity import L2, Fidelity, Poisson, compiled
 from ..model import Model
 from ..outliers import without_dots
 from ..separable import SeparableModel
 from ..units import rounded
 from .operators import Operator
 from .repair import Dual, DualConstraint
+from .terms import TERMS
 
 
 class InverseModel(Model):
-    """Minimise ∫ c phi(A u - f) + weight TV(u), with phi half the square or the absolute value.
+    """Minimise ∫ c phi(A u, f) + weight TV(u), with the phi of L2, L1 or Poisson.
 
     No box is known to hold the minimiser, so a field p alone proves nothing. A method replaces
     `dual` by its latest multipliers, and `certify` makes them feasible.
@@ -31,21 +32,25 @@ class InverseModel(Model):
     ----------
     operator
         A.
-    domain, f, weight, tv, fidelity, missing, data_weight, bounds
+    domain, f, weight, tv, fidelity, bounds, **more
         As for `Model`.
+    paired_data
+        Whether the data is complex, if that may differ from u.
 
     Attributes
     ----------
-    A, gram, ones
-        The operator, a diagonal bound on A A*, and A 1.
-    target, c, limits
-        The data, its weight (a number or a cell field), and the two bounds, in `units`.
+    A, gram, constraint
+        The operator, a diagonal bound on A A*, and what a dual point must satisfy.
+    term
+        Returns the fidelity, in `units`, for a type of iterates.
+    limits
+        The two bounds, in `units`.
     blurred
         The data without its isolated outliers, which no blur makes. It gives the start and steps.
     quadratic
         Whether phi is half the square.
     gain
-        The size of A 1: about how much larger f is than u.
+        About how much larger A u is than u.
     dual
         A dual point, which the nearer it is to feasible gives the better bound.
     """
@@ -61,43 +66,52 @@ class InverseModel(Model):
         tv: str = "anisotropic",
         *,
         fidelity: type[Fidelity] = L2,
-        missing: np.ndarray | None = None,
-        data_weight: Any = None,
         bounds: Any = None,
+        paired_data: bool | None = None,
+        **more: Any,
     ) -> None:
-        if compiled(fidelity)[0] not in (L2, L1):
-            raise ValueError(f"deblurring takes the fidelity L2 or L1, not {fidelity.__name__}")
-        super().__init__(
-            domain, f, weight, tv, fidelity=fidelity, missing=missing, data_weight=data_weight
-        )
-        if (self.extremes(weight)[0] if is_field(weight) else self.given_weight) == 0:
-            raise ValueError("deblurring needs a positive weight everywhere, or it is ill-posed")
-        units, space = self.units, domain.space
-        self.A, self.quadratic = operator.on(domain), self.data.quadratic
-        self.c: Any = 1.0 if self.data.c is None else self.data.c.astype(np.float64)
-        self.ones, self.gram = self.A(space.cells(values=1.0)), self.A.gram()
-        domain.exchange(self.ones)
-        seen = domain.means(self.c * self.ones**2) / (domain.means(self.c * self.gram) + 1e-300)
-        if not seen.min() > 1e-24:
-            raise ValueError("the operator removes constants, so the brightness of u is unknown")
-        self.gain = rounded(math.sqrt(domain.means(self.ones**2).mean()))
-        self.target = self.f + units.offset / units.scale * (1 - self.ones)
-        self.blurred = without_dots(domain, self.f, self.data.usual)
+        if (builtin := compiled(fidelity)[0]) is None:
+            raise ValueError(f"an operator takes L2, L1 or Poisson, not {fidelity.__name__}")
         if isinstance(bounds, CellBounds):
-            raise ValueError("deblurring takes two numbers as bounds")
+            raise ValueError("an operator takes two numbers as bounds")
+        super().__init__(domain, f, weight, tv, fidelity=fidelity, **more)
+        self._variation = {
+            "tv": tv,
+            "paired": self.paired,
+            "group_weights": more.get("group_weights"),
+        }
+        self._cell_weight = weight if is_field(weight) else self.given_weight
+        inner = self.regulariser.on_groups(domain.space, np.ones(domain.space.shape)) > 0
+        if domain.layout.max(np.any((self.weight <= 0) & inner)):
+            raise ValueError("an operator needs a positive weight everywhere, or it is ill-posed")
+        data, units, space = self.data, self.units, domain.space
+        cells = cast(GridDomain, data.domain)
+        paired = self.paired if paired_data is None else paired_data
+        self.A = A = operator.on(domain, cells, (self.paired, paired))
+        self.quadratic, self.gram = data.quadratic, A.gram()
+        if not cells.layout.max(np.max(self.gram)) > 0:
+            raise ValueError("the operator is zero")
+        ones, c = A(space.cells(values=1.0)), 1.0 if data.c is None else data.c
+        cells.exchange(ones)
+        target = self.f + units.offset / units.scale * (1 - ones) if units.offset else self.f
+        self.term = cache(lambda dtype: TERMS[builtin](target.astype(dtype, copy=False), c, paired))
+        self.constraint = DualConstraint(self, A, self.gram, self.term)
+        self.blurred = without_dots(cells, self.f, data.usual) if data.outliers else self.f
         ends = checked_bounds(bounds)
+        if builtin is Poisson:
+            ends = checked_bounds((max(ends[0], 0.0), ends[1]))
+            if cells.layout.max(np.any((ones <= 0) & (c * self.f > 0))):
+                raise ValueError("the Poisson fidelity needs A 1 > 0 wherever there are counts")
         self._limits = rounded_inwards(ends, self.dtype)
         self.limits: list[float] = units.inward(np.array(ends)).tolist()
-        self._cell_weight, self._tv = (weight if is_field(weight) else self.given_weight), tv
+        self._like_data = cells is domain and not (self.constraint.blind.any() or A.mixes)
+        self._mean_one, squares = (cells.means(x).mean().item() for x in (ones, ones**2))
+        size = squares if self._like_data else cells.means(self.gram + 0 * ones).mean()
+        self.gain, self._factor = rounded(math.sqrt(size)), self._mean_one / (squares or 1.0)
         self.dual = Dual(
-            space.cells(), space.cells() if np.isfinite(ends).any() else None, space.faces()
+            cells.space.cells(), space.cells() if np.isfinite(ends).any() else None, space.faces()
         )
-        self._checked = self.dual, self.dual.astype(np.float64)
-
-    @property
-    def constraint(self) -> DualConstraint:
-        """What a dual point must satisfy."""
-        return DualConstraint(self, self.A, self.c, self.ones, self.gram)
+        self._checked = self.dual, self.dual
 
     @property
     def features(self) -> frozenset[str]:
@@ -106,12 +120,15 @@ class InverseModel(Model):
 
     def denoising(self, g: np.ndarray, tau: float = 1.0) -> SeparableModel:
         """Return the ROF model whose minimiser is the proximal point of tau weight TV at `g`."""
-        return SeparableModel(self.domain, g, self._cell_weight * (tau / self.units.dual), self._tv)
+        factor, more = tau / self.units.dual, dict(self._variation)
+        if more["group_weights"] is not None:
+            more["group_weights"] = factor * more["group_weights"]
+        return SeparableModel(self.domain, g, factor * self._cell_weight, **more)
 
     def objective(self, dtype: DTypeLike) -> Objective:
         """Return an ROF problem with this model's total variation, and data yet to be set."""
         g = self.domain.space.cells(dtype)
-        return Objective(g=g, bound=self.bound(dtype), isotropic=self.isotropic)
+        return Objective(g=g, bound=self.bound(dtype), isotropic=self.isotropic, paired=self.paired)
 
     def suits_single_precision(self) -> bool:
         """Tell whether float32 holds the data, the operator's gain, and an offset left in f."""
@@ -120,62 +137,118 @@ class InverseModel(Model):
         return modest and self.low < self.high and 1e-12 < weight < 1e12
 
     def default_start(self) -> np.ndarray:
-        """Return the data divided by the gain."""
-        means, shift = self.domain.means, self.units.offset / self.units.scale
-        factor = (means(self.ones) / means(self.ones**2)).mean().item()
-        return (self.blurred + shift) * factor - shift
+        """Return the data divided by the gain if it is an image, and otherwise a rough fit."""
+        if self.data.builtin is Poisson:
+            level = self.data.domain.means(self.f).mean() / (self._mean_one or 1.0)
+            return np.maximum(self._rough, level / 10)
+        return self._rough
+
+    @cached_property
+    def _rough(self) -> np.ndarray:
+        A, shift = self.A, self.units.offset / self.units.scale
+        if self._like_data:
+            return (self.blurred + shift) * self._factor - shift
+        # Some conjugate gradient steps on the normal equations.
+        term, dot, u = self.term(np.float64), self.domain.dot, self.domain.space.cells()
+        residual = direction = A.adjoint(term.c * term.f)
+        first = size = dot(residual, residual)
+        for _ in range(6):
+            if size <= 1e-12 * first:
+                break
+            image = A.adjoint(term.c * A(direction))
+            u += (step := size / dot(direction, image)) * direction
+            residual, before = residual - step * image, size
+            direction = residual + (size := dot(residual, residual)) / before * direction
+        return u
 
     def spread(self) -> float:
         """Return about how far u lies from its mean, by which steps on u are scaled."""
-        return rounded(self.data.spread(self.blurred) or self.data.width or 1.0) / self.gain
+        if self._like_data:
+            return rounded(self.data.spread(self.blurred) or self.data.width or 1.0) / self.gain
+        means = self.domain.means
+        return rounded(means(np.abs(self._rough - means(self._rough))).mean()) or 1 / self.gain
+
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return q and s of the latest certificate, in the caller's units."""
+        q, s, _ = self._checked[1]
+        return q * self.units.dual, s if s is None else s * self.units.dual
+
+    def resume(self, multipliers: Any, p: np.ndarray) -> None:
+        """Start from the `multipliers` and the p of an earlier solve, if they fit."""
+        if not self.domain.layout.max(multipliers is None or multipliers[0].shape != self.f.shape):
+            q, s = (x if x is None else x / self.units.dual for x in multipliers)
+            if s is not None:
+                low, high = np.where(np.isfinite(self.limits), (-np.inf, np.inf), 0)
+                s = np.clip(s, low, high)
+            s = self.dual.s if s is None or self.dual.s is None else s
+            self.dual = Dual(q, s, np.divide(p, self.units.dual, dtype=np.float64))
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
         """Return the certificate of `u`, as the answer can hold it, against `dual` in place of `p`.
 
         Since A* q + s = div p, the gap is a sum of terms that are each at least zero.
         """
-        domain, c = self.domain, self.c
+        domain, term = self.domain, self.term(np.float64)
         with event("Gap"):
             if domain.layout.max(self.dual is not self._checked[0]):
                 self._checked = self.dual, self.constraint.feasible(self.dual)
             q, s, p = self._checked[1]
+            if self.data.builtin is Poisson:
+                u = self._lit(u)
             u = self.units.representable(u, self.dtype, self._limits)
             x = u.astype(np.float64)
-            z = self.A(x) - self.target
+            z = self.A(x)
             domain.exchange(u)
             # A constant that fits the data has energy 0, which the rounding of A would hide.
-            if self._fits(x, z):
-                z[...] = 0
-            if self.quadratic:
-                misfit = c * z * z / 2
-                error = np.square(c * z - q) / (2 * np.where(c > 0, c, 1.0))
-            else:
-                misfit = c * np.abs(z)
-                error = misfit - q * z
-            if s is not None:
-                low, high = self.limits
-                error += s * (np.where(s > 0, high, np.where(s < 0, low, x)) - x)
+            sums = self._sums(self.data.domain, *term.measure(term.f if self._fits(x, z) else z, q))
             gradient = domain.space.grad(x)
             variation = self.regulariser.value(gradient, self.weight)
-            energies = self._per_cell(misfit, variation)
-            errors = self._per_cell(error, variation, -p * gradient)
-            shares: Any = 1.0
-            if self.data.outliers:
-                # No cell counts for more than a jump across the whole bulk would.
-                cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
-                shares = cap / np.maximum(energies, cap)
-            terms = (energies, errors, shares * energies, shares * errors)
-            sums = domain.layout.sum([term.sum() for term in terms]) * domain.volume / domain.size
+            errors = _per_cell(domain, variation) - _per_cell(domain, p * gradient)
+            if s is not None:
+                low, high = self.limits
+                errors += _per_cell(
+                    domain, s * (np.where(s > 0, high, np.where(s < 0, low, x)) - x)
+                )
+            sums += self._sums(domain, variation, errors)
+            if self.A.rounding:
+                sums[1::2] += self._rounding(x, q)
+            sums = domain.layout.sum(sums) * domain.volume / domain.size
         return Certificate(u, p, *np.maximum(sums, 0.0).tolist())
 
-    def _per_cell(self, *terms: np.ndarray) -> np.ndarray:
-        """Add up, for each owned cell, its channels and its forward faces."""
-        owned, shape = (..., *self.domain.owned), self.domain.space.shape
-        return reduce(np.add, (term.reshape(-1, *shape)[owned].sum(axis=0) for term in terms))
+    def _lit(self, u: np.ndarray) -> np.ndarray:
+        """Return `u`, a little above zero if it would make some counts impossible."""
+        term, cells = self.term(np.float64), self.data.domain
+        dark = self.A(np.clip(u, *self.limits).astype(np.float64)) <= 1e-9 * term.f
+        if not cells.layout.max((dark & (term.c * term.f > 0))[(..., *cells.owned)].any()):
+            return u
+        return np.maximum(u, 1e-4 * self.domain.means(self.default_start()).astype(u.dtype))
+
+    def _sums(self, domain: Domain, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return this rank's energy and error, and those of the bulk."""
+        values, errors = _per_cell(domain, values), _per_cell(domain, errors)
+        shares: Any = 1.0
+        if self.data.outliers:
+            # No cell counts for more than a jump across the whole bulk would.
+            cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
+            shares = cap / np.maximum(values, cap)
+        terms = (values, errors, shares * values, shares * errors)
+        return np.array([term[domain.owned].sum() for term in terms])
+
+    def _rounding(self, u: np.ndarray, q: np.ndarray) -> float:
+        """Return 16 standard deviations of what the operator's rounding adds to <A u, q>."""
+        sizes = math.sqrt(np.max(self.gram) * np.vdot(u, u) * np.vdot(q, q))
+        return 16 * self.A.rounding * sizes / math.sqrt(min(u.size, q.size))
 
     def _fits(self, u: np.ndarray, z: np.ndarray) -> bool:
-        """Tell whether `u` is constant, and its residual `z` nothing but rounding in float64."""
-        if not all(low == high for low, high in (self.extremes(channel[None]) for channel in u)):
+        """Tell whether `u` is constant, and `z` is the data but for rounding in float64."""
+        ends = [self.extremes(channel[None]) for channel in u]
+        if not all(low == high for low, high in ends):
             return False
-        size = np.abs(u + self.units.offset / self.units.scale) * np.sqrt(self.gram)
-        return self.extremes(4e-15 * size - np.abs(z) * (self.c > 0))[0] >= 0
+        size = np.abs(np.add(ends, self.units.offset / self.units.scale)).max() * np.sqrt(self.gram)
+        term = self.term(np.float64)
+        return extremes(self.data.domain, 4e-15 * size - np.abs(z - term.f) * (term.c > 0))[0] >= 0
+
+
+def _per_cell(domain: Any, term: np.ndarray) -> np.ndarray:
+    """Add up each cell's channels and its forward faces."""
+    return term.reshape(-1, *domain.space.shape).sum(axis=0)

@@ -1,63 +1,57 @@
-"""The linear operator A in a fidelity of A u: a blur, or a user's own."""
+"""The linear operator A in a fidelity of A u, and the blurs."""
 
 from __future__ import annotations
 
-import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ...domain import GridDomain
-from ...options.parsing import chosen
+from ...parallel.links import links_to_owners
 from .convolution import Convolution
 
 
 class Operator(ABC):
-    """A linear map of cell fields, which treats each channel alike.
+    """A linear map from the cell fields of `domain` to those of `data_domain`.
 
     Attributes
     ----------
     halo
         The halo that the domain must have.
+    mixes
+        Whether a channel of A u depends on other channels of u.
+    rounding
+        Its relative rounding error, if that is more than double precision has.
     """
 
-    halo = 1
+    halo, mixes, rounding = 1, False, 0.0
     domain: GridDomain
+    data_domain: GridDomain
 
-    def on(self, domain: GridDomain) -> Operator:
-        """Check that the operator fits `domain`, and make it act on that domain's fields."""
-        self.domain = domain
+    def on(
+        self, domain: GridDomain, data_domain: GridDomain, paired: tuple[bool, bool]
+    ) -> Operator:
+        """Check that the operator fits two domains, whose channels may be `paired`; keep them."""
+        self.domain, self.data_domain = domain, data_domain
         return self
 
+    @abstractmethod
     def __call__(self, u: np.ndarray) -> np.ndarray:
         """Return A u, which is right on the cells that this rank owns. It fills the halo of u."""
-        return self._each_channel(u, adjoint=False)
 
+    @abstractmethod
     def adjoint(self, q: np.ndarray) -> np.ndarray:
         """Return A* q, likewise."""
-        return self._each_channel(q, adjoint=True)
-
-    def _each_channel(self, field: np.ndarray, adjoint: bool) -> np.ndarray:
-        self.domain.exchange(field)
-        out = np.empty_like(field)
-        for source, target in zip(field, out, strict=True):
-            self._apply(source, target, adjoint)
-        return out
 
     @abstractmethod
-    def _apply(self, source: np.ndarray, target: np.ndarray, adjoint: bool) -> None:
-        """Write the operator or its adjoint, applied to one channel, into `target`."""
-
-    @abstractmethod
-    def gram(self) -> np.ndarray:
-        """Return a positive cell field D with A A* <= diag(D), from which step sizes follow."""
+    def gram(self) -> Any:
+        """Return a positive D with A A* <= diag(D), from which step sizes follow."""
 
 
 class Blur(Operator):
-    """``scipy.ndimage.convolve`` with a kernel.
+    """``scipy.ndimage.convolve`` with a kernel, on each channel.
 
     A rank convolves its block as if it were the whole image, which is wrong only in the halo.
     """
@@ -67,7 +61,9 @@ class Blur(Operator):
         self.halo = max(1, *(m // 2 for m in kernel.shape))
         self._convolutions: dict[np.dtype, Convolution] = {}
 
-    def on(self, domain: GridDomain) -> Operator:
+    def on(
+        self, domain: GridDomain, data_domain: GridDomain, paired: tuple[bool, bool]
+    ) -> Operator:
         """Check the kernel's axes, and that all ranks see far enough."""
         shape, flattened = self.kernel.shape, {domain.size, domain.size * domain.space.channels}
         like_a_matrix = len(shape) == 2 and min(shape) > 1 and not flattened.isdisjoint(shape)
@@ -86,15 +82,26 @@ class Blur(Operator):
             )
         if domain.layout.comm is not None and self.halo > domain.halo:
             raise ValueError("the kernel is wider than when this solver was made")
-        return super().on(domain)
+        return super().on(domain, data_domain, paired)
 
-    def _apply(self, source: np.ndarray, target: np.ndarray, adjoint: bool) -> None:
-        if (convolution := self._convolutions.get(source.dtype)) is None:
-            convolution = Convolution(self.kernel, self.reflect, source.shape, source.dtype)
-            self._convolutions[source.dtype] = convolution
-        (convolution.adjoint if adjoint else convolution.apply)(source, target, self.domain.team)
+    def __call__(self, u: np.ndarray) -> np.ndarray:
+        self.domain.exchange(u)
+        return self._each_channel(u, adjoint=False)
 
-    def gram(self) -> np.ndarray:
+    def adjoint(self, q: np.ndarray) -> np.ndarray:
+        self.domain.exchange(q)
+        return self._each_channel(q, adjoint=True)
+
+    def _each_channel(self, field: np.ndarray, adjoint: bool) -> np.ndarray:
+        if (convolution := self._convolutions.get(field.dtype)) is None:
+            convolution = Convolution(self.kernel, self.reflect, field.shape[1:], field.dtype)
+            self._convolutions[field.dtype] = convolution
+        out, apply = np.empty_like(field), convolution.adjoint if adjoint else convolution.apply
+        for source, target in zip(field, out, strict=True):
+            apply(source, target, self.domain.team)
+        return out
+
+    def gram(self) -> Any:
         """Return Gershgorin's bound, which is larger near a mirror: that counts cells twice."""
         size = self if self.kernel.min() >= 0 else Blur(np.abs(self.kernel), self.reflect)
         size.domain = self.domain
@@ -103,71 +110,47 @@ class Blur(Operator):
         return np.maximum(bound, size.kernel.sum() ** 2)
 
 
-class Matrix(Operator):
-    """A user's square operator on flattened images, given by its products with vectors."""
+class PeriodicBlur(Blur):
+    """The same on an image that repeats. A rank extends its cells by margins of their own."""
 
-    def __init__(self, shape: tuple[int, ...], *products: Callable[[np.ndarray], Any]) -> None:
-        self.shape, self._products = shape, products
+    def __init__(self, kernel: np.ndarray) -> None:
+        super().__init__(kernel, reflect=False)
+        self.halo = 1
 
-    def on(self, domain: GridDomain) -> Operator:
-        """Check the operator's shape and its adjoint."""
-        if domain.layout.size > 1:
-            raise ValueError("an operator acts on the whole image, so it cannot run on MPI ranks")
-        if self.shape != (domain.size, domain.size):
-            raise ValueError(
-                f"the operator has shape {self.shape}, but for this image it must have "
-                f"{domain.size, domain.size}"
-            )
-        super().on(domain)
-        # The gap is a proof only if the adjoint is the true one.
-        u, q = np.random.default_rng(0).normal(size=(2, *domain.space.cell_shape))
-        forth, back = self(u), self.adjoint(q)
-        if not np.isfinite(forth).all() or not np.isfinite(back).all():
-            raise ValueError("the operator gives NaN or infinity")
-        left, right = domain.dot(forth, q), domain.dot(u, back)
-        if abs(left - right) > 1e-9 * np.linalg.norm(forth):
-            raise ValueError(
-                "the operator's rmatvec is not the adjoint of its matvec in double precision: "
-                f"for random u and q, <A u, q> is {left:.12g} and <u, A* q> is {right:.12g}"
-            )
+    def on(
+        self, domain: GridDomain, data_domain: GridDomain, paired: tuple[bool, bool]
+    ) -> Operator:
+        """Find the cells that the margins repeat, here or on other ranks."""
+        super().on(domain, data_domain, paired)
+        margins = [m // 2 for m in self.kernel.shape]
+        sides = list(zip(domain.box, margins, domain.shape, strict=True))
+        cells = np.ix_(*(np.arange(s.start - m, s.stop + m) % n for s, m, n in sides))
+        self._inside = (..., *(slice(m, m + s.stop - s.start) for s, m, _ in sides))
+        names = np.ravel_multi_index(cells, domain.shape)
+        self._shape, owners = names.shape, domain.owners(cells).ravel()
+
+        def find(names: np.ndarray) -> np.ndarray:
+            places = zip(np.unravel_index(names, domain.shape), sides, strict=True)
+            return np.ravel_multi_index([i - s.start + m for i, (s, m, _) in places], self._shape)
+
+        self._links = links_to_owners(domain.layout, owners, find, names.ravel())
+        (margin := np.ones(self._shape, bool))[self._inside] = False
+        self._copies = np.flatnonzero(margin.ravel() & (owners == domain.layout.rank))
+        self._sources = find(names.ravel()[self._copies])
         return self
 
-    def _apply(self, source: np.ndarray, target: np.ndarray, adjoint: bool) -> None:
-        # The copy is in float64, and the user's function may overwrite it.
-        product = self._products[adjoint](source.astype(np.float64).ravel())
-        if np.iscomplexobj(product):
-            raise TypeError("the operator must give real numbers")
-        target[...] = np.reshape(product, source.shape)
-
-    def gram(self) -> np.ndarray:
-        """Return |A|² by the power method, which comes from below, and a margin."""
-        x, norm2 = np.random.default_rng(0).random(self.domain.space.cell_shape), 0.0
-        for _ in range(40):
-            x = self(self.adjoint(x / (math.sqrt(self.domain.dot(x, x)) or 1.0)))
-            norm2 = math.sqrt(self.domain.dot(x, x))
-        return self.domain.space.cells(values=1.1 * norm2)
-
-
-def operator_of(kernel: Any, boundary: str) -> Operator:
-    """Return what the arguments `kernel` and `boundary` stand for, or say what is wrong."""
-    reflect = chosen("boundary", boundary, {"reflect": True, "zero": False})
-    if hasattr(kernel, "matvec") and hasattr(kernel, "rmatvec"):
-        return Matrix(tuple(kernel.shape), kernel.matvec, kernel.rmatvec)
-    if hasattr(kernel, "tocsr"):
-        matrix = kernel.tocsr()
-        return Matrix(matrix.shape, matrix.dot, matrix.T.dot)
-    if np.ma.is_masked(values := np.asanyarray(kernel)):
-        raise ValueError("the kernel has masked values; fe_ddtv.inpaint fills in those of an image")
-    values = np.asarray(values)
-    if values.dtype.kind not in "buif" or not values.ndim or not values.size:
-        raise TypeError(
-            "the kernel must be an array of real numbers, a sparse matrix, or a LinearOperator, "
-            f"not {kernel!r}"
+    def _each_channel(self, field: np.ndarray, adjoint: bool) -> np.ndarray:
+        owned, extended = (
+            (..., *self.domain.owned),
+            np.empty((len(field), *self._shape), field.dtype),
         )
-    resolution = np.finfo(values.dtype if values.dtype.kind == "f" else float).eps
-    values = values.astype(np.float64)
-    if not np.isfinite(values).all():
-        raise ValueError("the kernel holds NaN or infinity")
-    if abs(values.sum()) <= max(4 * float(resolution), 1e-12) * np.abs(values).sum():
-        raise ValueError("the kernel sums to zero, so the brightness of u cannot be recovered")
-    return Blur(values, reflect)
+        extended[self._inside], flat = field[owned], extended.reshape(len(field), -1)
+        flat[:, self._copies] = flat[:, self._sources]
+        self._links.exchange(flat)
+        out = np.zeros_like(field)
+        out[owned] = super()._each_channel(extended, adjoint)[self._inside]
+        return out
+
+    def gram(self) -> Any:
+        """Return the square of the kernel's absolute sum."""
+        return np.abs(self.kernel).sum() ** 2

@@ -8,14 +8,18 @@ residual is first shrunk within the sets: q takes up its low frequencies, and p 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import weakref
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ...domain import GridDomain
+from ..checks import extremes
 from ..model import Model
+from .operators import Operator
+from .terms import DataSpaceTerm, ratio
 
 
 class Dual(NamedTuple):
@@ -34,42 +38,67 @@ class Dual(NamedTuple):
         return Dual(self.q.astype(dtype), s, self.p.astype(dtype))
 
 
-class DualConstraint(NamedTuple):
-    """A* q + s = div p in a model with the data weight `c`, A 1 = `ones` and A A* <= `gram`."""
+class DualConstraint:
+    """A* q + s = div p, for an operator with A A* <= `gram` and the fidelity's `term` by type.
 
-    model: Model
-    A: Any
-    c: Any
-    ones: np.ndarray
-    gram: np.ndarray
+    Attributes
+    ----------
+    seen
+        The mean of A* c A on constants, as a matrix between the channels.
+    """
+
+    def __init__(
+        self, model: Model, A: Operator, gram: Any, term: Callable[[Any], DataSpaceTerm]
+    ) -> None:
+        self.domain, self.A, self.gram, self.term = cast(GridDomain, model.domain), A, gram, term
+        self.model = weakref.proxy(model)
+        c, channels = term(np.float64).c, self.domain.space.channels
+        constants = np.eye(channels) if A.mixes else np.ones((1, channels))
+        columns = [self._means(A.adjoint(c * A(self._constant(e)))) for e in constants]
+        self.seen = np.transpose(columns) if A.mixes else np.diag(columns[0])
+        # What an operator leaves of a constant that it removes is rounding.
+        values, vectors = np.linalg.eigh(self.seen)
+        share = A.data_domain.size / self.domain.size
+        size = share * A.data_domain.means(c * gram + A.data_domain.space.cells()).mean()
+        self.blind = values <= max(1e-13, 30 * A.rounding**2) * size
+        self._inverse = vectors * np.divide(1, values, 0 * values, where=~self.blind) @ vectors.T
+
+    def _constant(self, values: np.ndarray) -> np.ndarray:
+        space = self.domain.space
+        return space.cells(values=values.reshape(-1, *[1] * len(space.shape)))
+
+    def _means(self, u: np.ndarray) -> np.ndarray:
+        return self.domain.means(u).ravel()
 
     def feasible(self, dual: Dual) -> Dual:
         """Return a feasible point near `dual`."""
-        model, A, c, ones = self.model, self.A, self.c, self.ones
-        domain, R = cast(GridDomain, model.domain), model.regulariser
+        model, domain, A, term = self.model, self.domain, self.A, self.term(np.float64)
         q, s, p = self.repaired(dual, ()).astype(np.float64)
-        q *= c > 0
-        extra = np.zeros_like(q) if s is None else s
+        q *= term.c > 0
+        if s is not None and self.blind.any():
+            # q cannot take up the mean of s, so its two signs must balance.
+            below, above = (domain.means(np.maximum(sign * s, 0)) for sign in (-1, 1))
+            s *= ratio(np.minimum(below, above) + 0 * s, np.where(s > 0, above, below))
+        extra = 0.0 if s is None else s
         # Every divergence has mean zero.
-        q -= domain.means(q * ones + extra) / domain.means(c * ones * ones) * c * ones
+        q -= term.c * A(self._constant(self._inverse @ self._means(A.adjoint(q) + extra)))
         p += flux_of(domain, A.adjoint(q) + extra - domain.space.div(p))
         domain.exchange_faces(p)
-        excess = model.extremes(_ratio(R.norms(p), R.radii(model.bound(np.float64))))[1]
-        if not model.data.quadratic:
-            excess = max(excess, model.extremes(_ratio(np.abs(q), c))[1])
+        R = model.regulariser
+        excess = model.extremes(ratio(R.norms(p), R.radii(model.bound(np.float64))))[1]
+        excess = max(excess, extremes(A.data_domain, term.excess(q))[1])
         scale = 1 / max(excess * (1 + 1e-15), 1.0)
         return Dual(q * scale, s if s is None else s * scale, p * scale)
 
     def repaired(self, dual: Dual, momentum: Iterable[float]) -> Dual:
         """Minimise |A* q + s - div p|² within the sets, by FISTA steps with this `momentum`."""
-        model, A, dtype = self.model, self.A, dual.q.dtype
-        domain, space = model.domain, model.domain.space
-        c, objective = np.asarray(self.c, dtype), model.objective(dtype)
+        model, domain, A, dtype = self.model, self.domain, self.A, dual.q.dtype
+        space, term, objective = domain.space, self.term(dtype), model.objective(dtype)
         # The three step sizes share the stability limit. Where the data counts less, q moves less.
-        q_step = (0.4 / self.gram).astype(dtype)
-        if c.ndim:
-            q_step *= np.minimum(c / model.data.typical_weight, 1)
-        q, s, p = dual.q.copy(), dual.s, space.faces(dtype, dual.p)
+        q_step = np.asarray(
+            0.4 / self.gram * np.minimum(term.c / model.data.typical_weight, 1), dtype
+        )
+        q, s, p = term.confine(dual.q.copy()), dual.s, space.faces(dtype, dual.p)
         model.project(p)
         domain.exchange_faces(p)
         q_ahead, s_ahead, p_ahead = q, s, space.faces(dtype, p)
@@ -78,9 +107,7 @@ class DualConstraint(NamedTuple):
         residual = space.div(p)
         for beta in momentum:
             residual -= A.adjoint(q_ahead) if s_ahead is None else A.adjoint(q_ahead) + s_ahead
-            q, previous = q_ahead + q_step * A(residual), q
-            if not model.data.quadratic:
-                np.clip(q, -c, c, out=q)
+            q, previous = term.confine(q_ahead + q_step * A(residual)), q
             q_ahead = q + beta * (q - previous)
             if s is not None and s_ahead is not None:
                 s, previous = np.clip(s_ahead + 0.1 * residual, *signs), s
@@ -89,11 +116,7 @@ class DualConstraint(NamedTuple):
             schedule = np.array([[0.75 / space.norm2, 1.0, beta, 0.0]])
             space.sweep(objective, (residual, residual, p, p_ahead), schedule, domain.team)
         domain.exchange_faces(p)
-        return Dual(q if model.data.quadratic else np.clip(q, -c, c), s, p)
-
-
-def _ratio(size: np.ndarray, bound: np.ndarray | float) -> np.ndarray:
-    return np.divide(size, bound, out=np.zeros_like(size), where=size != 0)
+        return Dual(q, s, p)
 
 
 def flux_of(domain: GridDomain, source: np.ndarray) -> np.ndarray:
