@@ -1,4 +1,4 @@
-"""Deblur a photograph, and rewrite the table and the picture of docs/deblurring.md."""
+"""Deblur a photograph, and rewrite the table and the picture of docs/reconstruction.md."""
 
 from functools import partial
 
@@ -34,5 +34,5 @@ for name, kernel, fidelity, tv, weight in CASES:
     panels.append(np.vstack([u[70:262, 160:352] for u in (f, result.u)]))
 
 header = ["blur", "fidelity", "TV", "weight", "PSNR", "iterations", "seconds"]
-publish("deblurring.md", "deblur", table(header, rows))
+publish("reconstruction.md", "deblur", table(header, rows))
 save_strip(DOCS / "images" / "deblurring.png", panels[1:])

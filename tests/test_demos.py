@@ -115,6 +115,16 @@ def test_learn_weight_beats_its_neighbours(demo, tape):
     assert np.argmin(errors) == 0
 
 
+def test_tomography_beats_back_projection(demo):
+    found = demo("tomography", "--size 48 --views 12 --weight 0.05")
+    assert found["result"].gap <= 1e-4 and found["psnr"][1] > found["psnr"][0] + 8
+
+
+def test_mri_beats_zero_filling(demo):
+    found = demo("mri", "--size 64")
+    assert found["psnr"][1] > found["psnr"][0] + 3
+
+
 def test_new_fidelity_beats_l1(demo):
     found = demo("new_fidelity", "--size 48")
     assert found["result"].gap <= 1e-4 and found["psnr"]["Quantile"] > found["psnr"]["L1"] + 4

@@ -147,7 +147,9 @@ class ArrayCall:
         self.load(image)
         self.initial, self._earlier, self._varying_weight = initial, earlier, None
         if initial is not None:
-            self.initial = read(self.domain, initial, self.axis, name="initial", pairs=self.paired)
+            holes = self.masked is not None
+            guess = read(self.domain, initial, self.axis, True, "initial", holes, self.paired)
+            self.initial = np.ma.filled(guess, 0)
 
     def load(self, image: Any) -> None:
         """Read an image of the same shape and kind as the first."""

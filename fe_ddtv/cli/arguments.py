@@ -85,6 +85,9 @@ def _axis(text: str) -> int | str:
 
 
 _pair = _numbers("two numbers, such as 0,1", lambda values: len(values) == 2)
+_whole = _numbers(
+    "the numbers of axes, such as 1,2", lambda values: all(v % 1 == 0 for v in values)
+)
 _lengths = _numbers(
     "positive numbers, such as 2,1,1", lambda values: all(0 < v < math.inf for v in values)
 )
@@ -136,6 +139,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("output", metavar="OUT", help="a file, or a folder for several inputs")
     add = parser.add_argument_group("input").add_argument
     add("--channel-axis", type=_axis, metavar="N", help="the axis of colours or channels, or none")
+    add("--axes", type=_whole, metavar="N,...", help="the axes of one image; each other has frames")
     add("--spacing", type=_lengths, metavar="H,...", help="the cell size along each spatial axis")
     add("--dataset", metavar="NAME", help="which image of an HDF5, Zarr or TIFF file")
     add("--no-memory-check", action="store_true", help="try even if the solve seems too large")
@@ -203,7 +207,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 
 _PLAIN_PETSC_OPTIONS = ("-help", "-info", "-citations", "-inf", "-nan")
 _SWITCHES = ("--help", "--version", "--overwrite", "--json", "--no-memory-check")
-_LISTS = ("--bounds=", "--means=", "--spacing=")
+_LISTS = ("--bounds=", "--means=", "--spacing=", "--axes=")
 
 
 def _with_values_attached(words: Sequence[str]) -> list[str]:

@@ -1,5 +1,6 @@
 """One input restored into one output."""
 
+import math
 import os
 import time
 from argparse import Namespace
@@ -41,7 +42,9 @@ class Job:
             picture = open_picture(source, arguments.dataset)
             labels, fills = (arguments.command == name for name in ("segment", "inpaint"))
             self.couples = labels or arguments.tv == "isotropic"
-            self.field = Field(picture, arguments.channel_axis, arguments.spacing, self.couples)
+            self.field = Field(
+                picture, arguments.channel_axis, arguments.spacing, self.couples, arguments.axes
+            )
             if not arguments.no_memory_check:
                 check_memory(self.field, ranks, neighbours, self._memory_factor())
             self.output = Output(
@@ -72,7 +75,7 @@ class Job:
         if arguments.initial:
             picture = like_frames(open_picture(arguments.initial), field)
             guess = matching_frame(
-                Field(picture, arguments.channel_axis, None, self.couples), field
+                Field(picture, arguments.channel_axis, None, self.couples, arguments.axes), field
             )
             if guess.shape != self.output.shape:
                 raise ValueError(
@@ -99,23 +102,31 @@ class Job:
     def run(self, console: Console) -> dict[str, Any]:
         """Solve, write, and return the facts for the summary."""
         output, comm, frames = self.output, self.comm, self.field.each_frame()
-        # The middle frame decides what all have in common.
-        frames.insert(0, frames.pop(len(frames) // 2))
+        frames.insert(0, frames.pop(self._leading(frames)))
         results, common, panels = [], dict[str, Any](), None
         with closing(output):
-            for frame in frames:
-                result = self._solve(frame, common, console, f"{len(results) + 1}/{len(frames)}")
-                if not common and result["weight"]:
-                    common = {"weight": result["weight"], "sigma": result["noise"]}
-                    if isinstance(self.arguments.weight, Path):
-                        common = {"weight": None}
-                # The input is sampled first, because the output may replace it.
-                if self.figure and not results:
-                    panels = plot.panels(frame, output, result["means"], comm)
-                results.append(result)
+            for k, frame in enumerate(frames, 1):
+                output.frame = frame
+                if len(frames) > 1 and on_root(comm, partial(_is_empty, frame)):
+                    on_root(comm, partial(output.leave, frame))
+                else:
+                    results.append(
+                        result := self._solve(frame, common, console, f"{k}/{len(frames)}")
+                    )
+                    if not common and result["weight"]:
+                        common = {
+                            "weight": result["weight"],
+                            "sigma": result["noise"],
+                            "means": result["means"],
+                        }
+                    # The input is sampled first, because the output may replace it.
+                    if self.figure and panels is None:
+                        panels = plot.panels(frame, output, result["means"], comm)
                 output.flush(comm)
+            if not results:
+                raise ValueError(f"no frame of {self.field.picture.path} has any data")
             output.write(comm)
-        facts = self._facts(results)
+        facts = self._facts(results) | {"frames": len(frames)}
         if self.figure and panels:
             draw = partial(
                 plot.draw, self.figure, panels, results[0]["history"], self.options["rtol"]
@@ -123,13 +134,19 @@ class Job:
             on_root(comm, partial(draw, self.arguments.overwrite))
         return facts
 
+    def _leading(self, frames: list[Field]) -> int:
+        """Return which frame makes the choices for all: the middle one, or one that has objects."""
+        if self.arguments.command == "denoise" or len(frames) == 1:
+            return len(frames) // 2
+        some = np.unique(np.linspace(0, len(frames) - 1, 16).round()).astype(int).tolist()
+        return on_root(self.comm, lambda: max(some, key=lambda k: _contrast(frames[k])))
+
     def _solve(self, frame: Field, common: dict[str, Any], console: Console, count: str) -> Any:
         """Solve a frame into the output. Return the result's attributes, without its arrays."""
         name = frame.picture.path.name + f" {count}" * bool(frame.frames)
         monitor = partial(console.progress, name=name, target=self.options["rtol"])
         with collective(self.comm):
             keywords = self._keywords(frame) | {k: v for k, v in common.items() if v is not None}
-        self.output.frame = frame
         result = getattr(fe_ddtv, self.arguments.command)(
             frame,
             **keywords,
@@ -140,7 +157,8 @@ class Job:
         )
         names = ("weight", "energy", "gap", "iterations", "converged", "reason", "history", "noise")
         means = result.means and np.asarray(result.means, float).tolist()
-        return {name: getattr(result, name) for name in names} | {"means": means}
+        facts = {name: getattr(result, name) for name in names} | {"means": means}
+        return facts if isinstance(result.weight, float) else facts | {"weight": None}
 
     def _facts(self, results: list[dict[str, Any]]) -> dict[str, Any]:
         """Return the summary: the frames' total energy, and the worst of their ends."""
@@ -151,7 +169,6 @@ class Job:
             "input": str(field.picture.path),
             "output": str(self.output.picture.path),
             "shape": field.shape,
-            "frames": len(results),
             "channel_axis": field.channel_axis,
             "spacing": field.spacing,
             "weight": str(given) if isinstance(given, Path) else float(first["weight"]),
@@ -171,6 +188,20 @@ class Job:
                 "varying": bool(any(map(np.ptp, noise.levels))),
             }
         return facts
+
+
+def _contrast(frame: Field) -> float:
+    """Return how much a frame varies, from about a million of its values."""
+    stride = math.ceil((math.prod(frame.shape) / 2**20) ** (1 / frame.ndim))
+    values = np.ma.masked_invalid(frame[(slice(None, None, stride),) * frame.ndim]).compressed()
+    return float(values.std(dtype=float)) if values.size else 0.0
+
+
+def _is_empty(frame: Field) -> bool:
+    """Tell whether a frame has no data at all; its first slab mostly settles that."""
+    if not (frame.picture.nodata or frame.picture.valid):
+        return False
+    return all(np.ma.getmaskarray(frame[k : k + 16]).all() for k in range(0, frame.shape[0], 16))
 
 
 def _can_mark(picture: Picture) -> bool:

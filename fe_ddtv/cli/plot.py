@@ -38,13 +38,15 @@ def panels(field: Field, output: Output, means: Sequence[Any] | None, comm: Any)
     stride = -(-max(field.grid) // _PIXELS) if len(field.grid) > 1 else 1
     cut = [slice(0, n, stride) for n in field.grid]
     steps, caption = list(field.spacing), ""
-    across: tuple[int, ...] = ()
-    if len(cut) == 3:
-        letters = [field.picture.axes[axis] for axis in field.space]
-        axis = letters.index("Z") if "Z" in letters else 0
+    letters = [field.picture.axes[axis] for axis in field.space]
+    # Time and depth come before the plane, whatever the file's order.
+    across = tuple(
+        sorted(range(len(cut)), key=lambda a: letters[a] not in "TZ")[: max(len(cut) - 2, 0)]
+    )
+    for axis in across:
         middle = field.grid[axis] // 2
-        cut[axis], caption, across = slice(middle, middle + 1), f", slice {middle}", (axis,)
-        del steps[axis]
+        cut[axis], caption = slice(middle, middle + 1), f", slice {middle}"
+    steps = [step for axis, step in enumerate(steps) if axis not in across]
     before = on_root(comm, lambda: field.cells(tuple(cut), holes=True))
     if means is not None:
         after = np.where(output.section(tuple(cut), comm)[..., None] > 0.5, means[1], means[0])

@@ -23,9 +23,10 @@ def axes_named(names: Sequence[Any] | None, ndim: int) -> str:
     return "".join(_LETTERS.get(str(name).lower(), "?") for name in names)
 
 
-def names_of(picture: Picture) -> list[str] | None:
-    """Return the names of a picture's dimensions, if all are known."""
-    return None if "?" in picture.axes else list(picture.axes.replace("S", "C").lower())
+def names_of(picture: Picture) -> list[str | None] | None:
+    """Return the names of a picture's dimensions, if any are known."""
+    names = [None if a == "?" else a for a in picture.axes.replace("S", "C").lower()]
+    return names if any(names) else None
 
 
 def read_spacing(attributes: Mapping[str, Any], axes: str) -> dict[str, Any]:
@@ -76,8 +77,16 @@ def written_attributes(picture: Picture) -> dict[str, Any]:
     if "attributes" not in picture.native:
         nodata = {"missing_value": picture.nodata[0].item()} if picture.nodata else {}
         return spacing_attributes(picture) | nodata
-    given = picture.native["attributes"].items()
-    return {key: value for key, value in given if picture.nodata or key not in _NODATA}
+    attributes, native = dict(picture.native["attributes"]), picture.native
+    stale = [] if picture.nodata else [*_NODATA]
+    if native.get("labels") or picture.encoding != native["encoding"]:
+        stale += ["valid_range", "valid_min", "valid_max", "actual_range"]
+        if native.get("labels"):
+            stale += ["scale_factor", "add_offset"]
+        elif "scale_factor" in attributes or "add_offset" in attributes:
+            ratio = native["encoding"].white / picture.encoding.white
+            attributes["scale_factor"] = attributes.get("scale_factor", 1.0) * ratio
+    return {key: value for key, value in attributes.items() if key not in stale}
 
 
 def named_attributes(groups: Mapping[str, Any], attributes: Mapping[str, Any]) -> tuple[str, ...]:

@@ -41,17 +41,21 @@ def plan(
         )
     if format != source.format or (source.slices and not folder):
         target = replace(target, native={})
+    elif format in ("hdf5", "zarr"):
+        target = replace(
+            target, native=source.native | {"encoding": source.encoding, "labels": labels}
+        )
     target, lost = _without_extras(target, field, kind)
     target, order = _arranged(target, field, kind, labels)
+    if format == "mrc" and set(target.axes) - set("ZYX") and target.format != source.format:
+        raise FileError(f"MRC cannot hold channels or frames; {_INSTEAD}")
     if kind.channels:
         _check_flat(target, kind)
     if not labels:
         target = replace(target, encoding=_encoding(target, field, kind, dtype))
-    if len(nodata := representable(target.nodata, target.encoding.dtype)) < len(target.nodata):
-        raise FileError(
-            f"{target.encoding.dtype} cannot hold the no-data value {target.nodata[0]} of "
-            f"{source.path}; keep its type and format, or fill the cells with fe-ddtv inpaint"
-        )
+    nodata = representable(target.nodata, target.encoding.dtype) if "nodata" in kind.keeps else ()
+    if len(nodata) < len(target.nodata):
+        lost.append(f"the no-data value {target.nodata[0]:g}")
     if lost:
         note(f"{kind.title} cannot hold {' or '.join(lost)} of {source.path}")
     if dropped := source.lost + (() if target.native else source.inherited):
@@ -79,8 +83,6 @@ def _without_extras(target: Picture, field: Field, kind: Format) -> tuple[Pictur
         lost.append("the affine")
     if target.exif and "exif" not in kind.keeps:
         lost.append("EXIF")
-    if target.nodata and "nodata" not in kind.keeps:
-        lost.append("the no-data value")
     if target.valid is not None and target.format != "tiff":
         lost.append("the mask")
     return target, lost
@@ -100,17 +102,21 @@ def _arranged(
             channel = samples
     arrays = kind.blockwise and FORMATS[source.format].blockwise
     same = arrays or (target.format == source.format and len(source.shape) > 1)
+    # ITK knows time only as a fourth axis.
+    same &= not (kind.module_name == "itk" and field.frames and "Z" not in source.axes)
 
     order: list[int | None]
     if same and not (labels and channel is not None):
         order = [a for a, letter in enumerate(source.axes) if letter != "S" or lengths[a] > 1]
         axes = "".join(source.axes[axis] for axis in order if axis is not None)
-        if target.format != source.format and "?" in axes and len(order) == field.ndim:
+        unnamed = target.format != source.format and "?" in axes
+        if unnamed and len(order) == field.ndim and len(field.space) < 4:
             letters = iter("ZYX"[-len(field.space) :])
             axes = "".join("C" if axis == channel else next(letters) for axis in order)
     else:
         if same and source.format != "nifti":
-            target = replace(target, native={})
+            plain = source.format == "tiff" and not {"ome", "imagej"} & set(source.native)
+            target = target if plain else replace(target, native={})
         order = [axis for axis in field.space if axis != channel]
         if source.origin is not None and "affine" in kind.keeps:
             # NIfTI has x first, and the others last.
@@ -118,7 +124,9 @@ def _arranged(
             order = order[::-1] if target.format == "nifti" else order
         if len(order) == 1 and (kind.channels or target.format == "tiff"):
             order.insert(0, None)
-        axes = "ZYX"[-len(order) :]
+        if field.frames and kind.module_name == "itk":  # time is the fourth axis
+            order = [None] * (3 - len(order)) + order
+        axes = "TZYX"[-len(order) :]
         if channel is not None and not labels:
             before = sum(axis < channel for axis in field.space)
             planes = target.format == "tiff" and before <= len(field.space) - 2
@@ -130,13 +138,19 @@ def _arranged(
                 target = replace(target, colour="rgb")
         at = len(axes.strip("SC")) if target.format == "nifti" else 0
         order[at:at] = field.frames
-        axes = axes[:at] + "".join(source.axes[axis] for axis in field.frames) + axes[at:]
+        axes = axes[:at] + "".join(_frame_letters(source, field.frames)) + axes[at:]
     spacing, directions = (
         values and tuple(None if a is None else values[a] for a in order)
         for values in (source.spacing, source.directions)
     )
     shape = tuple(1 if axis is None else lengths[axis] for axis in order)
     return replace(target, shape=shape, axes=axes, spacing=spacing, directions=directions), order
+
+
+def _frame_letters(source: Picture, frames: list[int]) -> list[str]:
+    """Return the frames' own letters, or for those that ``--axes`` has made, new ones."""
+    spare = (letter for letter in FRAMES if letter not in source.axes)
+    return [source.axes[a] if source.axes[a] in FRAMES else next(spare) for a in frames]
 
 
 def _check_flat(target: Picture, kind: Format) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays.checks import checked_axes
 from .picture import FRAMES, FileError, Index, Picture, block_shape, full_index, reading, size
 
 # From this many samples on, 8- and 16-bit files are solved in float32, to halve the memory.
@@ -28,6 +29,8 @@ class Field:
         The cell size along each spatial axis, or None to go by the file.
     couples
         Whether the solve couples its channels. Volumes over time are then channels.
+    axes
+        The file's axes that are space, or None to go by the file. The others have frames.
 
     Attributes
     ----------
@@ -45,6 +48,7 @@ class Field:
         channel_axis: int | str | None = None,
         spacing: Sequence[float] | None = None,
         couples: bool = False,
+        axes: Sequence[float] | None = None,
     ) -> None:
         self.picture = picture
         lengths = list(picture.shape)
@@ -55,7 +59,17 @@ class Field:
         channel = None if channel_axis is None else self._given_channels(channel_axis)
         self.frames = self._frame_axes(channel, channel_axis is not None)
         letters = "".join(picture.axes[axis] for axis in self.kept)
-        if couples and channel_axis is None and re.sub("[ZYX?]", "", letters) == "T":
+        if axes is not None:
+            if channel_axis is None:
+                channel = next((a for a in self.kept[::-1] if picture.axes[a] in "SC"), None)
+            space = checked_axes(
+                [*map(int, axes)], None if channel_axis is None else channel, len(lengths)
+            )
+            channel, channel_axis = None if channel in space else channel, "given"
+            self.frames = [axis for axis in self.kept if axis not in (*space, channel)]
+            if set(self.kept) <= {*self.frames, channel}:
+                raise self._ambiguous("needs a spatial axis longer than 1")
+        elif couples and channel_axis is None and re.sub("[ZYX?]", "", letters) == "T":
             channel = self.frames.pop() if len(letters) == 4 else None
         self.kept = [axis for axis in self.kept if axis not in self.frames]
         self.at = dict.fromkeys(self.frames, 0)
@@ -66,7 +80,7 @@ class Field:
         self.channel_axis = self.kept.index(channel) if channel in self.kept else None
         self.space = [axis for axis in self.kept if axis != channel]
         self.grid = tuple(lengths[axis] for axis in self.space)
-        if len(self.space) > 3:
+        if len(self.space) > 3 and axes is None:
             raise self._ambiguous("has more than three spatial axes")
         self.spacing = self._spacing(spacing)
 
@@ -158,8 +172,8 @@ class Field:
         advice = f"give --channel-axis {number} if that axis holds channels"
         if len(self.kept) <= 3:
             advice += ", or --channel-axis none if all axes are space"
-        elif len(self.kept) > 4:
-            advice = "split it, for --channel-axis can add only one axis to three of space"
+        else:
+            advice += ", or --axes with up to four that are space"
         return FileError(f"{picture.path} ({size(picture.shape)}{axes}) {problem}: {advice}")
 
     def _spacing(self, given: Sequence[float] | None) -> tuple[float, ...]:

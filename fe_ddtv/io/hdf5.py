@@ -127,7 +127,7 @@ def create(path: Path, picture: Picture) -> Contiguous:
         array = file.create_dataset(native.get("name", "data"), picture.shape, dtype, dcpl=layout)
         array.attrs.update(written_attributes(picture))
         for dimension, name in zip(array.dims, names_of(picture) or [], strict=False):
-            dimension.label = name
+            dimension.label = name or ""
         offset = array.id.get_offset()
     if raw.failure:
         raise raw.failure

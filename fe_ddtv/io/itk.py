@@ -7,13 +7,26 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import SimpleITK as sitk
 
-from .picture import METRES, Encoding, FileError, Index, Picture, Whole, choose, note
+from .picture import (
+    METRES,
+    Encoding,
+    FileError,
+    Index,
+    Picture,
+    Whole,
+    choose,
+    in_one_unit,
+    listed,
+    note,
+    unit_name,
+)
 
 _READERS = {
     "nrrd": "NrrdImageIO",
@@ -52,6 +65,23 @@ def open_file(path: Path, dataset: str | None, format: str) -> Picture:
     keys = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}
     own = [key for key in keys if not key.startswith(("ITK_", "NRRD_", "Modality", "MRCHeader"))]
 
+    unit: str | None
+    unit, header = "Å" if format == "mrc" else "mm", b""
+    lost: tuple[str, ...] = ()
+    sizes = dict(zip("XYZ", spacing, strict=False))
+    if format == "nrrd":
+        units, last_is_time, lost = _nrrd_fields(path)
+        axes = "T" + axes[1:] if last_is_time else axes
+        sizes = {axis: size for axis, size in sizes.items() if axis in axes}
+        if len(units) >= len(sizes):
+            sizes, unit = in_one_unit(path, sizes, dict(zip(sizes, units, strict=False)))
+    elif format == "mrc":
+        header = _mrc_header(path, math.prod(shape) * dtype.itemsize)
+    moves = {
+        a: step / spacing[k] * sizes.get(a, 1)
+        for k, (a, step) in enumerate(zip("XYZ", steps[:3].T[:ndim], strict=False))
+    }
+
     def decode() -> np.ndarray:
         with _reporting():
             return sitk.GetArrayFromImage(reader.Execute())
@@ -64,23 +94,44 @@ def open_file(path: Path, dataset: str | None, format: str) -> Picture:
         axes,
         Whole(decode),
         colour="rgb" if format == "dicom" and count == 3 else None,
-        spacing=tuple(map(dict(zip("XYZ", spacing, strict=False)).get, axes)),
-        unit="Å" if format == "mrc" else "mm",
+        spacing=tuple(map(sizes.get, axes)),
+        unit=unit,
         origin=origin,
-        directions=tuple(map(dict(zip("XYZ", steps[:3].T, strict=False)).get, axes)),
-        native={"reader": reader, "keys": keys},
+        directions=tuple(map(moves.get, axes)),
+        native={"keys": {key: keys[key] for key in own}, "header": header, "dtype": dtype},
         inherited=("the DICOM tags" if format == "dicom" else "the header's fields",) * bool(own),
-        lost=_lost_of_mrc(path, math.prod(shape) * dtype.itemsize) if format == "mrc" else (),
+        lost=lost,
     )
 
 
-def _lost_of_mrc(path: Path, nbytes: int) -> tuple[str, ...]:
-    """Check the length of an MRC file, which ITK does not, and name what ITK does not keep."""
-    little = np.fromfile(path, "<u4", 56)
-    extended, labels = (little if little[3] < 256 else little.byteswap())[[23, 55]]
-    if path.stat().st_size < 1024 + int(extended) + nbytes:
+def _nrrd_fields(path: Path) -> tuple[list[str | None], bool, tuple[str, ...]]:
+    """Return what ITK passes over: the units, whether the last axis is time, and other fields."""
+    with path.open("rb") as file:
+        lines = [line.decode("latin-1").strip() for line in takewhile(bytes.strip, file)]
+    fields = dict(line.split(": ", 1) for line in lines if ": " in line and ":=" not in line)
+    units = re.findall(r'"([^"]+)"', fields.get("space units", fields.get("units", "")))
+    names = {"measurement frame", "content", "labels", "thicknesses", "centerings", "sample units"}
+    lost = listed("the fields", sorted(names & set(fields)))
+    return [*map(unit_name, units)], fields.get("kinds", "").endswith("time"), lost
+
+
+def _mrc_header(path: Path, nbytes: int) -> bytes:
+    """Check the length of an MRC file, which ITK does not, and return all before its samples."""
+    words = np.fromfile(path, "<u4", 24)
+    length = 1024 + int((words if words[3] < 256 else words.byteswap())[23])
+    if path.stat().st_size < length + nbytes:
         raise OSError("it ends before its last sample")
-    return ("MRC's labels and extended header",) * bool(extended or labels > 1)
+    return np.fromfile(path, np.uint8, length).tobytes()
+
+
+def _write_mrc(path: Path, header: bytes, samples: np.ndarray) -> None:
+    """Write samples behind the header that they came with, of which ITK would keep little."""
+    order = "<" if np.frombuffer(header, "<u4", 4)[3] < 256 else ">"
+    words = np.frombuffer(bytearray(header[:1024]), f"{order}f4")
+    words[[19, 20, 21, 54]] = samples.min(), samples.max(), samples.mean(), samples.std()
+    with path.open("wb") as file:
+        file.write(words.tobytes() + header[1024:])
+        file.write(np.ascontiguousarray(samples, samples.dtype.newbyteorder(order)).data)
 
 
 def _open_series(path: Path, dataset: str | None) -> Picture:
@@ -125,24 +176,24 @@ def _open_series(path: Path, dataset: str | None) -> Picture:
 
 def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     """Write a whole picture, whose channels are last."""
+    if picture.native.get("header") and picture.native["dtype"] == samples.dtype:
+        return _write_mrc(path, picture.native["header"], samples)
     native = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
     image = sitk.GetImageFromArray(native, isVector="S" in picture.axes)
-    ndim, unit = image.GetDimension(), "Å" if picture.format == "mrc" else "mm"
+    for key, value in picture.native.get("keys", {}).items():
+        image.SetMetaData(key, value)
+    unit, letters = "Å" if picture.format == "mrc" else "mm", picture.axes.replace("S", "")[::-1]
     scale = METRES[picture.unit] / METRES[unit] if picture.unit in METRES else 1.0
-    if picture.native:
-        for name in ("Origin", "Spacing", "Direction"):
-            getattr(image, f"Set{name}")(getattr(picture.native["reader"], f"Get{name}")())
-        for key, value in picture.native["keys"].items():
-            image.SetMetaData(key, value)
-    else:
-        letters = picture.axes.replace("S", "")[::-1]
-        image.SetSpacing([scale * (picture.step(axis) or 1 / scale) for axis in letters])
-        if picture.origin is not None and letters.startswith("XYZ"):
-            steps, origin = np.eye(ndim), np.zeros(ndim)
-            steps[:3, :3] = np.transpose([picture.directions[picture.axes.index(a)] for a in "XYZ"])
-            origin[:3] = scale * picture.origin
-            image.SetDirection((steps / np.linalg.norm(steps, axis=0)).ravel().tolist())
-            image.SetOrigin(origin.tolist())
+    image.SetSpacing([scale * (picture.step(axis) or 1 / scale) for axis in letters])
+    if picture.origin is not None:
+        steps, origin, count = np.eye(len(letters)), np.zeros(len(letters)), min(len(letters), 3)
+        for column, axis in enumerate(letters):
+            if (step := picture.directions[picture.axes.index(axis)]) is not None:
+                steps[:count, column] = step[:count] / (np.linalg.norm(step[:count]) or 1.0)
+        origin[:count] = scale * picture.origin[:count]
+        image.SetOrigin(origin.tolist())
+        if abs(np.linalg.det(steps)) > 1e-6:
+            image.SetDirection(steps.ravel().tolist())
     # ITK goes by the suffix, in lower case only.
     with _reporting():
         sitk.WriteImage(image, str(written := path.with_name(f"written.{picture.format}")))

@@ -76,7 +76,9 @@ class Output:
         self._module = self._format.module()
         if fills:
             field = copy(field)
-            field.picture = replace(source, valid=None)
+            field.picture = replace(
+                source, valid=None, nodata=source.nodata * (format == source.format and not dtype)
+            )
         self.picture, self._order = plan(field, path, format, dtype, labels, folder)
         self.shape = field.grid if labels else field.shape
         self._kept = field.space if labels else field.kept
@@ -108,12 +110,17 @@ class Output:
             stored, source = self.frame.samples(index), self._source
             # A masked cell keeps its value, and a no-data sample its number.
             if source.encoding != picture.encoding:
-                marked = source.is_nodata(stored)
-                values = source.encoding.decode(np.where(marked, 0, stored))
-                stored = np.where(marked, stored, picture.encoding.encode(values)[0])
+                values = np.nan_to_num(source.encoding.decode(stored))
+                kept = source.is_nodata(stored) & bool(picture.nodata)
+                stored = np.where(kept, stored, picture.encoding.encode(values)[0])
             samples = np.where(mask, stored, samples).astype(samples.dtype)
         self._blocks.append((index, samples))
         self._clipped += clipped
+
+    def leave(self, frame: Field) -> None:
+        """Take a frame that has no data as it is."""
+        self.frame = frame
+        self[...] = np.ma.masked_all(self.shape)
 
     def section(self, index: Index, comm: Any = None) -> np.ndarray:
         """Return a small strided part of the result's values, on every rank."""
@@ -230,7 +237,7 @@ def _beside(samples: np.ndarray, taken: np.ndarray) -> np.ndarray:
 
 def _turn(blocks: list[Block], chunks: tuple[int, ...] | None, comm: Any) -> tuple[int, int]:
     """Return when this rank may write, and of how many turns: ranks that share a chunk differ."""
-    if comm is None or chunks is None or not blocks:
+    if comm is None or chunks is None or not all(comm.allgather(bool(blocks))):
         return 0, 1
     first = np.min([[part.start for part in index] for index, _ in blocks], axis=0) // chunks
     last = np.max([[part.stop - 1 for part in index] for index, _ in blocks], axis=0) // chunks

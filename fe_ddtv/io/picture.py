@@ -33,7 +33,9 @@ _UNIT_NAMES = {
 FRAMES = "TRMPAVLJK"
 CONVERT = "save it as an uncompressed TIFF, for instance with Fiji or ImageMagick"
 # How libraries say that a file is beyond them.
-_UNSUPPORTED = re.compile(r"(?i)not supported|unsupported|cannot handle|requires|codec")
+_UNSUPPORTED = re.compile(
+    r"(?i)not supported|unsupported|unrecognized mode|cannot handle|requires|codec"
+)
 
 
 @dataclass(frozen=True)

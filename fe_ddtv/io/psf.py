@@ -140,7 +140,11 @@ def _separator(lines: list[str]) -> str:
     decimal = re.search(r"\d[ \t]+[-+\d]", text) and not re.search(r"\.|,\s|,\S*,", text)
     if "," in text and not decimal:
         return ","
-    return "\t" if "\t" in text and not re.search(r"\S +\S", text) else " "
+    return (
+        "\t"
+        if re.search(r"\t *\t", text) or ("\t" in text and not re.search(r"\S +\S", text))
+        else " "
+    )
 
 
 def _cells(line: str, separator: str) -> list[str]:

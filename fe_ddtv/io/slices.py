@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .formats import FORMATS, format_named, is_dicom, is_zarr, open_single
-from .picture import FileError, Index, Picture, block_shape, note, reading, size
+from .picture import FileError, Index, Picture, block_shape, note, reading, representable, size
 
 
 def open_picture(path: Path, dataset: str | None = None) -> Picture:
@@ -31,8 +31,10 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
     container = FORMATS[first.format].blockwise and first.format != "npy"
     if container or len(first.shape) - ("S" in first.axes) != 2:
         raise FileError(f"{first.path} is not a 2D picture, so {path} is not a folder of slices")
+    nodata = {repr(value): value for value in first.nodata}
     for name in images[1:]:
         other = open_single(path / name, dataset)
+        nodata |= {repr(value): value for value in other.nodata}
         if (other.shape, other.encoding) != (first.shape, first.encoding):
             raise FileError(
                 f"the slices in {path} differ: {images[0]} is {size(first.shape)} "
@@ -57,6 +59,7 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
         spacing=first.spacing and (None, *first.spacing),
         origin=None,
         directions=(),
+        nodata=tuple(nodata.values()),
         valid=None,
         slices=tuple(images),
         partial=first.partial or len(names) > len(images),
@@ -88,4 +91,5 @@ def plane_of(picture: Picture, source: Path) -> Picture:
     spacing, own = picture.spacing and picture.spacing[1:], open_single(source, None)
     plane = replace(picture, shape=picture.shape[1:], axes=picture.axes[1:], spacing=spacing)
     native = own.native if picture.native or not picture.inherited else {}
-    return replace(plane, slices=(), exif=own.exif, native=native)
+    nodata = representable(own.nodata, picture.encoding.dtype) if picture.nodata else ()
+    return replace(plane, nodata=nodata, slices=(), exif=own.exif, native=native)

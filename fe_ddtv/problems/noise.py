@@ -75,6 +75,8 @@ def _estimate(picture: np.ndarray) -> _Channel:
     if len(blocks.usable) < 8 * blocks.cover and known.size < picture.size:
         jumps = np.concatenate([np.diff(picture, axis=a).ravel() for a in range(picture.ndim)])
         return _Channel(unit * jump_noise_level(np.abs(jumps[~np.isnan(jumps)]), Ranks()))
+    if 10 * len(blocks.usable) < len(blocks.power) and (sparse := _sparse_variance(picture)):
+        return _Channel(unit * sqrt(sparse))
     if not len(blocks.usable):
         return _Channel(0.0)
     even, width = np.ones(len(blocks.power)), np.ptp(_ends(picture, 0.05))
@@ -108,9 +110,18 @@ def _estimate(picture: np.ndarray) -> _Channel:
     )
 
 
-def _white_variance(blocks: Blocks, variance: np.ndarray, width: float) -> float:
+def _sparse_variance(picture: np.ndarray) -> float:
+    """Return the variance of counts that are mostly zero, or 0 if few cells stand alone."""
+    jumps = [picture - np.roll(picture, k, axis) for axis in range(picture.ndim) for k in (1, -1)]
+    alone = np.all(np.abs(jumps) > 0, axis=0).mean()
+    return float(np.nanmean(np.square(jumps))) / 2 if alone > 0.01 else 0.0
+
+
+def _white_variance(
+    blocks: Blocks, variance: np.ndarray, width: float, share: float = _WHITE
+) -> float:
     """Measure the quietest band of high frequencies: white noise is in all, unlike a texture."""
-    powers = blocks.powers(blocks.flattest(blocks.usable, _WHITE, variance), variance)
+    powers = blocks.powers(blocks.flattest(blocks.usable, share, variance), variance)
     index = blocks.index
     height = index.sum(axis=0) / index[:, -1].sum()
     oriented = np.ptp(index, axis=0) >= max(blocks.sides) / 2
@@ -118,6 +129,11 @@ def _white_variance(blocks: Blocks, variance: np.ndarray, width: float) -> float
     measured = [powers[:, bands == band] for band in set(bands[bands > 0].tolist())]
     # The least of a few means lies about one standard error too low.
     white = min(band.mean() * (1 + sqrt(2 / band.size)) for band in measured) + 1e-40
+    # Where nearly all blocks show nothing else, more of them give a steadier figure.
+    activity = (blocks.activity.sum(axis=0) / variance)[blocks.usable]
+    flat = np.mean(activity < 6 * white * blocks.between(0, 0.4).sum())
+    if share == _WHITE and flat**3 > 2 * _WHITE:
+        return _white_variance(blocks, variance, width, flat**3 / 2)
     # The grain of a picture of this `width` passes for noise, and smoothing it away does harm.
     return white - min((width / 70) ** 2, 0.17 * white) / variance.max()
 

@@ -76,3 +76,22 @@ def test_other_files_convert_and_a_truncated_one_is_refused(shell, suffix):
     sitk.WriteImage(placed(VOLUME), f"cut.{suffix}")
     os.truncate(f"cut.{suffix}", os.path.getsize(f"cut.{suffix}") - 400)
     assert f"cannot read cut.{suffix}" in shell(f"denoise cut.{suffix} out.npy", 2).err
+
+
+def test_nrrds_units_and_time_are_read_and_mrc_keeps_its_header(shell):
+    header = "NRRD0004\ntype: short\ndimension: 3\nsizes: 14 12 5\nendian: little\nencoding: raw\n"
+    for name, fields, summary in [
+        ("a", 'spacings: 200 200 1\nunits: "nm" "nm" "um"', "spacing 5:1:1"),
+        ("b", "spacings: 1 1 100\nkinds: domain domain time", "5 frames"),
+    ]:
+        (shell.folder / f"{name}.nrrd").write_bytes(
+            f"{header}{fields}\n\n".encode() + VOLUME.tobytes()
+        )
+        assert summary in shell(f"denoise {name}.nrrd {name}2.nrrd").out
+        assert summary in shell(f"denoise {name}2.nrrd {name}3.mha").out
+    assert sitk.ReadImage("a3.mha").GetSpacing() == pytest.approx((2e-4, 2e-4, 1e-3))
+    assert "cannot hold channels or frames" in shell("denoise b.nrrd b.mrc", 2).err
+    shell("denoise a.nrrd in.mrc")
+    np.memmap("in.mrc", "i4", "r+", shape=7)[4:] = -8, -8, -2
+    shell("denoise in.mrc out.mrc")
+    assert np.array_equal(*(np.fromfile(name, "i4", 19) for name in ("in.mrc", "out.mrc")))

@@ -14,6 +14,7 @@ from support.files import field_of, samples
 from support.grids import picture
 
 import fe_ddtv
+from fe_ddtv.io.slices import open_picture
 
 LAND = np.rint(100 + 50 * picture((24, 30))).astype("i2")
 SEA = np.arange(30) + np.zeros((24, 1)) < 8
@@ -60,10 +61,42 @@ def test_no_data_in_another_type_or_format(shell):
     name, data = save_with_nodata("tif")
     shell(f"denoise {name} out.h5 --dtype float32")
     assert np.array_equal(field_of(shell.folder / "out.h5")[...].mask, SEA)
-    assert (
-        "cannot hold the no-data value -999" in shell(f"denoise {name} o.tif --dtype uint8", 2).err
+    for out in ("o.tif --dtype uint8", "o.npy"):
+        assert "cannot hold the no-data value -999" in shell(f"denoise {name} {out}").err
+    assert not shell(f"inpaint {name} filled.tif --dtype uint8 --initial out.h5").err
+
+
+def test_packed_values_keep_their_meaning_in_another_type(shell):
+    with h5py.File("in.h5", "w") as file:
+        file.create_dataset("x", data=LAND).attrs.update(scale_factor=0.01, valid_max=300)
+    shell("denoise in.h5 out.h5 --weight 0 --dtype float64")
+    with h5py.File("out.h5") as file:
+        assert list(file["x"].attrs) == ["scale_factor"]
+        np.testing.assert_allclose(file["x"][...] * file["x"].attrs["scale_factor"], LAND / 100)
+
+
+def test_frames_without_an_object_or_without_data(shell):
+    truth = np.zeros((5, 24, 30), bool)
+    truth[4, 5:15, 8:20] = True
+    movie = np.float32(0.2 + 0.5 * truth + np.random.default_rng(0).normal(0, 0.05, truth.shape))
+    movie[1] = -1
+    tifffile.imwrite(
+        "in.tif", movie, metadata={"axes": "TYX"}, extratags=[(42113, "s", 0, "-1", True)]
     )
-    assert "cannot hold the no-data value" in shell(f"denoise {name} out.npy").err
+    shell("segment in.tif out.tif --plot plot.png")
+    assert np.array_equal(tifffile.imread("out.tif"), 255 * truth)
+    shell("deblur in.tif sharp.tif --kernel box:2 --rtol 0.01")
+    assert (tifffile.imread("sharp.tif")[1] == -1).all()
+
+
+@pytest.mark.parametrize(
+    "axes, out", [("1,3", "out.npy"), ("0,1,2,3", "out.h5"), ("2,3", "out.tif")]
+)
+def test_axes_on_the_command_line(shell, axes, out):
+    np.save("in.npy", stack := picture((3, 5, 6, 7)))
+    shell(f"denoise in.npy {out} --axes {axes} --weight 0.1 --rtol 1e-9 --plot plot.png")
+    expected = fe_ddtv.denoise(stack, 0.1, axes=eval(axes), rtol=1e-9).u
+    np.testing.assert_allclose(open_picture(shell.folder / out).read(), expected, atol=1e-4)
 
 
 def test_a_result_never_turns_into_no_data(shell):

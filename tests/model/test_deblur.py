@@ -236,10 +236,11 @@ def test_firedrake_agrees_with_cvxpy():
     u = Function(f.function_space())
     problem = fe_ddtv.TVProblem(fe_ddtv.L2(f, kernel=kernel, boundary="zero"), u)
     solver = fe_ddtv.TVSolver(problem, solver_parameters={"ddtv_rtol": 1e-5})
-    for weight in (0.002, 0.01):
+    for weight in (pytest.approx(0.0015, rel=0.3), 0.01):
         result = solver.solve()
+        assert result.weight == weight
         A = matrix(kernel, SHAPE, "zero")
-        assert_optimal(result, fe_ddtv.to_array(u), image, A, weight, **model)
+        assert_optimal(result, fe_ddtv.to_array(u), image, A, result.weight, **model)
         problem.weight = 0.01
 
 

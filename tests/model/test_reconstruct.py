@@ -15,7 +15,9 @@ SHAPE, N = (9, 8), 72
 U, RNG = picture(SHAPE, sigma=0).ravel() + 0.05, np.random.default_rng(0)
 WIDE, TALL = RNG.normal(size=(40, N)), 30 * RNG.normal(size=(100, N))
 RAYS = sparse.random_array((50, N), density=0.15, rng=RNG).tocsr()
-FOURIER = np.kron(*(np.fft.fft(np.eye(n), norm="ortho") for n in SHAPE))[RNG.random(N) < 0.5]
+FOURIER = np.kron(*(np.fft.fft(np.eye(n), norm="ortho") for n in SHAPE))[
+    RNG.random(N) * np.arange(N).clip(0, 1) < 0.5
+]
 JUMPS = sparse.vstack(differences(SHAPE)).tocsr()[::2]
 TURNED = U * np.exp(1j * np.linspace(0, 2, N))
 
@@ -34,7 +36,7 @@ CASES = {
     "l1": (measured(RAYS) + 5 * (COUNTS == 3), RAYS, 0.3, {"fidelity": "l1"}),
     "poisson": (COUNTS, RAYS, 0.05, {"fidelity": "poisson"}),
     "dark": (
-        np.random.default_rng(3).poisson(RAYS @ (U > 0.7)),
+        np.random.default_rng(3).poisson(RAYS @ (9.0 * (U > 0.6))),
         RAYS,
         0.02,
         {"fidelity": "poisson"},

@@ -21,7 +21,11 @@ def statement(f, A, shape, weight, tv="anisotropic", fidelity="l2", is_complex=F
     z = cp.vstack([real - f.real, imaginary - f.imag])
     low, high = more.get("bounds", (None, None))
     if fidelity == "poisson":
-        cells, low = cp.kl_div(f.real, real), low or 0
+        dark = f.real == 0
+        cells, low = (
+            real - f.real + cp.multiply(f.real, np.log(f.real + dark) - cp.log(real + dark)),
+            low or 0,
+        )
     else:
         cells = cp.norm(z, axis=0) if fidelity == "l1" else cp.sum(cp.square(z), axis=0) / 2
     jumps = [d @ x for d in differences(shape, spacing)]

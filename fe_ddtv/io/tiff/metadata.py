@@ -146,7 +146,7 @@ def exif_directories(block: bytes | None) -> tuple[dict[int, Any], list[tuple[An
 
     (exif := Image.Exif()).load(block)
     directories = {code: exif.get_ifd(code) for code in (_EXIF, _GPS) if exif.get_ifd(code)}
-    texts = {k: v for k, v in exif.items() if isinstance(v, str) and k not in (270, 305)}
+    texts = {k: v for k, v in exif.items() if isinstance(v, str)}
     tags: list[Any] = [(code, 2, 0, text.encode(), True) for code, text in texts.items()]
     return directories, tags + [(code - 1, 4, 1, 0, True) for code in directories]
 

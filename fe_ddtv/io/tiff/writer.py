@@ -28,6 +28,7 @@ def write(path: Path, picture: Picture, samples: Any) -> None:
         note(f"{picture.path} is a BigTIFF, and will lack EXIF")
     elif picture.exif:
         options["extratags"] += tags
+        options["software"] = False if any(tag[0] == 305 for tag in tags) else options["software"]
     kinds = {name: options.pop(name, None) for name in ("byteorder", "bigtiff", "imagej", "ome")}
 
     def pages() -> Iterator[np.ndarray]:

@@ -38,6 +38,11 @@ class Denoiser:
         """The flux of the latest answer, divided by tau: it lies within the model's own weight."""
         return self.flux / self.tau
 
+    def use(self, tau: float) -> None:
+        """Go on with another tau."""
+        self.flux *= tau / self.tau
+        self.tau = tau
+
     def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
         """Return the first iterate that is accepted, or the last that is worth taking."""
         domain, space, dtype = self.model.domain, self.model.domain.space, g.dtype
@@ -72,9 +77,14 @@ class Sweeps(Denoiser):
     ) -> None:
         super().__init__(kind, model, options, p, tau)
         space, objective = model.domain.space, model.objective(p.dtype)
-        objective.bound = objective.bound * tau
         problem = LocalProblem(**vars(objective), space=space, u=space.cells(p.dtype), p=self.flux)
         self.fista, self.iterations = Fista(problem, options, model.domain), 12
+        self.use(tau)
+
+    def use(self, tau: float) -> None:
+        """Go on with another tau."""
+        super().use(tau)
+        self.fista.problem.bound = self.model.bound(self.flux.dtype) * tau
 
     def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
         """Return the iterate after those steps."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...local.fista import nesterov_momentum
 from ...model import Certificate, Model
-from ...model.fidelity import L1
+from ...model.fidelity import L1, L2, Poisson
 from ...model.inverse.model import InverseModel
 from ...model.inverse.repair import Dual
 from ...model.units import rounded
@@ -166,7 +166,7 @@ class PrimalDual(Splitting):
         """Return a tau that is long, but leaves the denoising problem one of mild smoothing."""
         model = self.model
         spread = model.spread()
-        mild = 0.85 * spread / rounded(model.div_scale)
+        self.mild = mild = 0.85 * spread / rounded(model.div_scale)
         unit = model.gain * model.data.typical_weight
         # The Poisson fidelity is like half the square over the counts.
         counts = (
@@ -178,16 +178,41 @@ class PrimalDual(Splitting):
         return min(max(mild, longest / 100), longest)
 
     def setup(self) -> None:
-        """Share the condition tau sigma |A|² <= 1 between q and s."""
+        """Start the relaxed iterates at the first ones."""
         super().setup()
-        share = 1.0 if self.s is None else 0.8
-        self.sigma = np.asarray(share / (self.tau * self.model.gram), self.u.dtype)
-        self.sigma_s = (1 - share) / self.tau
         self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
+        # For a blur with L2, and for L1, the first step size does better than any that adapts.
+        builtin = self.model.data.builtin
+        adapts = builtin is Poisson or (builtin is L2 and not self.model.like_data)
+        self.count, self.epoch = 0, 8 if adapts else -1
+        self.anchor: tuple[np.ndarray, np.ndarray] | None = None
+        self.use(self.tau)
+
+    def use(self, tau: float) -> None:
+        """Take this step size, and share the condition tau sigma |A|² <= 1 between q and s."""
+        share = 1.0 if self.s is None else 0.8
+        self.sigma = np.asarray(share / (tau * self.model.gram), self.u.dtype)
+        self.tau, self.sigma_s = tau, (1 - share) / tau
+        self.denoise.use(tau)
+
+    def rebalance(self) -> None:
+        """Move tau towards the ratio of the distances that u and q have gone in an epoch."""
+        model, anchor, self.anchor = self.model, self.anchor, (self.u.copy(), self.q.copy())
+        self.epoch = max(self.count + 16, self.count * 3 // 2)
+        if anchor is None:
+            return
+        du, dq = self.u - anchor[0], self.q - anchor[1]
+        primal, dual = self.domain.dot(du, du), model.data.domain.dot(dq, model.gram * dq)
+        if primal > 0 and dual > 0:
+            tau = math.sqrt(self.tau * math.sqrt(primal / dual))
+            tau = min(max(tau, self.tau / 4), 4 * self.tau, 2 * self.mild)
+            self.use(rounded(tau))
 
     def step(self) -> None:
         """Take one step."""
-        x, y, t = self.x, self.y, self.t
+        if self.count == self.epoch:
+            self.rebalance()
+        x, y, t, self.count = self.x, self.y, self.t, self.count + 1
         slope = self.A.adjoint(y) if t is None else self.A.adjoint(y) + t
         self.u[...] = u = self.denoise(x - self.tau * slope, self.close_to(x))
         move = u - x

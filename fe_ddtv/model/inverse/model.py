@@ -49,6 +49,8 @@ class InverseModel(Model):
         The data without its isolated outliers, which no blur makes. It gives the start and steps.
     quadratic
         Whether phi is half the square.
+    like_data
+        Whether A u is an image like u.
     gain
         About how much larger A u is than u.
     dual
@@ -104,9 +106,9 @@ class InverseModel(Model):
                 raise ValueError("the Poisson fidelity needs A 1 > 0 wherever there are counts")
         self._limits = rounded_inwards(ends, self.dtype)
         self.limits: list[float] = units.inward(np.array(ends)).tolist()
-        self._like_data = cells is domain and not (self.constraint.blind.any() or A.mixes)
+        self.like_data = cells is domain and not (self.constraint.blind.any() or A.mixes)
         self._mean_one, squares = (cells.means(x).mean().item() for x in (ones, ones**2))
-        size = squares if self._like_data else cells.means(self.gram + 0 * ones).mean()
+        size = squares if self.like_data else cells.means(self.gram + 0 * ones).mean()
         self.gain, self._factor = rounded(math.sqrt(size)), self._mean_one / (squares or 1.0)
         self.dual = Dual(
             cells.space.cells(), space.cells() if np.isfinite(ends).any() else None, space.faces()
@@ -146,7 +148,7 @@ class InverseModel(Model):
     @cached_property
     def _rough(self) -> np.ndarray:
         A, shift = self.A, self.units.offset / self.units.scale
-        if self._like_data:
+        if self.like_data:
             return (self.blurred + shift) * self._factor - shift
         # Some conjugate gradient steps on the normal equations.
         term, dot, u = self.term(np.float64), self.domain.dot, self.domain.space.cells()
@@ -163,7 +165,7 @@ class InverseModel(Model):
 
     def spread(self) -> float:
         """Return about how far u lies from its mean, by which steps on u are scaled."""
-        if self._like_data:
+        if self.like_data:
             return rounded(self.data.spread(self.blurred) or self.data.width or 1.0) / self.gain
         means = self.domain.means
         return rounded(means(np.abs(self._rough - means(self._rough))).mean()) or 1 / self.gain
