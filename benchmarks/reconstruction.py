@@ -73,7 +73,7 @@ def tomography(weight: float = 1.0, patience: float = 12) -> tuple[float, float,
     ours, result = timed(lambda: solve(solver_parameters=options), 0)
     assert energy(result.u) <= target * (1 + 2e-5)
 
-    operator, start = pylops.MatrixMult(A), np.zeros(N * N)
+    operator, start = pylops.FunctionOperator(A.dot, A.T.dot, *A.shape), np.zeros(N * N)
     norm = np.sqrt((A.T @ (A @ np.ones(N * N))).max())
     scale = norm / np.sqrt(8)
     both = pylops.VStack([operator, scale * gradient])

@@ -23,8 +23,8 @@ from ..solver.solver import callers_level
 from .call import ArrayCall, Earlier, Faces
 from .checks import check_output, checked_axes, checked_axis, checked_spacing, sliceable
 
-# About the values in a stack, which then stays in the cache.
-_STACK = 2**16
+# About the values in a stack.
+_STACK = 2**18
 #: Solves a call with some of its arguments: the weight, and those that may have a value per cell.
 Task = Callable[[ArrayCall, dict[str, Any]], Result]
 Box = tuple[slice, ...]

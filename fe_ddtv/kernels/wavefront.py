@@ -49,7 +49,8 @@ class Geometry(NamedTuple):
 class Region(NamedTuple):
     """Some iterations on the slabs from `low` to `high`, which move by their slopes at each.
 
-    `tile` is the number of columns that are worked on together.
+    `tile` is the number of columns that are worked on together. In 2D, a `group` of so many short
+    rows can count as one slab, and is run as one long row.
     """
 
     low: int
@@ -59,6 +60,7 @@ class Region(NamedTuple):
     first_step: int
     steps: int
     tile: int
+    group: int
 
 
 class Row(NamedTuple):
@@ -161,6 +163,18 @@ def is_free(grid: Geometry, held: Any, slab: int, line: int) -> bool:
     return in_box(grid, slab, line) and not flagged
 
 
+@inline
+def _run(grid: Geometry, slab: int, group: int, part: int) -> Row:
+    """Locate a part of a group of rows: all but the last, the last, the first, all but the first.
+
+    Only the last may lack a next row, and only the first a previous one.
+    """
+    first, end = slab * group, min((slab + 1) * group, grid.slabs)
+    cut = end - 1 if part < 2 else first + 1
+    first, end = (cut, end) if part % 2 else (first, cut)
+    return row_at(grid, min(first, grid.slabs - 1), 0, 0, (end - first) * grid.columns)
+
+
 def wavefront(
     dual: Callable[..., None], primal: Callable[..., None], restore: Callable[..., None]
 ) -> Callable[..., None]:
@@ -174,14 +188,23 @@ def wavefront(
     def slab_step(
         fields: Any, grid: Geometry, slab: int, tile: Any, t: int, do_dual: bool, do_primal: bool
     ) -> None:
-        top, bottom, left, right = tile
+        top, bottom, left, right, group = tile
         start, stop = max(left, 0), min(right, grid.columns)
         inner_start, inner_stop = max(start, grid.first_column), min(stop, grid.end_column)
-        for line in range(max(top, 0), min(bottom, grid.lines)):
-            if do_dual:
-                dual(fields, row_at(grid, slab, line, start, stop), t)
-            if do_primal and is_free(grid, fields.held, slab, line):
-                row = row_at(grid, slab, line, inner_start, inner_stop)
+        for line in range(max(top, 0), min(bottom, grid.lines) if group == 1 else 4):
+            if do_dual and (group == 1 or line < 2):
+                row = (
+                    row_at(grid, slab, line, start, stop)
+                    if group == 1
+                    else _run(grid, slab, group, line)
+                )
+                dual(fields, row, t)
+            if do_primal and (is_free(grid, fields.held, slab, line) if group == 1 else line >= 2):
+                row = (
+                    row_at(grid, slab, line, inner_start, inner_stop)
+                    if group == 1
+                    else _run(grid, slab, group, line)
+                )
                 primal(fields, row, t)
                 for k in range(held_columns(fields.held)):
                     j = at(fields.held, 1 + k, 0)
@@ -191,7 +214,7 @@ def wavefront(
 
     @inline
     def run(fields: Any, grid: Geometry, region: Region) -> None:
-        low, low_slope, high, high_slope, first_step, steps, width = region
+        low, low_slope, high, high_slope, first_step, steps, width, group = region
         # A grid that is less than two tiles wide is better left in one piece.
         skew = _SKEW if grid.columns >= 2 * width else 0
         width = width if skew else grid.columns
@@ -210,21 +233,21 @@ def wavefront(
                             primals = a + (low_slope > 0) <= slab < b + (high_slope > 0)
                             if duals or primals:
                                 y0, x0 = y - line_skew * k, x - skew * k
-                                tile = (y0, y0 + height, x0, x0 + width)
+                                tile = (y0, y0 + height, x0, x0 + width, group)
                                 slab_step(fields, grid, slab, tile, first_step + t, duals, primals)
 
     return run
 
 
 def regions(
-    slabs: int, strips: int, steps: int, longest: int, itemsize: int
+    slabs: int, strips: int, steps: int, longest: int, itemsize: int, group: int = 1
 ) -> Iterator[list[Region]]:
     """Yield regions that may run at the same time: `steps` iterations, `longest` at a time."""
     cuts = [slabs * k // strips for k in range(strips + 1)]
     # Short batches keep the triangles, which leave a thread idle, small against the strips.
     batch = longest if strips == 1 else min(longest, max(slabs // strips // 8, 2))
     for first in range(0, steps, batch):
-        shared = (first, min(batch, steps - first), _TILE_BYTES // itemsize)
+        shared = (first, min(batch, steps - first), _TILE_BYTES // itemsize, group)
         yield [Region(a, int(a > 0), b, -int(b < slabs), *shared) for a, b in pairwise(cuts)]
         if strips > 1:
             yield [Region(cut, -1, cut, 1, *shared) for cut in cuts[1:-1]]

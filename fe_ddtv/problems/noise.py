@@ -75,8 +75,6 @@ def _estimate(picture: np.ndarray) -> _Channel:
     if len(blocks.usable) < 8 * blocks.cover and known.size < picture.size:
         jumps = np.concatenate([np.diff(picture, axis=a).ravel() for a in range(picture.ndim)])
         return _Channel(unit * jump_noise_level(np.abs(jumps[~np.isnan(jumps)]), Ranks()))
-    if 10 * len(blocks.usable) < len(blocks.power) and (sparse := _sparse_variance(picture)):
-        return _Channel(unit * sqrt(sparse))
     if not len(blocks.usable):
         return _Channel(0.0)
     even, width = np.ones(len(blocks.power)), np.ptp(_ends(picture, 0.05))
@@ -108,13 +106,6 @@ def _estimate(picture: np.ndarray) -> _Channel:
         np.sqrt(np.maximum(variances / mean, 0.002)),
         margin,
     )
-
-
-def _sparse_variance(picture: np.ndarray) -> float:
-    """Return the variance of counts that are mostly zero, or 0 if few cells stand alone."""
-    jumps = [picture - np.roll(picture, k, axis) for axis in range(picture.ndim) for k in (1, -1)]
-    alone = np.all(np.abs(jumps) > 0, axis=0).mean()
-    return float(np.nanmean(np.square(jumps))) / 2 if alone > 0.01 else 0.0
 
 
 def _white_variance(

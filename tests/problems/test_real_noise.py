@@ -50,9 +50,6 @@ KINDS = {
     "in a signal": lambda: filtered(np.random.default_rng(1).random(200).repeat(200), 1),
     "jpeg": lambda: jpeg(CAMERA),
     "photons": lambda: photons(2 + 60 * CAMERA**2),
-    "sparse counts": lambda: photons(
-        0.3 * np.random.default_rng(0).random((8, 8)).repeat(32, 0).repeat(32, 1)
-    ),
     "stars": lambda: photons(2 + 150 * STARS / STARS.max()),
     "ct": lambda: back_projected("ramp"),
     "soft ct": lambda: back_projected("hann"),
@@ -65,8 +62,8 @@ def test_within_half_a_decibel_of_the_best_single_weight(kind):
     weights = (f - clean).std() * np.geomspace(0.2, 6, 12)
     best = max(psnr(fe_ddtv.denoise(f, weight, rtol=1e-3).u, clean) for weight in weights)
     result = fe_ddtv.denoise(f, rtol=1e-3)
-    assert psnr(result.u, clean) > best - (2 if kind == "sparse counts" else 0.5)
-    assert result.noise.correlated == (kind not in ("photons", "stars", "sparse counts"))
+    assert psnr(result.u, clean) > best - 0.5
+    assert result.noise.correlated == (kind not in ("photons", "stars"))
 
 
 @pytest.mark.parametrize("name", ["camera", "coins", "brick", "gravel", "text", "chelsea"])

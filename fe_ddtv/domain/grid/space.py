@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from math import prod
+from math import gcd, prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _WORK_PER_THREAD = 100_000
 # Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
 _WORK_PER_CALL = 200_000_000
+# The length to which short rows are joined.
+_ROW = 1024
 
 
 class Grid(Space):
@@ -65,6 +67,9 @@ class Grid(Space):
         self.kernel_ndim = max(self.kernel_ndim, 2 * bool(period))
         scales = tuple(1 / h for h in spacing[: self.kernel_ndim])
         self.scales = canonical(scales, 0.0) + scales[2:-1]
+        # Starting a row costs as much as about a hundred of its cells.
+        rows = _ROW // shape[1] if self.kernel_ndim == 2 else 1
+        self._group = gcd(period, 1 << rows.bit_length() - 1) if rows >= 4 else 1
         self._geometries: dict[str, Geometry] = {}
 
     def geometry(self, box: Index | None = None) -> Geometry:
@@ -160,8 +165,9 @@ class Grid(Space):
         smoothing = o.regulariser.smoothing
         form = (o.term, q is not p, o.centre is not None, smoothing > 0)
         kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
-        scales = np.full(4 + grid.columns, self.scales[2], dtype)
-        scales[: len(self.scales)], scales[-1] = self.scales, 0
+        group = self._group if o.free is None else 1
+        scales = np.full(4 + group * grid.columns, self.scales[2], dtype)
+        scales[: len(self.scales)], scales[3 + grid.columns :: grid.columns] = self.scales, 0
         fields = (u, ubar, p, q, *o.arguments(dtype))
         steps = (
             schedule.astype(dtype),
@@ -178,19 +184,24 @@ class Grid(Space):
         alone = q is p and o.centre is None and o.face_steps is None and len(schedule) >= 8
         with padded(p) if alone else nullcontext(0) as padding:
             grid = grid._replace(padding=padding) if padding else grid
-            self.wavefront(run, len(schedule), dtype, team)
+            self.wavefront(run, len(schedule), dtype, team, group)
 
     def wavefront(
-        self, run: Callable[[Region], None], steps: int, dtype: np.dtype, team: ThreadPool
+        self,
+        run: Callable[[Region], None],
+        steps: int,
+        dtype: np.dtype,
+        team: ThreadPool,
+        group: int = 1,
     ) -> None:
         """Call a wavefront kernel on regions until `steps` iterations are done."""
-        slabs, size = self.geometry().slabs, prod(self.cell_shape)
+        slabs, size = -(-self.geometry().slabs // group), prod(self.cell_shape)
         strips = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_THREAD))
         longest = max(_WORK_PER_CALL * strips // size, 1)
         if strips > 1:
             # More strips than threads balance the load.
             strips = max(strips, min(4 * strips, slabs // 256))
-        for parts in wavefront.regions(slabs, strips, int(steps), longest, dtype.itemsize):
+        for parts in wavefront.regions(slabs, strips, int(steps), longest, dtype.itemsize, group):
             team.map(run, parts)
 
     def measure(

@@ -15,7 +15,7 @@ from ...parallel.threads import even_parts
 from .operators import Operator
 
 # Entries below which a sparse product is not worth waking a thread for.
-_WORK_PER_THREAD = 500_000
+_WORK_PER_THREAD = 1_000_000
 
 
 class Matrix(Operator):
@@ -114,22 +114,52 @@ class Entries(Matrix):
     """A dense or sparse matrix. The certificate multiplies its entries in double precision."""
 
     def __init__(self, matrix: Any) -> None:
-        self.matrix, self.shape = matrix, (int(matrix.shape[0]), int(matrix.shape[1]))
-        self.is_complex, self._blocks = matrix.dtype.kind == "c", dict[Any, list[Any]]()
+        self.shape, self.is_complex = (
+            (int(matrix.shape[0]), int(matrix.shape[1])),
+            matrix.dtype.kind == "c",
+        )
+        # It is kept with more rows than columns, so what is read out of order is short.
+        self._turned, self._blocks = self.shape[0] < self.shape[1], dict[Any, list[Any]]()
+        self.matrix = matrix = matrix.T if self._turned else matrix
+        if sparse.issparse(matrix):
+            self.matrix = matrix = sparse.csr_array(matrix)
+            if max(matrix.nnz, *self.shape) < 2**31:
+                matrix.indices, matrix.indptr = (
+                    x.astype(np.int32, copy=False) for x in (matrix.indices, matrix.indptr)
+                )
         if not np.isfinite(matrix.data if sparse.issparse(matrix) else matrix).all():
             raise ValueError("the operator holds NaN or infinity")
 
+    def _rows(self, dtype: np.dtype) -> list[Any]:
+        """Return shares for the threads: the slice of some rows, those, and their transpose."""
+        if dtype not in self._blocks:
+            A = self.matrix
+            if not sparse.issparse(A):
+                return self._blocks.setdefault(
+                    dtype, [(slice(None), A := A.astype(dtype, copy=False), A.T)]
+                )
+            self._blocks[dtype], data = [], A.data.astype(dtype, copy=False)
+            for a, b in even_parts(0, A.shape[0], min(A.nnz // _WORK_PER_THREAD + 1, 8)):
+                block, kept = (
+                    sparse.csr_array((b - a, A.shape[1]), dtype=dtype),
+                    slice(*A.indptr[[a, b]]),
+                )
+                # The constructor would copy these views.
+                block.data, block.indices = data[kept], A.indices[kept]
+                block.indptr = A.indptr[a : b + 1] - A.indptr[a]
+                (turned := sparse.csc_array(block.shape[::-1], dtype=dtype)).data = block.data
+                turned.indices, turned.indptr = block.indices, block.indptr
+                self._blocks[dtype].append((slice(a, b), block, turned))
+        return self._blocks[dtype]
+
     def product(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
-        team, dtype = self.domain.team, np.result_type(x, np.complex64 if self.is_complex else x)
-        if (key := (dtype, team.size)) not in self._blocks:
-            matrix, count = self.matrix.astype(dtype, copy=False), 1
-            if sparse.issparse(matrix):
-                count = min(team.size, matrix.nnz // _WORK_PER_THREAD + 1)
-            rows_of = [slice(*ends) for ends in even_parts(0, self.shape[0], count)]
-            self._blocks[key] = [(rows, matrix[rows] if count > 1 else matrix) for rows in rows_of]
-        if not adjoint:
-            return np.concatenate(team.map(lambda part: part[1] @ x, self._blocks[key]))
-        return sum(team.map(lambda part: part[1].T @ x[part[0]].conj(), self._blocks[key])).conj()  # type: ignore[union-attr]
+        blocks = self._rows(np.result_type(x, np.complex64 if self.is_complex else x))
+        x, team = x.conj() if adjoint else x, self.domain.team
+        if adjoint == self._turned:
+            y = np.concatenate(team.map(lambda block: block[1] @ x, blocks))
+        else:
+            y = np.sum(team.map(lambda block: block[2] @ x[block[0]], blocks), axis=0)
+        return y.conj() if adjoint else y
 
     def gram(self) -> Any:
         """Return Gershgorin's bound for a matrix without signs, which evens out its rows."""
@@ -190,7 +220,7 @@ def matrix_of(operator: Any) -> Matrix:
         if not hasattr(operator, "rmatvec") or len(getattr(operator, "shape", ())) != 2:
             raise TypeError("the operator needs a shape (m, n), and its adjoint as rmatvec")
         return Products(operator)
-    matrix = sparse.csr_array(operator) if hasattr(operator, "tocsr") else np.asarray(operator)
+    matrix = operator if hasattr(operator, "tocsr") else np.asarray(operator)
     if matrix.ndim != 2 or matrix.dtype.kind not in "buifc":
         raise TypeError(
             "the operator must be a dense or sparse matrix, or have shape, matvec and rmatvec; "
