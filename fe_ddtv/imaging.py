@@ -8,8 +8,9 @@ import numpy as np
 
 from .arrays.batch import run
 from .arrays.blocks import precision
-from .arrays.call import ArrayCall
+from .arrays.call import ArrayCall, is_array
 from .arrays.checks import checked_axis, checked_shape, sliceable
+from .arrays.memory import TooLarge
 from .model.bounds import checked_bounds
 from .model.fidelity import Fidelity
 from .parallel import collective
@@ -85,19 +86,28 @@ def denoise(
         Without it the call stays in its process.
     out
         Where to store u. With `comm` each rank writes only its own block, ``result.box``, and
-        ``result.p`` covers that block; without `out`, every rank gets the whole of u and p.
+        ``result.p`` covers that block; without `out`, every rank gets the whole of u and p. With
+        ``ddtv_memory``, a larger image is solved block by block into `out`, and there is no p.
 
     Returns
     -------
     Result
         Its `u` has single precision if `image` has, and otherwise double.
     """
+    arguments = dict(locals())
 
     def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
         return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, smoothing=smoothing, **fields)
 
     fields = {"weight": weight, "sigma": sigma, "data_weight": data_weight}
-    return run(task, fields, stacks=True, **_shared(locals()))
+    plain = fidelity == "l2" and data_weight is None and not is_array(weight) and initial is None
+    try:
+        return run(task, fields, stacks=True, cost=1 if plain else 2, **_shared(arguments))
+    except TooLarge as error:
+        refusal = error.with_traceback(None)
+    from .streaming.call import denoise_by_blocks
+
+    return denoise_by_blocks(refusal, arguments)
 
 
 def deblur(
@@ -158,7 +168,7 @@ def deblur(
         return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, operator=operator, **fields)
 
     fields = {"weight": weight, "data_weight": data_weight}
-    return run(task, fields, halo=operator.halo, **_shared(locals()))
+    return run(task, fields, halo=operator.halo, cost=6, **_shared(locals()))
 
 
 def reconstruct(
@@ -235,7 +245,7 @@ def reconstruct(
         np.broadcast_to(np.zeros((), real if is_real else kind), shape),
     )
     call = ArrayCall(
-        image, spacing, axis, rtol, initial, solver_parameters, options_prefix, comm, out
+        image, spacing, axis, rtol, initial, solver_parameters, options_prefix, comm, out, cost=6
     )
     measured = ArrayCall(
         rows(data).astype(kind), call.domain.space.cell_masses, 0, None, None, None, None
@@ -298,7 +308,7 @@ def inpaint(
         return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, **more)
 
     fields = {"weight": weight, "missing": missing, "data_weight": data_weight}
-    return run(task, fields, stacks=True, **_shared(locals()))
+    return run(task, fields, stacks=True, cost=2, **_shared(locals()))
 
 
 def segment(
@@ -354,7 +364,7 @@ def segment(
         return call.finish(solution, mask=call.array(solution.u > 0.5))
 
     fields = {"weight": weight, "data_weight": data_weight}
-    return run(task, fields, scalar=True, **_shared(locals()))
+    return run(task, fields, scalar=True, cost=2, **_shared(locals()))
 
 
 def _shared(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -20,8 +20,10 @@ from ..parallel.threads import default_threads, even_parts
 from ..problems.restoration import common_solver
 from ..result import ConvergenceWarning, Result, constant
 from ..solver.solver import callers_level
+from .blocks import precision
 from .call import ArrayCall, Earlier, Faces
 from .checks import check_output, checked_axes, checked_axis, checked_spacing, sliceable
+from .memory import budget_for, in_bytes, room_in
 
 # About the values in a stack.
 _STACK = 2**18
@@ -106,6 +108,14 @@ class Batch:
             )
         self.stacks = stacks and options["type"] == "auto" and options["stop"] == "gap"
         self.stacks &= Ranks(self.comm).comm is None and options["subdomains"] is None
+        # With a budget and an `out`, nothing of the size of all problems is kept.
+        self.keeps = options["memory"] is None or out is None
+        needed = math.prod(image.shape) * precision(image.dtype).itemsize * (1 + len(self.axes))
+        if options["memory"] and self.keeps and needed > room_in(options["memory"]) / 2:
+            raise ValueError(
+                f"the result needs about {in_bytes(budget_for(2 * needed))} of memory, but "
+                f"ddtv_memory is {in_bytes(options['memory'])}: give out"
+            )
         self.arrays: dict[Any, np.ndarray] = {}
         self.results: list[Result] = []
 
@@ -120,7 +130,8 @@ class Batch:
     def _chunks(self, box: list[slice]) -> Iterator[Box]:
         """Cut a box of problems into those that are read and stacked together."""
         count = math.prod(self.image.shape[a] for a in self.others)
-        room = max(_STACK * count // math.prod(self.image.shape), 1) if self.stacks else 1
+        stack = int(min(_STACK, room_in(self.options["memory"] or math.inf) / 400))
+        room = max(stack * count // math.prod(self.image.shape), 1) if self.stacks else 1
         pieces: list[list[slice]] = []
         for side in reversed(box):
             parts = -(-(side.stop - side.start) // room)
@@ -161,6 +172,8 @@ class Batch:
         values = values.transpose(np.argsort(order))
         if key == "u" and self.out is not None:
             self.out[index] = values
+            return
+        if not self.keeps and key != "mask":
             return
         if longer is not None:
             axis = self._among(self.axes, ndim)[longer]
@@ -325,7 +338,7 @@ class Batch:
             means=means,
             noise=worst.noise,
             strength=arrays.get("strength"),
-            _p=constant(tuple(arrays[axis] for axis in range(len(self.axes)))),
+            _p=constant(tuple(map(arrays.get, range(len(self.axes)))) if self.keeps else None),
         )
         if not merged.converged and not (
             self.options["stop"] == "none" and worst.reason == "max_it"

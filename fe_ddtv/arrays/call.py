@@ -1,5 +1,6 @@
 """The way from a caller's arrays to a `Model`, and from its `Solution` back to arrays."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -19,8 +20,9 @@ from ..result import Result, constant
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from . import as_complex, complex_field, fluxes, shaped
-from .blocks import gather, gather_fluxes, read, with_channels
+from .blocks import gather, gather_fluxes, precision, read, with_channels
 from .checks import check_output, checked_axis, checked_spacing, sliceable
+from .memory import TooLarge, budget_for, bytes_per_value, in_bytes, room_in
 
 
 class Faces(tuple):
@@ -78,6 +80,8 @@ class ArrayCall:
         The least width of the halo.
     period
         As in `Space`.
+    cost
+        The memory that the model needs, over that of plain denoising.
 
     Attributes
     ----------
@@ -108,6 +112,7 @@ class ArrayCall:
         scalar: bool = False,
         halo: int = 1,
         period: int = 0,
+        cost: float = 1.0,
     ) -> None:
         self.ranks, self.out = Ranks(comm).comm, out
         with collective(self.ranks):
@@ -142,6 +147,8 @@ class ArrayCall:
         self.require_same(channel_axis=self.image_axis, spacing=spacing)
         self.require_alike(image=image, initial=initial, out=out)
         channels = (1 if self.axis is None else self.shape[self.axis]) * (1 + self.paired)
+        self.image, self.spacing, self.comm = image, spacing, comm
+        self._require_room(cost)
         subdomains, halo = self.solver.options["subdomains"], max(halo, self.solver.halo)
         self.domain = GridDomain(shape, subdomains, spacing, channels, halo, comm, period)
         self.load(image)
@@ -150,6 +157,22 @@ class ArrayCall:
             holes = self.masked is not None
             guess = read(self.domain, initial, self.axis, True, "initial", holes, self.paired)
             self.initial = np.ma.filled(guess, 0)
+
+    def _require_room(self, cost: float) -> None:
+        options, dtype = self.solver.options, self.image.dtype
+        options.get("scratch", None)
+        if (budget := options["memory"]) is None:
+            return
+        size = cost * bytes_per_value(precision(dtype), len(self.spacing), options, set())
+        share = size * (1 + self.paired) / Ranks(self.comm).size
+        needed = math.prod(self.image_shape) * (share + (self.out is None) * dtype.itemsize)
+        if needed > room_in(budget):
+            refusal = TooLarge(
+                f"this solve needs about {in_bytes(budget_for(needed))} of memory, but "
+                f"ddtv_memory is {in_bytes(budget)}"
+            )
+            refusal.call = self
+            raise refusal
 
     def load(self, image: Any) -> None:
         """Read an image of the same shape and kind as the first."""
@@ -173,7 +196,7 @@ class ArrayCall:
         If `per_channel`, it may also have the image's channel axis.
         """
         self.require_alike(**{name: values})
-        if not _is_array(values):
+        if not is_array(values):
             return values
         shapes = {self.image_shape: self.image_axis} if per_channel else {}
         shapes[self.domain.shape] = None
@@ -315,14 +338,15 @@ def require_complex_model(fidelity: type[Fidelity], bounds: Any, operator: bool 
         raise ValueError("complex values have no order, and so take no bounds")
 
 
-def _is_array(values: Any) -> bool:
+def is_array(values: Any) -> bool:
+    """Tell an array, lazy or not, from a number."""
     if hasattr(values, "shape"):  # np.ndim would read all of what has no ndim
         return len(values.shape) > 0
     return isinstance(values, list | tuple) or np.ndim(values) > 0
 
 
 def _outline(values: Any) -> Any:
-    if not _is_array(values):
+    if not is_array(values):
         return values
     values = values if hasattr(values, "shape") else np.asarray(values)
     return f"an array of shape {tuple(values.shape)} and type {getattr(values, 'dtype', float)}"

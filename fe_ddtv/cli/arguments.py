@@ -15,6 +15,7 @@ _COMMANDS = {
         "remove noise",
         "denoise noisy.png clean.png",
         "denoise scan.nii.gz clean.nii.gz --weight 0.05 --plot report.png",
+        "denoise huge.zarr clean.zarr --memory 2G",
         "denoise specks.tif clean.tif --fidelity l1",
         "denoise photos/*.jpg cleaned/ --tv isotropic",
     ),
@@ -142,6 +143,10 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     add("--axes", type=_whole, metavar="N,...", help="the axes of one image; each other has frames")
     add("--spacing", type=_lengths, metavar="H,...", help="the cell size along each spatial axis")
     add("--dataset", metavar="NAME", help="which image of an HDF5, Zarr or TIFF file")
+    add(
+        "--memory", metavar="SIZE", help="the most to hold, such as 2G; denoise goes block by block"
+    )
+    add("--scratch", metavar="FOLDER", help="for the file of a solve by blocks; by default OUT's")
     add("--no-memory-check", action="store_true", help="try even if the solve seems too large")
     add = parser.add_argument_group("output").add_argument
     add("--overwrite", action="store_true", help="replace existing output")

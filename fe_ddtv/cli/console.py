@@ -6,6 +6,7 @@ import re
 import shutil
 import sys
 import time
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..result import Record
 _SHELL_WORDS = [
     (r"\bfe_ddtv\.(denoise|inpaint|deblur|segment)\b", r"fe-ddtv \1"),
     (r"(?<![\w/.-])(channel|data)_(axis|weight)(?![\w/]|\.\w)", r"--\1-\2"),
+    (r"(?<![\w-])ddtv_(memory|scratch)\b", r"--\1"),
 ]
 
 
@@ -32,28 +34,15 @@ class Console:
     def __init__(self, prints: bool, as_json: bool = False) -> None:
         self.prints, self._as_json = prints, as_json
         self._warnings: list[str] = []
-        self._first_gap = 0.0
         self._drawn = 0.0  # when the bar was last drawn, or 0 if it is not on the screen
 
-    def progress(self, record: Record, name: str, target: float) -> None:
-        """Draw, on a terminal, how much of the way to `target` the gap has gone in digits."""
-        if not (self.prints and sys.stderr.isatty()):
-            return
-        if record.iteration == 0 or not 0 < self._first_gap < math.inf:
-            self._first_gap = record.gap
-        if time.monotonic() - self._drawn < 0.1:
-            return
-        first, target = self._first_gap, max(target, 1e-16)
-        done = float(record.gap <= target)
-        if target < record.gap < first < math.inf:
-            done = math.log(first / record.gap) / math.log(first / target)
-        line = (
-            f"[{'#' * round(20 * done):<20}] {done:4.0%}  gap {record.gap:.1e}  "
-            f"iteration {record.iteration}  {name}"
-        )
-        width = shutil.get_terminal_size().columns - 1
-        print(f"\r{line[:width]}\x1b[K", end="", file=sys.stderr, flush=True)
-        self._drawn = time.monotonic()
+    def draw(self, done: float, text: str) -> None:
+        """Draw a progress bar, on a terminal and not too often."""
+        if self.prints and sys.stderr.isatty() and time.monotonic() - self._drawn >= 0.1:
+            line = f"[{'#' * round(20 * done):<20}] {done:4.0%}  {text}"
+            width = shutil.get_terminal_size().columns - 1
+            print(f"\r{line[:width]}\x1b[K", end="", file=sys.stderr, flush=True)
+            self._drawn = time.monotonic()
 
     def show_warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
         """Stand in for `warnings.showwarning`."""
@@ -111,6 +100,37 @@ class Console:
             encoding = stream.encoding or "utf-8"  # a file name need not fit it
             line = line.encode(encoding, "backslashreplace").decode(encoding)
             print(line, file=stream, flush=True)
+
+
+class Bar:
+    """The monitor that draws the progress of one solve, towards a gap of `target`."""
+
+    def __init__(self, console: Console, name: str, target: float) -> None:
+        self.console, self.name, self.target = console, name, max(target, 1e-16)
+        self._first = self._gap = math.inf
+        self._began: float | None = None
+
+    def __call__(self, record: Record) -> None:
+        """Show how much of the way the gap has gone, in digits."""
+        self._gap = gap = record.gap
+        if record.iteration == 0 or not 0 < self._first < math.inf:
+            self._first = gap
+        done = float(gap <= self.target)
+        if self.target < gap < self._first < math.inf:
+            done = math.log(self._first / gap) / math.log(self._first / self.target)
+        if self._began is None:
+            self.console.draw(done, f"gap {gap:.1e}  iteration {record.iteration}  {self.name}")
+
+    def blocks(self, sweep: int, done: int, total: int) -> None:
+        """Show how far a sweep of a solve by blocks has got."""
+        if not done or self._began is None:
+            self._began = time.monotonic()
+        parts = [f"sweep {sweep}", f"block {done + 1}/{total}"]
+        if done:
+            left = round((time.monotonic() - self._began) * (total / done - 1))
+            parts.append(f"{timedelta(seconds=left)} left")
+        parts += [f"gap {self._gap:.1e}"] * (sweep > 1)
+        self.console.draw(done / total, "  ".join([*parts, self.name]))
 
 
 def _noise(sigma: list[float], correlated: bool, varying: bool) -> str:

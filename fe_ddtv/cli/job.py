@@ -13,16 +13,18 @@ import numpy as np
 
 import fe_ddtv
 
+from ..arrays.memory import budget_for, in_bytes, room_in
 from ..io.field import Companion, Field, like_frames, matching_frame
-from ..io.memory import check_memory
+from ..io.memory import default_budget, shortage
 from ..io.output import Output, on_root
-from ..io.picture import Picture, size
+from ..io.picture import FileError, Picture, Whole, note, size
 from ..io.psf import load_kernel
 from ..io.slices import open_picture
 from ..options import Options
-from ..parallel import collective
+from ..parallel import Ranks, collective
+from ..streaming import obstacle
 from . import plot
-from .console import Console
+from .console import Bar, Console
 
 _KEYWORDS: tuple[str, ...] = ("weight", "sigma", "tv", "fidelity", "bounds", "means", "boundary")
 _KEYWORDS += ("data_weight", "smoothing", "rtol")
@@ -37,24 +39,61 @@ class Job:
         self.arguments, self.figure, self.comm = arguments, figure, comm
         self.start = time.perf_counter()
         ranks, neighbours = (1, 1) if comm is None else (comm.size, _ranks_on_this_machine(comm))
+        flags = {"ddtv_rtol": arguments.rtol, "ddtv_memory": arguments.memory}
+        flags["ddtv_scratch"] = arguments.scratch
         with collective(comm):
-            self.options = Options({} if arguments.rtol is None else {"ddtv_rtol": arguments.rtol})
+            self.options = Options(
+                {key: value for key, value in flags.items() if value is not None}
+            )
             picture = open_picture(source, arguments.dataset)
             labels, fills = (arguments.command == name for name in ("segment", "inpaint"))
             self.couples = labels or arguments.tv == "isotropic"
             self.field = Field(
                 picture, arguments.channel_axis, arguments.spacing, self.couples, arguments.axes
             )
-            if not arguments.no_memory_check:
-                check_memory(self.field, ranks, neighbours, self._memory_factor())
+            lacks = None
+            if not (arguments.no_memory_check or self.options["memory"]):
+                lacks = shortage(self.field, ranks, neighbours, self._memory_factor())
             self.output = Output(
                 destination, self.field, arguments.overwrite, arguments.dtype, labels, fills
             )
             self._open = cache(open_picture)
             if arguments.command == "deblur":
                 self._kernel = load_kernel(arguments.kernel, self.field.spacing)
-            self._keywords(self.field)
+            keywords = self._keywords(self.field)
+        self.memory = self._budget(keywords, lacks, neighbours)
         on_root(comm, self._check_destinations)
+
+    def _budget(self, keywords: dict[str, Any], lacks: str | None, neighbours: int) -> float | None:
+        """Return the solver's ``ddtv_memory``, which it gets unasked if the machine `lacks` any."""
+        layout, budget, picture = Ranks(self.comm), self.options["memory"], self.field.picture
+        if lacks := next(filter(None, layout.gather(lacks)), None):
+            budget = -layout.max(-default_budget(neighbours))
+            is_denoising = self.arguments.command == "denoise"
+            if reason := obstacle(keywords, self.options) if is_denoising else "except for denoise":
+                raise FileError(
+                    f"{lacks}, and {reason} it cannot go block by block; spread it over more "
+                    "machines with mpiexec, or try anyway with --no-memory-check"
+                )
+        if budget is None:
+            return None
+        whole = (
+            isinstance(picture.load, Whole)
+            * math.prod(picture.shape)
+            * picture.encoding.dtype.itemsize
+        )
+        # The output is put together when the solve has freed its memory.
+        needed = 2 * max(whole, (not self.output.by_blocks) * self.output.disk_needed)
+        if needed > room_in(budget):
+            path = picture.path if needed == 2 * whole else self.output.picture.path
+            problem = (
+                f"the format of {path} holds an image as a whole, which needs "
+                f"{in_bytes(budget_for(needed))} of memory; use .npy, HDF5, Zarr, TIFF or slices"
+            )
+            raise FileError(f"{lacks}; {problem}" if lacks else problem)
+        if lacks:
+            note(f"{lacks}, so it is solved block by block, within {in_bytes(budget)}")
+        return budget - whole
 
     def _memory_factor(self) -> float:
         """Return roughly how much more the solve needs than plain denoising by ``auto``."""
@@ -119,10 +158,10 @@ class Job:
                             "sigma": result["noise"],
                             "means": result["means"],
                         }
-                    # The input is sampled first, because the output may replace it.
-                    if self.figure and panels is None:
-                        panels = plot.panels(frame, output, result["means"], comm)
                 output.flush(comm)
+                # The input is sampled first, because the output may replace it.
+                if self.figure and results and panels is None:
+                    panels = on_root(comm, partial(plot.panels, frame, output, results[0]["means"]))
             if not results:
                 raise ValueError(f"no frame of {self.field.picture.path} has any data")
             output.write(comm)
@@ -144,14 +183,20 @@ class Job:
     def _solve(self, frame: Field, common: dict[str, Any], console: Console, count: str) -> Any:
         """Solve a frame into the output. Return the result's attributes, without its arrays."""
         name = frame.picture.path.name + f" {count}" * bool(frame.frames)
-        monitor = partial(console.progress, name=name, target=self.options["rtol"])
+        parameters: dict[str, Any] = {
+            "ddtv_memory": self.memory,
+            "ddtv_scratch": self.options["scratch"],
+        }
+        parameters = {key: value for key, value in parameters.items() if value}
+        # Lines of the solver's own monitor would overwrite the progress bar.
+        if not self.options["monitor"]:
+            parameters["ddtv_monitor"] = Bar(console, name, self.options["rtol"])
         with collective(self.comm):
             keywords = self._keywords(frame) | {k: v for k, v in common.items() if v is not None}
         result = getattr(fe_ddtv, self.arguments.command)(
             frame,
             **keywords,
-            # Lines of the solver's own monitor would overwrite the progress bar.
-            solver_parameters={} if self.options["monitor"] else {"ddtv_monitor": monitor},
+            solver_parameters=parameters,
             comm=self.comm,
             out=self.output,
         )

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..io.field import Field
-from ..io.output import Output, on_root
+from ..io.output import Output
 from ..io.picture import require
 from ..io.staging import check_destination, commit, scratch
 from ..result import Record
@@ -33,7 +33,7 @@ def check(path: Path, overwrite: bool) -> None:
     check_destination(path, overwrite)
 
 
-def panels(field: Field, output: Output, means: Sequence[Any] | None, comm: Any) -> Panels:
+def panels(field: Field, output: Output, means: Sequence[Any] | None) -> Panels:
     """Cut out what is shown: of a volume, the middle slice."""
     stride = -(-max(field.grid) // _PIXELS) if len(field.grid) > 1 else 1
     cut = [slice(0, n, stride) for n in field.grid]
@@ -47,14 +47,14 @@ def panels(field: Field, output: Output, means: Sequence[Any] | None, comm: Any)
         middle = field.grid[axis] // 2
         cut[axis], caption = slice(middle, middle + 1), f", slice {middle}"
     steps = [step for axis, step in enumerate(steps) if axis not in across]
-    before = on_root(comm, lambda: field.cells(tuple(cut), holes=True))
+    before = field.cells(tuple(cut), holes=True)
     if means is not None:
-        after = np.where(output.section(tuple(cut), comm)[..., None] > 0.5, means[1], means[0])
+        after = np.where(output.section(tuple(cut))[..., None] > 0.5, means[1], means[0])
     elif (channel := field.channel_axis) is None:
-        after = output.section(tuple(cut), comm)[..., None]
+        after = output.section(tuple(cut))[..., None]
     else:
         cut.insert(channel, slice(None))
-        after = np.moveaxis(output.section(tuple(cut), comm), channel, -1)
+        after = np.moveaxis(output.section(tuple(cut)), channel, -1)
     return Panels(before.squeeze(across), after.squeeze(across), steps[0] / steps[-1], caption)
 
 

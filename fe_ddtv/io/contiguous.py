@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,14 +21,18 @@ class Contiguous:
     """An array at an `offset` in a file, of which each rank can read and write its own block.
 
     It uses plain reads and writes. A memory map would crash on a full disk and count as memory,
-    and two machines that share a page of it would overwrite each other.
+    and two machines that share a page of it would overwrite each other. The `path` may be the
+    descriptor of an open file.
     """
 
-    path: Path
+    path: Path | int
     offset: int
     shape: tuple[int, ...]
     dtype: np.dtype
     fortran: bool = False
+
+    def _open(self, mode: str) -> Any:
+        return open(self.path, mode, closefd=not isinstance(self.path, int))
 
     def _transposed(self) -> Contiguous:
         return replace(self, shape=self.shape[::-1], fortran=False)
@@ -59,7 +64,7 @@ class Contiguous:
             split -= 1
         shape = (spans[split], *self.shape[split + 1 :])
         buffer = None if shape == block.shape[split:] else np.empty(shape, self.dtype)
-        with self.path.open("rb") as file:
+        with self._open("rb") as file:
             for run, place in self._runs(index, split):
                 target = block[run] if buffer is None else buffer
                 file.seek(place)
@@ -72,7 +77,7 @@ class Contiguous:
     def __setitem__(self, index: Index, block: np.ndarray) -> None:
         if self.fortran:
             return self._transposed().__setitem__(index[::-1], block.T)
-        with self.path.open("r+b") as file:
+        with self._open("r+b") as file:
             for run, place in self._runs(index, self._last_cut(block.shape)):
                 file.seek(place)
                 file.write(np.ascontiguousarray(block[run], self.dtype).view(np.uint8).data)

@@ -75,6 +75,7 @@ class Field:
         self.at = dict.fromkeys(self.frames, 0)
         self.shape = tuple(lengths[axis] for axis in self.kept)
         self.ndim = len(self.shape)
+        self.chunks = picture.chunks and tuple(picture.chunks[axis] for axis in self.kept)
         if channel_axis is None and channel is None:
             channel = self._declared_channels()
         self.channel_axis = self.kept.index(channel) if channel in self.kept else None

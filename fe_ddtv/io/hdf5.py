@@ -35,7 +35,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
             names = [n for n in names if not file[n].is_scale]
         name = names[choose(path, names, dataset, [file[n].shape for n in names])]
         array = file[name]
-        shape, dtype = array.shape or (), array.dtype
+        shape, dtype, chunks = array.shape or (), array.dtype, array.chunks
         labels = [d.label or "".join(s.name for s in d.values()).split("/")[-1] for d in array.dims]
         axes, attributes = axes_named(labels, len(shape)), _attributes(array)
         groups = {n: _attributes(item) for n, item in items.items() if isinstance(item, h5py.Group)}
@@ -62,6 +62,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         axes,
         load,
         nodata=read_nodata(attributes, dtype),
+        chunks=chunks,
         native={"name": name, "groups": groups, "attributes": attributes},
         inherited=named_attributes(groups, attributes),
         lost=lost,

@@ -1,4 +1,4 @@
-"""Refuse, from its header, an image whose solve would not fit in memory."""
+"""Tell from an image's header whether its solve would fit in memory."""
 
 import math
 import os
@@ -8,8 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..arrays.memory import in_bytes
 from .field import Field
-from .picture import FileError, Whole, size
+from .picture import Whole, size
 
 
 def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
@@ -23,16 +24,21 @@ def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
     return share + read_whole * stored * math.prod(picture.shape)
 
 
-def check_memory(field: Field, ranks: int = 1, neighbours: int = 1, factor: float = 1) -> None:
-    """Raise if the solve does not fit, when `neighbours` of the `ranks` share this machine."""
+def shortage(field: Field, ranks: int = 1, neighbours: int = 1, factor: float = 1) -> str | None:
+    """Say why the solve does not fit, if so. `neighbours` of the `ranks` share this machine."""
     needed = estimate(field, ranks, factor)
     for need, free in ((needed * neighbours, machine_memory()), (needed, _address_space())):
         if need > free:
-            raise FileError(
-                f"{field.picture.path} ({size(field.picture.shape)}) needs about {_bytes(need)} "
-                f"of memory here, and {_bytes(free)} is available; spread it over more machines "
-                "with mpiexec, as .npy, HDF5 or Zarr, or try anyway with --no-memory-check"
+            return (
+                f"{field.picture.path} ({size(field.picture.shape)}) needs about {in_bytes(need)} "
+                f"of memory here, and {in_bytes(free)} is available"
             )
+    return None
+
+
+def default_budget(neighbours: int = 1) -> float:
+    """Return the memory for a solve by blocks. Larger blocks gain little, and others need some."""
+    return min(machine_memory() / neighbours / 2, _address_space() / 2, 2**33)
 
 
 def machine_memory(root: Path = Path("/")) -> float:
@@ -89,8 +95,3 @@ def _entry(path: Path, key: str = "") -> int:
     """Return the number after `key` in one of the kernel's files, or 0."""
     found = re.search(rf"^{key}\s*(\d+)", _text(path), re.MULTILINE)
     return int(found[1]) if found else 0
-
-
-def _bytes(count: float) -> str:
-    power = min(max(int(math.log10(max(count, 1))) // 3, 2), 5)
-    return f"{max(count, 0) / 1000**power:.1f} {'MGTP'[power - 2]}B"

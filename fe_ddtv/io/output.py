@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..domain.grid.decomposition import pieces
 from ..parallel import collective
 from .contiguous import Contiguous
 from .conversion import plan
@@ -55,6 +56,8 @@ class Output:
     ----------
     frame
         The frame of the input that the assigned values belong to.
+    disk_needed, by_blocks
+        The bytes of its samples, and whether they reach the file without all being in memory.
     """
 
     def __init__(
@@ -86,6 +89,9 @@ class Output:
         self._blocks: list[Block] = []
         self.frame, self._clipped, self._stack = field, 0, ExitStack()
         self._array: Any = None
+        self._streams, self._has_alpha = False, set[str]()
+        self.disk_needed = math.prod(self.picture.shape) * self.picture.encoding.dtype.itemsize
+        self.by_blocks = self._format.blockwise or folder or format == "tiff"
 
     def check(self) -> None:
         """Raise if the destination cannot or must not be written."""
@@ -94,9 +100,10 @@ class Output:
         if here in there.parents or (here == there and source.partial):
             raise FileError(f"{picture.path} holds more than this image, so it is never replaced")
         folder = picture.slices if picture.slices or picture.format == "zarr" else None
-        raw = picture.format != "zarr"
-        nbytes = raw * math.prod(picture.shape) * picture.encoding.dtype.itemsize
-        check_destination(picture.path, self._overwrite, folder, nbytes)
+        # A TIFF is made from a copy of its samples.
+        plain = picture.format == "tiff" and not picture.native.get("compressed")
+        copies = (picture.format != "zarr") + plain
+        check_destination(picture.path, self._overwrite, folder, copies * self.disk_needed)
 
     def __setitem__(self, key: Any, values: np.ndarray) -> None:
         index = full_index(key, self.shape)
@@ -114,24 +121,34 @@ class Output:
                 kept = source.is_nodata(stored) & bool(picture.nodata)
                 stored = np.where(kept, stored, picture.encoding.encode(values)[0])
             samples = np.where(mask, stored, samples).astype(samples.dtype)
-        self._blocks.append((index, samples))
         self._clipped += clipped
+        if self._streams:
+            with self._writing():
+                self._array.__setitem__(*self._placed(index, samples))
+        else:
+            self._blocks.append((index, samples))
+
+    def stream(self, comm: Any) -> None:
+        """Write what is assigned from now on at once. Ranks that share `chunks` must take turns."""
+        self.flush(comm)
+        self._streams, chunks = True, getattr(self._array, "chunks", None)
+        sizes = dict(zip(self._order, chunks or (), strict=False))
+        self.chunks = chunks and tuple(sizes.get(axis, 1) for axis in self._kept)
 
     def leave(self, frame: Field) -> None:
         """Take a frame that has no data as it is."""
         self.frame = frame
         self[...] = np.ma.masked_all(self.shape)
 
-    def section(self, index: Index, comm: Any = None) -> np.ndarray:
-        """Return a small strided part of the result's values, on every rank."""
-        wanted = [np.arange(n)[part] for part, n in zip(index, self.shape, strict=True)]
-        values = np.zeros([len(cells) for cells in wanted])
-        for block, samples in self._blocks:
-            inside = [(b.start <= w) & (w < b.stop) for b, w in zip(block, wanted, strict=True)]
-            local = [w[i] - b.start for b, w, i in zip(block, wanted, inside, strict=True)]
-            part = self.picture.encoding.decode(picked := samples[np.ix_(*local)])
-            values[np.ix_(*inside)] = np.where(self.picture.is_nodata(picked), np.nan, part)
-        return values if comm is None else comm.allreduce(values)
+    def section(self, index: Index) -> np.ndarray:
+        """Return a small strided part of the result's values, after a `flush`."""
+        index = full_index(index, self.shape)
+        shape = block_shape(index, self.shape)
+        stored, places = self._placed(index, np.arange(math.prod(shape)).reshape(shape))
+        samples, values = self._array[stored], np.empty(shape)
+        decoded = self.picture.encoding.decode(samples)
+        values.flat[places] = np.where(self.picture.is_nodata(samples), np.nan, decoded)
+        return values
 
     def flush(self, comm: Any = None) -> None:
         """Move all ranks' blocks to the disk, beside the destination. `close` removes them."""
@@ -140,8 +157,9 @@ class Output:
                 self._staged, self._array = on_root(comm, self._stage)
             with collective(comm):
                 blocks, self._blocks = [self._placed(*block) for block in self._blocks], []
-                if blocks and self.picture.alpha and (comm is None or comm.rank == 0):
-                    blocks.append(self._alpha())
+            if self.picture.alpha and repr(self.frame.at) not in self._has_alpha:
+                self._has_alpha.add(repr(self.frame.at))
+                on_root(comm, self._copy_alpha)
             turn, turns = _turn(blocks, getattr(self._array, "chunks", None), comm)
             for now in range(turns):
                 with collective(comm):
@@ -178,7 +196,8 @@ class Output:
         clipped = self._clipped if comm is None else comm.allreduce(self._clipped)
         if clipped:
             dtype = self.picture.encoding.dtype.name
-            note(f"{clipped} values of the result lie beyond what {dtype} holds and were clipped")
+            count = "some" if self._streams else clipped  # a block may be written again
+            note(f"{count} values of the result lie beyond what {dtype} holds and were clipped")
 
     def _placed(self, index: Index, samples: np.ndarray, axes: Any = None) -> Block:
         """Move a block from the solver's axes to the file's."""
@@ -190,17 +209,17 @@ class Output:
         moved += [at for at in range(samples.ndim) if at not in moved]  # these have length 1
         return index, samples.transpose(moved).reshape(block_shape(index, self.picture.shape))
 
-    def _alpha(self) -> Block:
+    def _copy_alpha(self) -> None:
         source, encoding = self._source, self.picture.encoding
         at = self.frame.at | {source.axes.index("S"): source.shape[source.axes.index("S")] - 1}
-        index = tuple(
-            slice(at.get(axis, 0), at.get(axis, n - 1) + 1) for axis, n in enumerate(source.shape)
-        )
-        samples = source.read(index)
-        if encoding != source.encoding:
-            # Opacity is not inverted in a white-is-zero file.
-            samples = encoding.encode(samples / abs(source.encoding.white))[0]
-        return self._placed(index, samples, list(range(samples.ndim)))
+        shape = tuple(1 if axis in at else n for axis, n in enumerate(source.shape))
+        for box in pieces(shape, 2**22, source.chunks):
+            index = tuple(slice(at[a], at[a] + 1) if a in at else s for a, s in enumerate(box))
+            samples = source.read(index)
+            if encoding != source.encoding:
+                # Opacity is not inverted in a white-is-zero file.
+                samples = encoding.encode(samples / abs(source.encoding.white))[0]
+            self._array.__setitem__(*self._placed(index, samples, list(range(samples.ndim))))
 
     def _finish(self) -> None:
         picture, staged, raw = self.picture, self._staged, self._array

@@ -116,6 +116,8 @@ class Picture:
         stored channels, one of `FRAMES`, and ? where the file does not say.
     load
         Returns the samples of a block. Only `read` calls it.
+    chunks
+        The shape of the pieces that are decoded as one, if there are any.
     colour
         "rgb" or "cmyk" if the file says that the channels are those.
     alpha
@@ -145,6 +147,7 @@ class Picture:
     encoding: Encoding
     axes: str
     load: Callable[[Index], Any]
+    chunks: tuple[int, ...] | None = None
     colour: str | None = None
     alpha: str | None = None
     spacing: tuple[float | None, ...] | None = None

@@ -7,7 +7,17 @@ from pathlib import Path
 import numpy as np
 
 from .formats import FORMATS, format_named, is_dicom, is_zarr, open_single
-from .picture import FileError, Index, Picture, block_shape, note, reading, representable, size
+from .picture import (
+    FileError,
+    Index,
+    Picture,
+    Whole,
+    block_shape,
+    note,
+    reading,
+    representable,
+    size,
+)
 
 
 def open_picture(path: Path, dataset: str | None = None) -> Picture:
@@ -56,6 +66,14 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
         shape=shape,
         axes="Z" + first.axes.replace("??", "YX"),
         load=load,
+        chunks=(
+            1,
+            *(
+                first.shape
+                if isinstance(first.load, Whole)
+                else first.chunks or [1] * len(first.shape)
+            ),
+        ),
         spacing=first.spacing and (None, *first.spacing),
         origin=None,
         directions=(),

@@ -78,6 +78,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         axes,
         array.__getitem__,
         nodata=read_nodata(attributes, array.dtype),
+        chunks=array.chunks,
         native=native,
         inherited=named_attributes({"": native.get("root"), **native["groups"]}, attributes),
         lost=listed("the other arrays", [other for other in names if other != name]),
@@ -108,6 +109,9 @@ class Chunked:
 
     path: Path
     chunks: tuple[int, ...]
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return zarr.open_array(self.path, mode="r")[index]
 
     def __setitem__(self, index: Index, block: np.ndarray) -> None:
         zarr.open_array(self.path, mode="r+")[index] = block

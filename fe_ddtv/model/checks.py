@@ -54,9 +54,13 @@ def require_weights(layout: Ranks, values: np.ndarray, name: str) -> None:
 
 def finite_range(domain: Domain, f: np.ndarray, masked: bool = False) -> tuple[float, float]:
     """Return the range of the data, which must be finite."""
-    low, high = extremes(domain, f)
-    if math.isfinite(low) and math.isfinite(high):
-        return low, high
+    return require_finite(extremes(domain, f), masked)
+
+
+def require_finite(span: tuple[float, float], masked: bool = False) -> tuple[float, float]:
+    """Return a range of data if it is finite."""
+    if math.isfinite(span[0]) and math.isfinite(span[1]):
+        return span
     if masked:
         raise ValueError("the data holds NaN or infinity in cells that are not marked as missing")
     raise ValueError(

@@ -3,7 +3,18 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .parsing import choice, counts, flag, flag_or_file, integer, name_or_class, number, or_callable
+from .parsing import (
+    byte_count,
+    choice,
+    counts,
+    flag,
+    flag_or_file,
+    folder,
+    integer,
+    name_or_class,
+    number,
+    or_callable,
+)
 
 
 class Option(NamedTuple):
@@ -148,6 +159,15 @@ OPTIONS = {
             integer(1),
             None,
             "by default all usable cores, but at most OMP_NUM_THREADS; under MPI 1 per rank",
+        ),
+        Option(
+            "memory",
+            byte_count,
+            None,
+            "the most that a process may hold, such as 2G; a larger image goes block by block",
+        ),
+        Option(
+            "scratch", folder, None, "the folder for that solve's file; by default the output's"
         ),
         Option(
             "monitor",

@@ -6,6 +6,7 @@ Each returns the value, or raises a ValueError that says what was expected.
 import difflib
 import importlib
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
@@ -68,6 +69,22 @@ def integer(least: int) -> Parser:
         return int(real)
 
     return parse
+
+
+def byte_count(value: Any) -> int:
+    """Parse a size: bytes, or a number with K, M, G or T for a power of 1024."""
+    found = re.fullmatch(r"(?i)\s*(.*?)\s*([kmgt]?)(?:i?b)?\s*", str(value))
+    size = _real(found[1]) * 1024 ** " kmgt".index(found[2].lower() or " ") if found else math.nan
+    if not 1 <= size < math.inf:
+        raise ValueError("expected a size, such as 500M or 2G")
+    return int(size)
+
+
+def folder(value: Any) -> str:
+    """Parse the name of a folder."""
+    if not isinstance(value, str | os.PathLike) or not str(value):
+        raise ValueError("expected the name of a folder")
+    return os.fspath(value)
 
 
 def counts(value: Any) -> int | tuple[int, ...]:

@@ -12,9 +12,11 @@ from ..domain import Domain, GridDomain
 from ..model.checks import checked_weight, checked_weights, finite_range
 from ..model.data import cell_weights
 from ..model.fidelity import L1, L2, Poisson, compiled
+from ..model.outliers import Range
+from ..parallel import Ranks
 from ..result import Noise
 from .noise import white_noise
-from .sampling import picked
+from .sampling import Picker, picked
 from .scale import robust_range
 from .weight import noise_on_grid, noise_on_mesh, weight_on_grid, weight_on_mesh
 
@@ -25,19 +27,8 @@ def choose_weight(
     """Return the noise that the solve is to follow, if any, and the weight."""
     kind, blurred, missing = data.get("fidelity", L2), data.get("operator"), data.get("missing")
     denoising = kind is L2 and blurred is missing is data.get("data_weight") is None
-    automatic = isinstance(weight, str) and weight == "auto"
-    automatic |= weight is None and (denoising or sigma is not None)
-    if (automatic or isinstance(sigma, Noise)) and not denoising:
-        raise ValueError(
-            'weight="auto" and sigma are for L2 denoising without a mask, a data weight or a '
-            "blur; give the weight as a number, or leave it out for this model's default"
-        )
-    if isinstance(sigma, Noise) and len(sigma.sigma) != len(f):
-        raise ValueError(f"sigma is the noise of {len(sigma.sigma)} channels, not of {len(f)}")
-    if automatic:
+    if is_automatic(weight, sigma, denoising, len(f)):
         return _automatic(domain, f, tv == "isotropic", sigma, masked, data)
-    if sigma is not None and not isinstance(sigma, Noise):
-        raise ValueError('sigma only serves weight="auto", so give either a weight or sigma')
     if weight is None and "data_domain" in data:
         raise ValueError("reconstruct has no default weight: give one")
     if weight is not None:
@@ -56,39 +47,76 @@ def choose_weight(
     return None, weight
 
 
+def is_automatic(weight: Any, sigma: Any, denoising: bool, channels: int) -> bool:
+    """Tell whether the weight is to be chosen, or say why these arguments do not go together."""
+    automatic = isinstance(weight, str) and weight == "auto"
+    automatic |= weight is None and (denoising or sigma is not None)
+    if (automatic or isinstance(sigma, Noise)) and not denoising:
+        raise ValueError(
+            'weight="auto" and sigma are for L2 denoising without a mask, a data weight or a '
+            "blur; give the weight as a number, or leave it out for this model's default"
+        )
+    if isinstance(sigma, Noise) and len(sigma.sigma) != channels:
+        raise ValueError(f"sigma is the noise of {len(sigma.sigma)} channels, not of {channels}")
+    if not automatic and sigma is not None and not isinstance(sigma, Noise):
+        raise ValueError('sigma only serves weight="auto", so give either a weight or sigma')
+    return automatic
+
+
+def _given_noise(sigma: Any, span: Range, channels: int) -> Noise | None:
+    """Return the noise that is known without measuring: the caller's, or none in constant data."""
+    width = span[1] - span[0]
+    if sigma is None or isinstance(sigma, Noise):
+        return sigma or (None if width else white_noise(np.zeros(channels)))
+    if np.ndim(sigma):
+        raise TypeError(f"sigma must be one number or a result's noise, not {sigma!r}")
+    sigma = checked_weight(sigma, "sigma")
+    if sigma > 10 * width > 0:
+        raise ValueError(
+            f"sigma is {sigma:g}, but the data only spans {width:g}; 8- and 16-bit "
+            "samples count from 0 to 1"
+        )
+    return white_noise(np.full(channels, sigma))
+
+
 def _automatic(
     domain: Domain, f: np.ndarray, isotropic: bool, sigma: Any, masked: Any, data: Any
 ) -> tuple[Noise, float]:
-    low, high = finite_range(domain, f if masked is None else np.where(masked, 0, f))
-    if sigma is not None and not isinstance(sigma, Noise):
-        if np.ndim(sigma):
-            raise TypeError(f"sigma must be one number or a result's noise, not {sigma!r}")
-        sigma = checked_weight(sigma, "sigma")
-        if sigma > 10 * (high - low) > 0:
-            raise ValueError(
-                f"sigma is {sigma:g}, but the data only spans {high - low:g}; 8- and 16-bit "
-                "samples count from 0 to 1"
-            )
-        sigma = white_noise(np.full(len(f), sigma))
-    if low == high:
-        return sigma or white_noise(np.zeros(len(f))), 0.0
-    if isinstance(domain, GridDomain):
-        f, paired = f if masked is None else np.where(masked, np.nan, f), data.get("paired", False)
-        if domain.space.period == 1:  # signals, which are taken end to end
-            f, domain = (
-                f.reshape(len(f), -1),
-                GridDomain((domain.size,), 1, domain.space.spacing[1:]),
-            )
-        pick = partial(picked, domain, f)
-        noise = sigma or noise_on_grid(domain.shape, pick)
-        if paired:
-            # Nothing may depend on the phase.
-            level = np.sqrt(np.mean(noise.sigma.reshape(-1, 2) ** 2, axis=1)).repeat(2)
-            noise = replace(white_noise(level), spectra=noise.spectra, margin=noise.margin)
-        # Ranks whose libraries round differently must still solve one problem.
-        noise = domain.layout.gather(noise)[0]
-        weight = weight_on_grid(domain.shape, domain.space.spacing, pick, isotropic, noise, paired)
-    else:
-        noise = sigma or noise_on_mesh(domain, f)
-        weight = weight_on_mesh(domain, f, isotropic, noise, data.get("mass"))
-    return noise, domain.layout.max(weight)
+    span, layout = (
+        finite_range(domain, f if masked is None else np.where(masked, 0, f)),
+        domain.layout,
+    )
+    if not isinstance(domain, GridDomain):
+        noise = _given_noise(sigma, span, len(f)) or noise_on_mesh(domain, f)
+        if span[0] == span[1]:
+            return noise, 0.0
+        return noise, layout.max(weight_on_mesh(domain, f, isotropic, noise, data.get("mass")))
+    f = f if masked is None else np.where(masked, np.nan, f)
+    if domain.space.period == 1:  # signals, which are taken end to end
+        f, domain = f.reshape(len(f), -1), GridDomain((domain.size,), 1, domain.space.spacing[1:])
+    image = (domain.shape, domain.space.spacing, len(f), partial(picked, domain, f), span, layout)
+    return weight_from_samples(*image, isotropic, sigma, data.get("paired", False))
+
+
+def weight_from_samples(
+    shape: tuple[int, ...],
+    spacing: tuple[float, ...],
+    channels: int,
+    pick: Picker,
+    span: Range,
+    layout: Ranks,
+    isotropic: bool,
+    sigma: Any,
+    paired: bool = False,
+) -> tuple[Noise, float]:
+    """Return the noise and the automatic weight of an image with this range of values."""
+    noise = _given_noise(sigma, span, channels) or noise_on_grid(shape, pick)
+    if span[0] == span[1]:
+        return noise, 0.0
+    if paired:
+        # Nothing may depend on the phase.
+        level = np.sqrt(np.mean(noise.sigma.reshape(-1, 2) ** 2, axis=1)).repeat(2)
+        noise = replace(white_noise(level), spectra=noise.spectra, margin=noise.margin)
+    # Ranks whose libraries round differently must still solve one problem.
+    noise = layout.gather(noise)[0]
+    return noise, layout.max(weight_on_grid(shape, spacing, pick, isotropic, noise, paired))

@@ -150,9 +150,7 @@ class OuterLoop:
         stop, wanted = options["stop"], False
         if not repeated:
             self.history.append(record)
-            if options["monitor"] and layout.rank == 0:
-                show(options["monitor"], _monitor_line(record, self.best.bulk_gap, options.prefix))
-            wanted = ask_callbacks(options, record, layout)
+            wanted = announce(options, record, self.best.bulk_gap, layout)
         if math.isnan(record.gap) or not math.isfinite(self.best.energy):
             return "diverged"
         if wanted:
@@ -170,6 +168,13 @@ class OuterLoop:
         moved = max(energies) - min(energies)
         error = last.gap * abs(last.energy)
         return not self.best.meets(self.options["rtol"]) and moved < 0.1 * error
+
+
+def announce(options: Options, record: Record, bulk_gap: float, layout: Ranks) -> bool:
+    """Show a record to the monitor, and do as `ask_callbacks` does."""
+    if options["monitor"] and layout.rank == 0:
+        show(options["monitor"], _monitor_line(record, bulk_gap, options.prefix))
+    return ask_callbacks(options, record, layout)
 
 
 def ask_callbacks(options: Options, record: Any, layout: Ranks) -> bool:

@@ -90,7 +90,7 @@ class Solver:
         run = OuterLoop(kind, model, self.options)
         try:
             with event("Solve"):
-                reason = run.solve(u, None if p is None else p / units.dual)
+                reason = run.solve(u, p if p is None or units.dual == 1 else p / units.dual)
             if self.options["view"]:
                 view(self.options, domain)
         finally:

@@ -21,7 +21,7 @@ from support.files import copy, field_of, samples
 
 import fe_ddtv
 from fe_ddtv.cli import main
-from fe_ddtv.io.memory import check_memory, machine_memory
+from fe_ddtv.io.memory import machine_memory, shortage
 from fe_ddtv.io.output import Output
 
 COMMAND = ("-m", "fe_ddtv", "denoise")
@@ -145,19 +145,20 @@ def test_oversized_headers_are_refused_under_a_memory_cap(tmp_path, run):
         resource.setrlimit(resource.RLIMIT_AS, (3 * 10**9,) * 2)
 
     one_thread = {"OPENBLAS_NUM_THREADS": "1", "MALLOC_ARENA_MAX": "1"}
-    done = run(*COMMAND, *names, "out", check=False, preexec_fn=cap, env=one_thread)
+    done = run(
+        *COMMAND, *names, "out", "--fidelity=l1", check=False, preexec_fn=cap, env=one_thread
+    )
     assert done.returncode == 2
     for name, line in zip(names, done.stderr.splitlines(), strict=True):
         assert re.search(rf"{name} \(12000x12000\) needs about [5-9]\.\d GB", line)
-        assert "more machines" in line
+        assert "other than L2 it cannot go block by block" in line and "more machines" in line
 
 
 def test_the_memory_check_counts_ranks_and_can_be_overridden(tmp_path, capsys):
     declare(tmp_path / "in.npy", 10**6)
     field = field_of(tmp_path / "in.npy")
-    check_memory(field, ranks=10**6, neighbours=2)
-    with pytest.raises(ValueError, match="needs about .* TB"):
-        check_memory(field, ranks=10**6, neighbours=10**6)
+    assert shortage(field, ranks=10**6, neighbours=2) is None
+    assert re.search("needs about .* TB", shortage(field, ranks=10**6, neighbours=10**6))
     line = ["denoise", str(tmp_path / "in.npy"), str(tmp_path / "out.npy"), "--no-memory-check"]
     assert main(line) == 2
     assert "it needs 1000000000000 bytes" in capsys.readouterr().err  # the next check: the disk

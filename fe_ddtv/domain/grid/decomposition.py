@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import product
 from math import ceil, prod
 from typing import Any
 
@@ -204,3 +205,15 @@ def intersection(a: Box, b: Box) -> Box | None:
 def extent(box: Box) -> tuple[int, ...]:
     """Return the shape of a box."""
     return tuple(side.stop - side.start for side in box)
+
+
+def pieces(shape: tuple[int, ...], cells: float, chunks: tuple[int, ...] | None) -> list[Box]:
+    """Return boxes of at most so many cells that make up a grid, of whole chunks if one fits."""
+    widths = list(map(min, chunks, shape)) if chunks and prod(chunks) <= cells else [1] * len(shape)
+    for axis in reversed(range(len(shape))):
+        widths[axis] = min(widths[axis] * max(int(cells // prod(widths)), 1), shape[axis])
+    sides = (
+        [slice(k, min(k + width, n)) for k in range(0, n, width)]
+        for n, width in zip(shape, map(int, widths), strict=True)
+    )
+    return list(product(*sides))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, lru_cache
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -125,6 +126,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         profile, nodata = tags.valueof(34675), representable(tags.valueof(42113, []), series.dtype)
         mask = masks[0].asarray() != 0 if masks and len(images) == 1 else None
         encoding, load = _samples(path, file, number, stored)
+        sizes = {} if series.dataoffset else dict(zip("YX", _segment_shape(page), strict=True))
     y = axes.find("Y")
     if palette is not None or orientation != 1:
         raw = load
@@ -158,6 +160,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         encoding,
         axes,
         load,
+        chunks=tuple(sizes.get(axis, 1) for axis in axes),
         colour=colour,
         alpha=alphas[-1] if alphas and "S" in axes else None,
         spacing=turned([steps.get(axis) for axis in axes], orientation, y) if steps else None,
@@ -223,10 +226,42 @@ def _samples(
     def load(index: Index) -> np.ndarray:
         block = np.empty(block_shape(index, shape), encoding.dtype)
         for at, k in np.ndenumerate(np.arange(total).reshape(shape[:outer])[index[:outer]]):
-            block[at] = plane(int(k))[index[outer:]]
+            part = None if old else _part(pages()[k], index[outer:])
+            block[at] = plane(int(k))[index[outer:]] if part is None else part
         return block
 
     return encoding, load
+
+
+def _segment_shape(page: Any) -> tuple[int, int]:
+    """Return the size of a page's tiles or strips."""
+    tiled = page.is_tiled
+    return (page.tilelength, page.tilewidth) if tiled else (page.rowsperstrip, page.imagewidth)
+
+
+def _part(page: Any, index: Index) -> np.ndarray | None:
+    """Decode only the tiles or strips of a block, if that saves work and the page is simple."""
+    key = getattr(page, "keyframe", None)
+    if key is None or key.axes not in ("YX", "YXS") or len(index) != len(key.axes):
+        return None
+    (height, width), count = _segment_shape(key), len(page.dataoffsets)
+    rows, columns = (np.arange(n)[part] for n, part in zip(key.shape, index[:2], strict=False))
+    down, across = np.unique(rows // height), np.unique(columns // width)
+    special = key.jpegheader is not None or not all(page.databytecounts)
+    if special or len(down) * len(across) > 0.8 * count:
+        return None
+    block, file = (
+        np.empty((len(rows), len(columns), *key.shape[2:]), key.dtype),
+        page.parent.filehandle,
+    )
+    for y, x in product(down.tolist(), across.tolist()):
+        file.seek(page.dataoffsets[k := y * -(-key.imagewidth // width) + x])
+        segment = key.decode(file.read(page.databytecounts[k]), k, jpegtables=page.jpegtables)[0][0]
+        ys = slice(*np.searchsorted(rows, (y * height, (y + 1) * height)))
+        xs = slice(*np.searchsorted(columns, (x * width, (x + 1) * width)))
+        picked = segment[rows[ys] - y * height][:, columns[xs] - x * width]
+        block[ys, xs] = picked.reshape(block[ys, xs].shape)
+    return block[:, :, *index[2:]]
 
 
 def _decoded(path: Path, page: Any, old: bool) -> np.ndarray:

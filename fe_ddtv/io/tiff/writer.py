@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ import tifffile
 from ..picture import METRES, Picture, full_index, note
 from .metadata import OME_TYPES, append_directories, exif_directories, ome_xml
 
+# A page of more bytes is written in tiles, so that it need not be in memory.
+_LARGE_PAGE, _TILE = 2**27, 512
 _EXTRA_SAMPLES = {None: 0, "unknown": 0, "premultiplied": 1, "straight": 2}
 
 
@@ -31,19 +34,25 @@ def write(path: Path, picture: Picture, samples: Any) -> None:
         options["software"] = False if any(tag[0] == 305 for tag in tags) else options["software"]
     kinds = {name: options.pop(name, None) for name in ("byteorder", "bigtiff", "imagej", "ome")}
 
-    def pages() -> Iterator[np.ndarray]:
-        for at in np.ndindex(shape[:outer]):
-            index = full_index(tuple(slice(k, k + 1) for k in at), shape)
-            yield samples[index].reshape(shape[outer:]).astype(dtype, copy=False)
-
     # tifffile packs bits, and takes planes of samples, only from a whole array.
-    whole = not outer or dtype.kind == "b" or "bitspersample" in options or "S" in axes[:-1]
+    whole = dtype.kind == "b" or "bitspersample" in options or "S" in axes[:-1] or len(shape) < 2
+    plane, side = shape[outer:], None
+    if math.prod(plane) * dtype.itemsize > _LARGE_PAGE and not (whole or kinds["imagej"]):
+        options["tile"] = side = (_TILE, _TILE)
+    whole |= not (outer or side)
+
+    def parts() -> Iterator[np.ndarray]:
+        """Yield the pages, or the tiles of each."""
+        steps = (1,) * outer + (side or plane[:2])
+        for at in product(*(range(0, n, step) for n, step in zip(shape, steps, strict=False))):
+            key = tuple(slice(k, k + step) for k, step in zip(at, steps, strict=True))
+            yield samples[full_index(key, shape)][(0,) * outer].astype(dtype, copy=False)
+
     with tifffile.TiffWriter(path, **kinds) as file:
-        data = samples[full_index(..., shape)].astype(dtype, copy=False) if whole else pages()
+        data = samples[full_index(..., shape)].astype(dtype, copy=False) if whole else parts()
         file.write(data, shape=shape, dtype=dtype, **options)
         if picture.valid is not None:
-            plane = tuple(slice(None) if letter in "YX" else slice(1) for letter in axes)
-            mask = picture.valid(plane)
+            mask = picture.valid(tuple(slice(None if letter in "YX" else 1) for letter in axes))
             how = {"subfiletype": 4, "photometric": "mask", "metadata": None}
             file.write(mask.reshape([shape[axes.index(letter)] for letter in "YX"]), **how)
     if directories and not kinds["bigtiff"]:

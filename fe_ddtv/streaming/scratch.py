@@ -1,0 +1,135 @@
+"""The iterate between visits to a block, in a file."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import socket
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays.memory import in_bytes
+from ..domain.grid.decomposition import Box, extent
+from ..io.contiguous import Contiguous
+from ..io.output import on_root
+from ..io.staging import scratch
+from ..parallel import Ranks, collective
+from .tiling import Tiling
+
+
+class Scratch:
+    """Holds u and p, as one array with u for its first component.
+
+    The layers at the blocks' borders are always kept, since they make a block's problem. The cells
+    within only shorten a second solve. They take disk space only once they are written.
+
+    Parameters
+    ----------
+    folder
+        Where the file is to be. All ranks must see it.
+    tiling, channels, dtype, layout
+        The blocks, the values, and the ranks.
+    reserved
+        The bytes of that disk that the output will take.
+
+    Attributes
+    ----------
+    has_room
+        Whether the disk can hold all cells.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        tiling: Tiling,
+        channels: int,
+        dtype: np.dtype,
+        layout: Ranks,
+        reserved: int,
+    ) -> None:
+        self._folder, self._borders, self._stack = folder, tiling.borders, ExitStack()
+        self._fields, self._dtype = (1 + len(tiling.shape), channels), dtype
+        # With the layers' axis first, each of them is written in long runs.
+        shapes = [
+            (len(layers), *self._fields, *np.delete(tiling.shape, axis).tolist())
+            for axis, layers in enumerate(self._borders)
+        ] + [(*self._fields, *tiling.shape)]
+        ends = np.cumsum([0, *(prod(shape) * dtype.itemsize for shape in shapes)]).tolist()
+        try:
+            path, self.has_room = on_root(layout.comm, lambda: self._create(*ends[-2:], reserved))
+            file = self._opened(path, layout)
+        except BaseException:
+            self.close()
+            raise
+        first = Contiguous(file, 0, (), dtype)
+        *self._layers, self._whole = (
+            replace(first, offset=end, shape=shape)
+            for end, shape in zip(ends, shapes, strict=False)
+        )
+
+    def _create(self, least: int, most: int, reserved: int) -> tuple[Path, bool]:
+        with self._errors():
+            free = shutil.disk_usage(self._folder).free - reserved
+            if free < least:
+                raise ValueError(
+                    f"the solve needs {in_bytes(least + reserved)} of disk in {self._folder}, and "
+                    f"{in_bytes(free + reserved)} is free; ddtv_scratch names another folder"
+                )
+            path = self._stack.enter_context(scratch(self._folder / "iterate"))
+            with path.open("wb") as file:
+                file.truncate(most if most <= free else least)
+        return path, most <= free
+
+    def _opened(self, path: Path, layout: Ranks) -> Path | int:
+        """On one machine the file needs no name, and then no end of the process leaves it."""
+        local = len(set(layout.gather(socket.gethostname()))) == 1 and os.name == "posix"
+        with collective(layout.comm), self._errors():
+            descriptor = os.open(path, os.O_RDWR)
+        if local:
+            self._stack.close()
+        self._stack.callback(os.close, descriptor)
+        return descriptor if local else path
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            cause = error.strerror or error
+            raise OSError(f"cannot keep a scratch file in {self._folder}: {cause}") from error
+
+    def _parts(self, box: Box) -> Iterator[tuple[Contiguous, Box, int, np.ndarray]]:
+        """Yield each axis's layers, their part in a box, the axis, and their places in the box."""
+        for axis, (array, layers) in enumerate(zip(self._layers, self._borders, strict=True)):
+            mine = slice(*np.searchsorted(layers, (box[axis].start, box[axis].stop)).tolist())
+            if mine.start < mine.stop:
+                index = (mine, slice(None), slice(None), *box[:axis], *box[axis + 1 :])
+                yield array, index, 2 + axis, layers[mine] - box[axis].start
+
+    def read(self, box: Box, whole: bool) -> np.ndarray:
+        """Return the fields in a box. Unless it is read `whole`, only the borders are not zero."""
+        with self._errors():
+            if whole:
+                state = self._whole[(slice(None), slice(None), *box)]
+            else:
+                state = np.zeros((*self._fields, *extent(box)), self._dtype)
+            for array, index, axis, places in self._parts(box):
+                np.moveaxis(state, axis, 0)[places] = array[index]
+        return state
+
+    def write(self, box: Box, state: np.ndarray, whole: bool) -> None:
+        """Keep the borders of the fields in a box, or the `whole` of them."""
+        with self._errors():
+            if whole:
+                self._whole[(slice(None), slice(None), *box)] = state
+            for array, index, axis, places in self._parts(box):
+                array[index] = np.moveaxis(state, axis, 0)[places]
+
+    def close(self) -> None:
+        """Remove the file."""
+        self._stack.close()

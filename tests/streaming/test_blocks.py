@@ -1,0 +1,201 @@
+"""Solves by blocks, against those in memory and against NumPy."""
+
+import os
+import tracemalloc
+
+import numpy as np
+import pytest
+from support.grids import energy, picture
+from support.solving import TVS, denoise
+
+import fe_ddtv
+from fe_ddtv.streaming.tiling import Tiling
+
+VOLUME, IMAGE = picture((44, 40, 36)).astype(np.float32), picture((150, 130))
+COLOUR = np.stack([picture((110, 100), k, 0.03 * 3**k) for k in range(3)], axis=-1)
+
+
+def by_blocks(f, weight=0.1, memory="600K", dtype=None, **given):
+    out = np.full(f.shape, np.nan, dtype or f.dtype)
+    result = denoise("auto", f, weight, out=out, memory=memory, **given)
+    assert result.u is out and result.p is None
+    return result
+
+
+def assert_agree(ours, exact, rtol=1e-4):
+    """The gap is true, and bounds the distance from the minimiser."""
+    assert ours.converged and ours.gap <= rtol
+    assert ours.energy * (1 - ours.gap) <= exact.energy
+    assert exact.energy * (1 - exact.gap) <= ours.energy
+
+
+def shared_file(comm, folder, name, shape, dtype):
+    path = comm.bcast(folder / name)
+    if comm.rank == 0:
+        np.lib.format.open_memmap(path, "w+", dtype, shape)
+    comm.Barrier()
+    return np.load(path, "r+")
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("weight", "tv"), [(0.05, TVS[0]), (0.2, TVS[0]), (0.8, TVS[0]), (0.05, TVS[1]), (0.8, TVS[1])]
+)
+def test_a_volume_is_within_its_gap_and_has_no_seam(weight, tv, comm, tmp_path, monkeypatch):
+    tilings, within = [], Tiling.within
+    monkeypatch.setattr(Tiling, "within", lambda *a: tilings.append(within(*a)) or tilings[-1])
+    out = shared_file(comm, tmp_path, "out.npy", VOLUME.shape, np.float32)
+    memory = 3e6 if comm.size == 1 else 2.25e6
+    ours = denoise("auto", VOLUME, weight, tv=tv, out=out, memory=memory, comm=comm)
+    exact = denoise("auto", VOLUME.astype(float), weight, tv=tv, rtol=2e-6)
+    assert_agree(ours, exact)
+    assert ours.energy == pytest.approx(energy(out, VOLUME, weight, tv), rel=1e-10)
+    error = out - exact.u
+    assert np.linalg.norm(error) <= sum(np.sqrt(2 * r.gap * r.energy) for r in (ours, exact))
+
+    assert len(blocks := tilings[-1].blocks()) >= 4
+    for axis in range(3):
+        layers = np.sqrt(np.mean(np.moveaxis(error, axis, 0) ** 2, axis=(1, 2)))
+        cuts = {block[axis].start + k for block in blocks for k in (-1, 0) if block[axis].start}
+        if cuts:
+            assert layers[list(cuts)].mean() <= 1.25 * np.delete(layers, list(cuts)).max()
+    comm.Barrier()
+    assert os.listdir(os.path.dirname(out.filename)) == ["out.npy"]
+
+
+HOLES = np.random.default_rng(0).random(COLOUR.shape) < 0.02
+HOLES[20:95, :70] = True
+SPIKES = np.where(np.random.default_rng(1).random(IMAGE.shape) < 0.002, 1e6, IMAGE)
+CASES = {
+    "signal": (picture((30_000,)), {"weight": 0.5}),
+    "four axes": (picture((17, 6, 18, 19)), {"weight": 0.04, "memory": "2M"}),
+    "thin": (picture((2, 3000, 3)), {"spacing": (1, 1, 1)}),
+    "spacing": (IMAGE, {"spacing": (3, 0.5), "tv": "isotropic"}),
+    "bounds": (IMAGE, {"bounds": (0.2, 0.6)}),
+    "offset": (IMAGE + 1e6, {}),
+    "outliers": (SPIKES, {}),
+    "integers": ((IMAGE.clip(0, 1) * 255).astype(np.uint8), {"dtype": float}),
+    "channels": (np.moveaxis(COLOUR, -1, 1), {"channel_axis": 1, "tv": "isotropic"}),
+    "no data": (np.ma.array(IMAGE[:110, :100], mask=HOLES[..., 0]), {"tv": "isotropic"}),
+    "no data in a channel": (np.ma.array(COLOUR, mask=HOLES), {"channel_axis": -1, "memory": "2M"}),
+    "automatic": (COLOUR, {"weight": None, "channel_axis": -1, "bounds": (0, 1), "memory": "2M"}),
+    "photons": (
+        np.random.default_rng(0).poisson(60 * picture((260, 250), sigma=0)) / 60,
+        {"weight": None, "memory": "3M"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_model_has_the_answer_that_it_has_in_memory(name):
+    f, given = CASES[name]
+    ours = by_blocks(f, **given)
+    given = {key: value for key, value in given.items() if key not in ("memory", "dtype")}
+    exact = denoise("auto", f, **given, rtol=1e-6)
+    assert ours.weight == pytest.approx(exact.weight, rel=1e-6)
+    assert_agree(ours, exact)
+    assert np.sqrt(np.mean((ours.u - np.ma.getdata(exact.u)) ** 2)) < 1e-3
+    assert np.array_equal(ours.u[np.ma.getmaskarray(f)], np.ma.getdata(f)[np.ma.getmaskarray(f)])
+    assert name != "photons" or ours.noise.exponent > 0
+    assert name != "automatic" or np.ptp(ours.noise.scales) > 0
+
+
+@pytest.mark.parallel([2, 4])
+@pytest.mark.parametrize("name", ["spacing", "no data", "photons"])
+def test_ranks_share_each_block(name, comm, tmp_path):
+    f, given = CASES[name]
+    out = shared_file(comm, tmp_path, "out.npy", f.shape, float)
+    given = {key: value for key, value in given.items() if key != "memory"}
+    ours = denoise("auto", f, **given, out=out, memory=f.size * 48 / comm.size, comm=comm)
+    exact = denoise("auto", f, **given, rtol=1e-6)
+    assert_agree(ours, exact)
+    assert ours.p is None and np.sqrt(np.mean((out - np.ma.getdata(exact.u)) ** 2)) < 1e-3
+
+
+@pytest.mark.parametrize("tv", TVS)
+def test_the_gap_is_true_after_every_sweep_and_reaches_any_tolerance(tv):
+    exact = denoise("auto", IMAGE, 0.1, tv=tv, rtol=1e-8)
+    for sweeps in (1, 2, 3):
+        ours = by_blocks(IMAGE, tv=tv, stop="none", max_it=sweeps, overlap=1, sub_max_it=10)
+        assert ours.energy == pytest.approx(energy(ours.u, IMAGE, 0.1, tv), rel=1e-12)
+        assert not ours.converged and 0 < ours.energy - exact.energy <= ours.gap * ours.energy
+    assert_agree(by_blocks(IMAGE, tv=tv, rtol=2e-7, memory="2M"), exact, 2e-7)
+
+
+def test_the_gap_is_that_of_the_rounded_answer():
+    ours = by_blocks(IMAGE + 30, dtype=np.float32)
+    assert ours.energy == pytest.approx(energy(ours.u, IMAGE + 30, 0.1), rel=1e-12)
+    with pytest.warns(fe_ddtv.ConvergenceWarning, match="max_it"):
+        assert by_blocks(IMAGE, dtype=np.float16, max_it=3).gap > 1e-4
+
+
+class Counted:
+    """An array that notes the boxes that are written to it."""
+
+    def __init__(self, like, chunks=None):
+        self.shape, self.dtype, self.boxes, self.chunks = like.shape, like.dtype, [], chunks
+
+    def __setitem__(self, box, values):
+        self.boxes.append(box)
+
+
+def test_later_sweeps_visit_only_where_the_gap_is():
+    f = picture((400, 300))
+    f[100:] = 0.3
+    out, counts = Counted(f, (20, 50)), []
+    denoise("auto", f, 0.4, out=out, memory="1M", monitor=lambda _: counts.append(len(out.boxes)))
+    assert len(counts) > 1 and np.diff(counts).max() < counts[0] / 2
+    assert all(a.start % 20 == b.start % 50 == 0 for a, b in out.boxes[: counts[0]])
+
+
+@pytest.mark.parametrize("given", [{}, {"tv": "isotropic"}, {"weight": 0.01}, {"bounds": (0, 0.5)}])
+def test_the_arrays_stay_within_the_budget(given):
+    f = picture((400, 300)).astype(np.float32)
+    by_blocks(f, **given, memory="2M")  # compiles
+    out = Counted(f)
+    tracemalloc.start()
+    denoise("auto", f, **{"weight": 0.1} | given, out=out, memory="2M")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert 2**19 < peak < 2**21
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"memory": "10K"}, r"ddtv_memory is 10.2 kB, but one block needs \d+.\d kB"),
+        ({"memory": "much"}, "expected a size"),
+        ({"out": None}, r"needs about \d.\d MB .* without out"),
+        ({"out": IMAGE}, "out must be another array"),
+        ({"fidelity": "l1"}, r"needs about \d.\d MB .* other than L2"),
+        ({"weight": 0 * IMAGE}, "a weight for each cell"),
+        ({"method": "fista"}, "with ddtv_type fista"),
+        ({"call": fe_ddtv.inpaint}, r"needs about \d.\d MB"),
+        ({"weight": -1}, "not negative"),
+        ({"f": np.where(IMAGE > 1.2, np.nan, IMAGE)}, "NaN"),
+    ],
+)
+def test_refusals_come_before_anything_is_written(given, message):
+    out = Counted(IMAGE)
+    with pytest.raises(ValueError, match=message):
+        denoise(**{"f": IMAGE, "out": out, "memory": "600K"} | given)
+    assert not out.boxes
+
+
+def test_too_little_disk_is_refused_with_the_size(tmp_path):
+    huge = np.broadcast_to(np.float32(0), (2**15,) * 3)
+    with pytest.raises(ValueError, match=rf"needs \d+.\d TB of disk in {tmp_path}"):
+        denoise("auto", huge, out=Counted(huge), memory="1G", scratch=tmp_path)
+    assert not os.listdir(tmp_path)
+
+
+def test_what_fits_is_solved_as_ever_and_a_batch_keeps_no_p():
+    assert np.array_equal(denoise("auto", IMAGE, memory="1G").u, denoise("auto", IMAGE).u)
+    stack = by_blocks(VOLUME, axes=(1, 2))
+    assert np.abs(stack.u - denoise("auto", VOLUME, axes=(1, 2)).u).max() < 0.02
+
+
+def test_another_local_solver_and_a_view(capsys):
+    ours = by_blocks(IMAGE, memory="2M", sub_type="fista", rtol=1e-3, view=True)
+    assert_agree(ours, denoise("auto", IMAGE, rtol=1e-6), 1e-3)
+    assert "one at a time" in (printed := capsys.readouterr().out) and "type: fista" in printed
