@@ -304,7 +304,7 @@ def inpaint(
             raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
         if call.masked is not None:
             unknown, call.masked = np.logical_or(unknown, call.masked), None
-        more = fields | {"missing": unknown, "smoothing": smoothing}
+        more: dict[str, Any] = fields | {"missing": unknown, "smoothing": smoothing}
         return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, **more)
 
     fields = {"weight": weight, "missing": missing, "data_weight": data_weight}
@@ -354,7 +354,8 @@ def segment(
 
     def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
         call.require_same(means=means, tv=tv, smoothing=smoothing)
-        more = call.weights(fields["weight"], tv) | {"missing": call.masked, "smoothing": smoothing}
+        more = call.weights(fields["weight"], tv)
+        more |= {"missing": call.masked, "smoothing": smoothing}
         data_weight = call.field(fields["data_weight"], "data_weight")
         problem = Segmentation(call.domain, call.f, tv=tv, data_weight=data_weight, **more)
         p = previous.p() if (previous := call.previous()) else None

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -146,9 +147,12 @@ class Batch:
         order = others + axes + [a for a in range(ndim) if a not in others + axes]
         return tuple(sides.get(a, slice(None)) for a in range(ndim)), order
 
+    def _given(self, box: Box) -> dict[str, Any]:
+        return {n: _each(partial(self._read, n, box=box), v) for n, v in self.fields.items()}
+
     def _read(self, name: str, values: Any, box: Box) -> Any:
         """Return an argument for some problems. One of a single problem's shape serves all."""
-        if name == "sigma" or not (isinstance(values, list) or getattr(values, "shape", ())):
+        if name == "sigma" or not (isinstance(values, list) or getattr(values, "shape", None)):
             return values
         values = sliceable(values, name, pairs=True)
         if tuple(values.shape) == self.grid and name != "image":
@@ -232,8 +236,7 @@ class Batch:
         return result, np.array(whole) if parts is None else parts
 
     def _solve_chunk(self, box: Box, threads: int) -> Result:
-        fields, rtol = self.fields.items(), self.options["rtol"]
-        given = {n: _each(lambda v, n=n: self._read(n, v, box), values) for n, values in fields}
+        given, rtol = self._given(box), self.options["rtol"]
         left = np.arange(len(given["image"]))
         total, parts = self._solve_stack(given, rtol / (2 if len(left) > 1 else 1), threads)
         while len(parts) > 1 and total.converged:
@@ -290,7 +293,7 @@ class Batch:
 
     def _choice(self, box: Box, threads: int) -> Result:
         """Return the result of some problems before any step."""
-        given = {n: _each(lambda v, n=n: self._read(n, v, box), v) for n, v in self.fields.items()}
+        given = self._given(box)
         call, self.call = (
             self.call,
             self.call | {"solver_parameters": _NO_STEP, "options_prefix": None},

@@ -26,6 +26,8 @@ from .checks import checked_shape
 class ArrayTerm:
     """What `TotalVariation` is on arrays. The arguments are that class's."""
 
+    _tau: float
+
     def __init__(
         self,
         shape: Any,

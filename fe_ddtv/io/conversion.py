@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -139,9 +140,9 @@ def _arranged(
         at = len(axes.strip("SC")) if target.format == "nifti" else 0
         order[at:at] = field.frames
         axes = axes[:at] + "".join(_frame_letters(source, field.frames)) + axes[at:]
+    per_axis: tuple[Any, ...] = (source.spacing, source.directions)
     spacing, directions = (
-        values and tuple(None if a is None else values[a] for a in order)
-        for values in (source.spacing, source.directions)
+        values and tuple(None if a is None else values[a] for a in order) for values in per_axis
     )
     shape = tuple(1 if axis is None else lengths[axis] for axis in order)
     return replace(target, shape=shape, axes=axes, spacing=spacing, directions=directions), order

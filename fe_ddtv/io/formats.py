@@ -53,6 +53,7 @@ _ITK: dict[str, Any] = {
     "keeps": "alpha spacing cmyk affine",
     "needs": ("SimpleITK", "itk"),
 }
+_MRC: dict[str, Any] = _ITK | {"dtypes": ("uint8", "int16", "uint16", "float32")}
 
 FORMATS = {
     "png": Format(
@@ -99,9 +100,7 @@ FORMATS = {
     ),
     "nrrd": Format("NRRD", "itk", (".nrrd", ".nhdr"), (b"NRRD",), **_ITK),
     "mha": Format("MetaImage", "itk", (".mha", ".mhd"), (b"ObjectType", b"NDims"), **_ITK),
-    "mrc": Format(
-        "MRC", "itk", (".mrc", ".rec"), **_ITK | {"dtypes": ("uint8", "int16", "uint16", "float32")}
-    ),
+    "mrc": Format("MRC", "itk", (".mrc", ".rec"), **_MRC),
     "dicom": Format("DICOM", "itk", (".dcm", ".dicom", ".ima"), **_ITK),
     "npy": Format(".npy", "npy", (".npy",), (b"\x93NUMPY",), keeps="alpha cmyk", blockwise=True),
     "hdf5": Format(

@@ -126,7 +126,7 @@ def _mrc_header(path: Path, nbytes: int) -> bytes:
 
 def _write_mrc(path: Path, header: bytes, samples: np.ndarray) -> None:
     """Write samples behind the header that they came with, of which ITK would keep little."""
-    order = "<" if np.frombuffer(header, "<u4", 4)[3] < 256 else ">"
+    order: Any = "<" if np.frombuffer(header, "<u4", 4)[3] < 256 else ">"
     words = np.frombuffer(bytearray(header[:1024]), f"{order}f4")
     words[[19, 20, 21, 54]] = samples.min(), samples.max(), samples.mean(), samples.std()
     with path.open("wb") as file:

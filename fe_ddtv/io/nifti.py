@@ -76,7 +76,7 @@ def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
     if picture.origin is not None:
         scale = METRES.get(str(picture.unit), 1e-3) / METRES[unit]
         for column, vector in [*enumerate(picture.directions[: len(space)]), (3, picture.origin)]:
-            affine[:3, column] = scale * _LPS @ vector
+            affine[:3, column] = scale * _LPS @ np.asarray(vector)
     kind = nibabel.Nifti1Image if max(samples.shape) < 2**15 else nibabel.Nifti2Image
     image = kind(samples, affine, dtype=samples.dtype)
     if picture.unit in METRES:

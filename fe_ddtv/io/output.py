@@ -111,7 +111,7 @@ class Output:
         mask, picture = np.ma.getmask(values), self.picture
         values = np.ma.filled(values, picture.encoding.offset)
         samples, clipped = picture.encoding.encode(values > 0.5 if self._labels else values)
-        if (taken := picture.is_nodata(samples) if picture.nodata else np.False_).any():
+        if picture.nodata and (taken := picture.is_nodata(samples)).any():
             samples = _beside(samples, taken)
         if mask.any() and not self._labels:
             stored, source = self.frame.samples(index), self._source
@@ -239,7 +239,7 @@ class Output:
         elif picture.format == "tiff":
             self._module.write(staged, picture, raw)
         elif not self._format.blockwise:
-            mapped = np.memmap(raw.path, raw.dtype, "c", 0, raw.shape, "CF"[raw.fortran])
+            mapped = np.memmap(raw.path, raw.dtype, "c", 0, raw.shape, "F" if raw.fortran else "C")
             self._module.write(staged, picture, np.asarray(mapped))
         commit(staged, picture.path, self._overwrite)
 

@@ -66,7 +66,7 @@ def _dual_row(ndim: int, constraint: str) -> Callable[..., None]:
                 radius = faces(f.bound, row.cells, cell)
             else:
                 norm, ball = sqrt(square), wide(at(f.bound, cell, 0.0))
-                length, radius = (norm, norm, norm), (ball, ball, ball)
+                length, radius = (norm, norm, norm), (ball, ball, ball, ball)
             f.p[(ndim - 1) * size + i] = _damped(p[2], d[2], length[2], radius[2])
             if ndim > 1:
                 f.p[i] = _damped(p[0], d[0], length[0], radius[0])

@@ -116,8 +116,8 @@ def row_at(grid: Geometry, slab: int, line: int, start: int, stop: int) -> Row:
     """Locate the columns from `start` to `stop` of one line."""
     area, across = grid.lines * grid.columns, max(grid.sublines, 1)
     # A division of 32 bits is several times faster than one of 64.
-    place = np.intp(np.uint32(slab) % np.uint32(grid.period)) if grid.period else slab
-    subline = np.intp(np.uint32(line) % np.uint32(across)) if grid.sublines else 0
+    place: Any = np.intp(np.uint32(slab) % np.uint32(grid.period)) if grid.period else slab
+    subline: Any = np.intp(np.uint32(line) % np.uint32(across)) if grid.sublines else 0
     return Row(
         slab * area + line * grid.columns,
         start,

@@ -53,7 +53,8 @@ def noise_of(picture: np.ndarray) -> Noise:
 def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:
     sigma, spectra, brightness, levels, margins = zip(*channels, strict=True)
     exponent = _EXPONENT * any(map(np.ptp, levels)) / (1 + any(s.size > 1 for s in spectra))
-    return Noise(np.array(sigma), scales, exponent, brightness, levels, spectra, np.mean(margins))
+    margin = float(np.mean(margins))
+    return Noise(np.array(sigma), scales, exponent, brightness, levels, spectra, margin)
 
 
 def _ends(values: np.ndarray, tail: float) -> np.ndarray:

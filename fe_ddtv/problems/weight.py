@@ -129,8 +129,8 @@ def _clipped(domain: Domain, f: np.ndarray) -> np.ndarray:
 def _levels(domain: Domain, f: np.ndarray, known: Any, noise: Noise) -> np.ndarray:
     """Return the noise's relative level at each value."""
     levels = local_means(domain, f, known)
-    for channel, *profile in zip(levels, noise.brightness, noise.levels, strict=True):
-        channel[...] = np.interp(channel, *profile)
+    for channel, brightness, level in zip(levels, noise.brightness, noise.levels, strict=True):
+        channel[...] = np.interp(channel, brightness, level)
     return levels
 
 

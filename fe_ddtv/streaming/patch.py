@@ -107,11 +107,11 @@ class Patch:
 
     def __init__(self, statement: Statement, place: Place, f: np.ndarray) -> None:
         self.statement, self.place = s, _ = statement, place
-        self.inner = (..., *relative(place.cells, place.patch))
+        self.inner: Any = (..., *relative(place.cells, place.patch))
         self.regulariser = regulariser_of(s.tv == "isotropic")
-        masked, f = np.ma.getmask(f), np.asarray(f)
-        masked = np.broadcast_to(masked, f.shape) if place.domain.layout.max(masked.any()) else None
-        part = (..., *relative(place.patch, place.source))
+        masked = np.ma.getmaskarray(f) if place.domain.layout.max(np.ma.is_masked(f)) else None
+        f = np.asarray(f)
+        part: Any = (..., *relative(place.patch, place.source))
         self.bound, self.masked = self._bound(f, masked, part), None
         self.given = f = np.ascontiguousarray(f[part])
         f = f / s.scales if np.ptp(s.scales) else f
@@ -119,7 +119,7 @@ class Patch:
             self.masked = np.ascontiguousarray(masked[part])
             f = np.where(self.masked, self._neutral(), f)
         self.f = f
-        self.grid = GridDomain(f.shape[1:], 1, s.spacing, len(f)).space
+        self.grid = GridDomain(f.shape[1:], None, s.spacing, len(f)).space
 
     def _neutral(self) -> np.ndarray:
         """Return a value for masked cells that is no outlier, and within the bounds."""
@@ -135,9 +135,9 @@ class Patch:
         s = self.statement
         if masked is None and not s.margin:
             return s.weight
-        domain = GridDomain(f.shape[1:], 1, s.spacing, len(f))
+        domain = GridDomain(f.shape[1:], None, s.spacing, len(f))
         known = None if masked is None else ~masked
-        strength = s.noise and strength_of(domain, f, known, s.noise)
+        strength = strength_of(domain, f, known, s.noise) if s.noise else None
         weight = np.full(f.shape[1:], s.weight) * (1 if strength is None else strength[0])
         excluded = None if masked is None else masked.all(axis=0)
         return np.ascontiguousarray(
@@ -155,8 +155,8 @@ class Patch:
         """Return the block's problem, with the flux of `state` frozen on the cuts."""
         s, place, layout = self.statement, self.place, self.place.domain.layout
         g, u, p = self.f[self.inner].copy(), state[0][self.inner], state[1:]
-        missing = self.masked is not None and s.partly_masked
-        if missing:
+        missing, layer = None, tuple[Any, ...]()
+        if self.masked is not None and s.partly_masked:
             missing = (self.masked & ~self.masked.all(axis=0))[self.inner]
             # A missing value has no datum to take up the flux, so a proximal term holds it.
             for axis, end in place.cuts():
@@ -184,7 +184,7 @@ class Patch:
             place.domain,
             g,
             tv=s.tv,
-            missing=None if missing is False else missing,
+            missing=missing,
             bounds=self._cell_bounds(g.shape) or s.bounds,
             **weights,
         )

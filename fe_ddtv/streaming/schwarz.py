@@ -6,6 +6,7 @@ import math
 import time
 from collections.abc import Iterator
 from copy import copy
+from typing import Any
 
 import numpy as np
 
@@ -51,12 +52,8 @@ class StreamedSchwarz:
         transfer: Transfer,
         scratch: Scratch,
     ) -> None:
-        self.statement, self.tiling, self.transfer, self.scratch = (
-            statement,
-            tiling,
-            transfer,
-            scratch,
-        )
+        self.statement, self.tiling = statement, tiling
+        self.transfer, self.scratch = transfer, scratch
         self.options, self.layout, self.local = solver.options, transfer.layout, copy(solver)
         self.local.kind = method_class(self.options.get("sub_type", "auto"))
         self.rtol, self.history = self.options["rtol"], list[Record]()
@@ -134,7 +131,8 @@ class StreamedSchwarz:
         self.keeps = self.scratch.has_room and (self.keeps or not (first and ledger.on_course()))
         self.kept[tiles] = self.keeps
         with collective(layout.comm):
-            self.scratch.write(place.own, state[..., *relative(place.own, place.patch)], self.keeps)
+            own: Any = (..., *relative(place.own, place.patch))
+            self.scratch.write(place.own, state[own], self.keeps)
         # Later blocks of the first sweep write the overlap.
         box = intersection(place.own, self.tiling.without_overlap(block) if first else block)
         self.transfer.write(box, box and image[:, *relative(box, place.cells)])

@@ -8,6 +8,7 @@ import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from math import prod
 from pathlib import Path
 
@@ -61,7 +62,8 @@ class Scratch:
         ] + [(*self._fields, *tiling.shape)]
         ends = np.cumsum([0, *(prod(shape) * dtype.itemsize for shape in shapes)]).tolist()
         try:
-            path, self.has_room = on_root(layout.comm, lambda: self._create(*ends[-2:], reserved))
+            create = partial(self._create, ends[-2], ends[-1], reserved)
+            path, self.has_room = on_root(layout.comm, create)
             file = self._opened(path, layout)
         except BaseException:
             self.close()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class Survey:
         self.shape = _coarse_shape(
             fine, np.array(spacing), min(cells, fine.prod() / 2 ** len(fine))
         )
-        self.spacing = tuple((spacing * fine / self.shape).tolist())
+        self.spacing = tuple((fine * spacing / self.shape).tolist())
         sums, counts = np.zeros((2, transfer.channels, *self.shape))
         ends, masks = np.full((2, transfer.channels), -np.inf), np.zeros(2)
         with collective(layout.comm), np.errstate(invalid="ignore", over="ignore"):
@@ -55,9 +56,10 @@ class Survey:
                 found = [np.ma.filled(x, -np.inf) for x in (-values.min(1), values.max(1))]
                 ends = np.maximum(ends, np.where(np.isnan(found), np.inf, found))
                 self._add(sums, box, np.ma.filled(field, 0))
-                if np.ma.isMA(field):
-                    masks = np.maximum(masks, [1, (field.mask != field.mask[0]).any()])
-                self._add(counts, box, ~field.mask if np.ma.isMA(field) else None)
+                known = ~np.ma.getmaskarray(field) if np.ma.is_masked(field) else None
+                if known is not None:
+                    masks = np.maximum(masks, [1, (known != known[0]).any()])
+                self._add(counts, box, known)
         self.ranges = layout.max(ends) * [[-1], [1]]
         self.masked, self.partly_masked = map(bool, layout.max(masks))
         low, high = float(self.ranges[0].min()), float(self.ranges[1].max())
@@ -98,7 +100,7 @@ class Survey:
         jump = np.nansum(jumps, dtype=float) / max(np.sum(~np.isnan(jumps)), 1)
         # A ball bounds more values than a box, so the same smoothing takes a larger weight.
         pull = sum(1 / h for h in spacing) / math.sqrt(len(spacing) if tv == "isotropic" else 1)
-        bulk = within(usual, *limits)
+        box, bulk = within(span, *limits), within(usual, *limits)
         return Statement(
             weight=weight,
             noise=noise,
@@ -106,8 +108,8 @@ class Survey:
             spacing=spacing,
             bounds=bounds,
             scales=scales,
-            box=tuple(map(float, within(span, *limits))),
-            bulk=None if bulk == span else tuple(map(float, np.array(bulk, dtype))),
+            box=(float(box[0]), float(box[1])),
+            bulk=None if bulk == span else tuple(np.array(bulk, dtype).tolist()),
             masked=self.masked,
             partly_masked=self.partly_masked,
             flatness=0.6 * weight * pull / jump if jump else math.inf,
@@ -122,7 +124,8 @@ class Survey:
         domain = GridDomain(self.shape, None, self.spacing, len(f))
         solver = Solver({"ddtv_threads": 1} if layout.comm else {}, None)
         solver.warns, masked = False, self._empty.any(axis=0) & np.ones(f.shape, bool)
-        more = {"sigma": s.noise, "bounds": s.bounds, "masked": masked if masked.any() else None}
+        more: dict[str, Any] = {"sigma": s.noise, "bounds": s.bounds}
+        more["masked"] = masked if masked.any() else None
         p = restore(solver, domain, f, s.weight, s.tv, **more).p() / s.scales
         del self._means, self._empty
         with collective(layout.comm):
@@ -140,7 +143,7 @@ class Survey:
         k, share = divmod(plane[axis].stop * self.shape[axis] / self.transfer.shape[axis], 1)
         # The face before the first cell is the boundary, and so is that of index -1.
         cells[axis] = np.array([int(k) - 1, int(k)])
-        before, after = np.split(p[:, *np.ix_(*cells)], 2, 1 + axis)
+        before, after = np.split(p[np.ix_(np.arange(len(p)), *cells)], 2, 1 + axis)
         return (1 - share) * before + share * after
 
 

@@ -58,7 +58,7 @@ def test_each_format_is_streamed(shell, suffix):
 
 def test_two_ranks_share_chunks_and_may_replace_their_input(shell, run):
     save("a.zarr")
-    line = f"-m fe_ddtv denoise a.zarr a.zarr --overwrite {FLAGS} --memory 2M"
+    line = f"-m fe_ddtv denoise a.zarr a.zarr --overwrite {FLAGS} --memory 1500K"
     assert_restored(json.loads(run(*line.split(), ranks=2).stdout), shell.folder / "a.zarr")
 
 
@@ -136,7 +136,7 @@ def test_a_full_disk_leaves_the_destination(shell, suffix):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_bar_is_drawn_and_a_signal_leaves_nothing(shell, number):
-    save("a.npy")
+    np.save("a.npy", picture((1000, 1000)))
     (shell.folder / "b.npy").write_text("old")
     line = f"-m fe_ddtv denoise a.npy b.npy {FLAGS} --overwrite -ddtv_stop none"
     ours, theirs = os.openpty()

@@ -47,7 +47,9 @@ def calibration(
         given = root.findall("{*}Image/{*}Pixels")[0].attrib
         sizes = {a: float(given[key]) for a in "XYZ" if (key := f"PhysicalSize{a}") in given}
         units = {a: unit_name(given.get(f"PhysicalSize{a}Unit", "µm")) for a in sizes}
-        return *(in_one_unit(path, sizes, units) if sizes else (steps, unit)), {"ome": root}
+        if sizes:
+            steps, unit = in_one_unit(path, sizes, units)
+        return steps, unit, {"ome": root}
 
     if file.is_imagej:
         given = file.imagej_metadata or {}

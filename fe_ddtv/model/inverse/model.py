@@ -122,7 +122,7 @@ class InverseModel(Model):
 
     def denoising(self, g: np.ndarray, tau: float = 1.0) -> SeparableModel:
         """Return the ROF model whose minimiser is the proximal point of tau weight TV at `g`."""
-        factor, more = tau / self.units.dual, dict(self._variation)
+        factor, more = tau / self.units.dual, dict[str, Any](self._variation)
         if more["group_weights"] is not None:
             more["group_weights"] = factor * more["group_weights"]
         return SeparableModel(self.domain, g, factor * self._cell_weight, **more)
@@ -178,10 +178,10 @@ class InverseModel(Model):
     def resume(self, multipliers: Any, p: np.ndarray) -> None:
         """Start from the `multipliers` and the p of an earlier solve, if they fit."""
         if not self.domain.layout.max(multipliers is None or multipliers[0].shape != self.f.shape):
-            q, s = (x if x is None else x / self.units.dual for x in multipliers)
+            q, s = multipliers[0] / self.units.dual, multipliers[1]
             if s is not None:
                 low, high = np.where(np.isfinite(self.limits), (-np.inf, np.inf), 0)
-                s = np.clip(s, low, high)
+                s = np.clip(s / self.units.dual, low, high)
             s = self.dual.s if s is None or self.dual.s is None else s
             self.dual = Dual(q, s, np.divide(p, self.units.dual, dtype=np.float64))
 
@@ -220,7 +220,7 @@ class InverseModel(Model):
     def _lit(self, u: np.ndarray) -> np.ndarray:
         """Return `u`, a little above zero if it would make some counts impossible."""
         term, cells = self.term(np.float64), self.data.domain
-        dark = self.A(np.clip(u, *self.limits).astype(np.float64)) <= 1e-9 * term.f
+        dark = self.A(u.clip(self.limits[0], self.limits[1]).astype(np.float64)) <= 1e-9 * term.f
         if not cells.layout.max((dark & (term.c * term.f > 0))[(..., *cells.owned)].any()):
             return u
         return np.maximum(u, 1e-4 * self.domain.means(self.default_start()).astype(u.dtype))

@@ -125,7 +125,7 @@ class PeriodicBlur(Blur):
         margins = [m // 2 for m in self.kernel.shape]
         sides = list(zip(domain.box, margins, domain.shape, strict=True))
         cells = np.ix_(*(np.arange(s.start - m, s.stop + m) % n for s, m, n in sides))
-        self._inside = (..., *(slice(m, m + s.stop - s.start) for s, m, _ in sides))
+        self._inside: Any = (..., *(slice(m, m + s.stop - s.start) for s, m, _ in sides))
         names = np.ravel_multi_index(cells, domain.shape)
         self._shape, owners = names.shape, domain.owners(cells).ravel()
 
@@ -140,10 +140,8 @@ class PeriodicBlur(Blur):
         return self
 
     def _each_channel(self, field: np.ndarray, adjoint: bool) -> np.ndarray:
-        owned, extended = (
-            (..., *self.domain.owned),
-            np.empty((len(field), *self._shape), field.dtype),
-        )
+        owned: Any = (..., *self.domain.owned)
+        extended = np.empty((len(field), *self._shape), field.dtype)
         extended[self._inside], flat = field[owned], extended.reshape(len(field), -1)
         flat[:, self._copies] = flat[:, self._sources]
         self._links.exchange(flat)
