@@ -164,6 +164,7 @@ class Result:
 
         For other elements it has its values at the points of the total variation's quadrature.
         It is put into this form on first use, which saves the time and memory if there is none.
+        A solve by blocks keeps none.
         """
         self.p = p = self._p()
         return p

@@ -54,7 +54,7 @@ def test_the_examples_in_docstrings_run(path):
 
 def test_the_table_of_models_has_the_default_weights():
     rows = re.findall(
-        r"^\| \[.*`(\w+)\(f\)` \| ([\d.]+) \|$", (ROOT / "docs/models.md").read_text(), re.M
+        r"^\| \[.*`(\w+)\(f\)` \| ([\d.]+)(?: R²)? \|$", (ROOT / "docs/models.md").read_text(), re.M
     )
     assert [name for name, _ in rows] == ["L1", "Poisson", "ChanVese"]
     assert all(getattr(fe_ddtv, name).default_weight == float(weight) for name, weight in rows)

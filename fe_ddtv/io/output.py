@@ -182,10 +182,15 @@ class Output:
         picture = self.picture
         staged = self._stack.enter_context(scratch(picture.path))
         if self._format.blockwise and not picture.slices:
-            return staged, self._module.create(staged, picture)
-        (raw := staged.with_name(staged.name + ".raw")).touch()
-        fortran = picture.format == "nifti"
-        return staged, Contiguous(raw, 0, picture.shape, picture.encoding.dtype, fortran)
+            array = self._module.create(staged, picture)
+        else:
+            (raw := staged.with_name(staged.name + ".raw")).touch()
+            fortran = picture.format == "nifti"
+            array = Contiguous(raw, 0, picture.shape, picture.encoding.dtype, fortran)
+        # A `section` of one frame may reach past samples that are not yet written.
+        if isinstance(array, Contiguous) and os.path.getsize(array.path) <= array.offset:
+            os.truncate(array.path, array.offset + self.disk_needed)
+        return staged, array
 
     def write(self, comm: Any = None) -> None:
         """Write all ranks' blocks. The destination is either complete or untouched afterwards."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.outliers import bulk_of
 from ..parallel.communicator import Ranks
 from ..result import Noise
 from .spectra import MEDIAN_SQUARE, Blocks
@@ -38,6 +39,7 @@ def white_noise(sigma: np.ndarray) -> Noise:
 
 def noise_of(picture: np.ndarray) -> Noise:
     """Return the noise in a picture with its channels first, and with NaN where it has no data."""
+    picture = np.array([_clipped(channel) for channel in picture])
     channels = [_estimate(channel.squeeze()) for channel in picture]
     sigma = np.array([channel.sigma for channel in channels])
     widths = np.array([np.ptp(_ends(channel, 0.005)) for channel in picture])
@@ -48,6 +50,15 @@ def noise_of(picture: np.ndarray) -> Noise:
         scales = np.where(widths > 0, np.maximum(sigma, least), sigma.max())
     alike = not scales.min() or scales.max() < 1.25 * scales.min()
     return _combined(channels, np.ones(len(sigma)) if alike else scales / scales.max())
+
+
+def _clipped(values: np.ndarray) -> np.ndarray:
+    """Return `values` without outliers so far out that the noise would be lost to rounding."""
+    known = values[~np.isnan(values)]
+    if not known.size:
+        return values
+    first, last = bulk_of(np.sort(known[:: known.size // 8192 | 1]), (known.min(), known.max()))
+    return np.clip(values, first - 100 * (last - first), last + 100 * (last - first))
 
 
 def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:

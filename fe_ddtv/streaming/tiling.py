@@ -49,12 +49,12 @@ class Tiling:
             w = np.unique([*even, *(-(-even // chunk) * chunk), 0])
             w = np.unique(np.clip(w, 2 * overlap, None).clip(None, n))
             k = np.maximum(-(-(n - overlap) // w), 1) - 1
-            # Whole chunks are decoded, on either side of a cut.
-            spare = np.where(w % chunk, overlap + margin + chunk, chunk + max(chunk, overlap))
+            # Whole chunks are decoded, and one that a cut divides is encoded twice.
+            spare = np.minimum(chunk + max(chunk, overlap), n - w) + 4 * chunk * (w % chunk > 0)
             widths.append(w)
             sizes.append(np.minimum(w + overlap + margin, n))
             work.append(1 + k * overlap / n)
-            reads.append(1 + k * np.minimum(spare, n - w) / n)
+            reads.append(1 + k * spare / n)
             cuts.append(k / n)
         size, solve, read = (reduce(np.multiply.outer, x) for x in (sizes, work, reads))
         cost = solve * (1 + _ROW / sizes[-1] + _CUT * reduce(np.add.outer, cuts)) + _READ * read

@@ -14,6 +14,7 @@ SHAPE = (48, 56)
 F, RNG = picture(SHAPE), np.random.default_rng(0)
 SPOTS, SIGNS = RNG.random(SHAPE) < 0.005, RNG.choice([-1, 1], SHAPE)
 HOLE = np.pad(np.ones((12, 12), bool), [(18, 18), (22, 22)])
+COUNTS, SPARSE = RNG.poisson(20 * abs(F)) / 20, RNG.random(SHAPE) < 0.7
 KERNEL = np.array([[0.0, 0.1], [0.1, 0.8]])
 MODELS = {
     "l2": (fe_ddtv.denoise, F, {"weight": 0.1}),
@@ -21,11 +22,11 @@ MODELS = {
     "isotropic": (fe_ddtv.denoise, F, {"weight": 0.1, "tv": "isotropic"}),
     "bounds": (fe_ddtv.denoise, F, {"weight": 0.1, "bounds": (0.1, None)}),
     "l1": (fe_ddtv.denoise, F, {"weight": 0.4, "fidelity": "l1"}),
-    "poisson": (fe_ddtv.denoise, RNG.poisson(20 * abs(F)) / 20, {"fidelity": "poisson"}),
-    "hole": (fe_ddtv.inpaint, F, {"missing": HOLE}),
-    "sparse": (fe_ddtv.inpaint, F, {"missing": RNG.random(SHAPE) < 0.7, "tv": "isotropic"}),
-    "segmentation": (fe_ddtv.segment, F, {"means": (0.1, 0.7)}),
-    "estimated means": (fe_ddtv.segment, F, {}),
+    "poisson": (fe_ddtv.denoise, COUNTS, {"fidelity": "poisson"}),
+    "hole": (fe_ddtv.inpaint, F, {"missing": HOLE, "weight": 0.01}),
+    "sparse": (fe_ddtv.inpaint, F, {"missing": SPARSE, "tv": "isotropic", "weight": 0.01}),
+    "segmentation": (fe_ddtv.segment, F, {"means": (0.1, 0.7), "weight": 0.05}),
+    "estimated means": (fe_ddtv.segment, F, {"weight": 0.05}),
     "l1 deblurring": (fe_ddtv.deblur, F, {"kernel": KERNEL, "weight": 0.4, "fidelity": "l1"}),
 }
 

@@ -40,7 +40,7 @@ def poisoned(value):
         (poisoned(np.nan), {}, "NaN or infinity"),
         (poisoned(-np.inf), {}, "NaN or infinity"),
         (np.zeros((0, 3)), {}, "empty"),
-        (np.zeros((2, 2, 2, 2)), {}, "1, 2 or 3 axes"),
+        (np.zeros((2, 2, 2, 2, 2)), {}, "axes"),
         (poisoned(0), {"weight": -1}, "weight .* negative"),
         (poisoned(0), {"tv": "isotropc"}, "did you mean 'isotropic'"),
         (poisoned(0), {"spacing": (1, 0)}, "spacing must be positive"),

@@ -142,10 +142,15 @@ class Counted:
 def test_later_sweeps_visit_only_where_the_gap_is():
     f = picture((400, 300))
     f[100:] = 0.3
-    out, counts = Counted(f, (20, 50)), []
+    out, counts = Counted(f), []
     denoise("auto", f, 0.4, out=out, memory="1M", monitor=lambda _: counts.append(len(out.boxes)))
     assert len(counts) > 1 and np.diff(counts).mean() < counts[0] / 2
-    assert all(a.start % 20 == b.start % 50 == 0 for a, b in out.boxes[: counts[0]])
+
+
+def test_cuts_follow_chunks_that_are_smaller_than_a_block():
+    out = Counted(f := picture((700, 600)), (64, 64))
+    denoise("auto", f, 0.02, out=out, memory="8M", stop="none", max_it=1)
+    assert len(out.boxes) > 3 and all(side.start % 64 == 0 for box in out.boxes for side in box)
 
 
 @pytest.mark.parametrize("given", [{}, {"tv": "isotropic"}, {"weight": 0.01}, {"bounds": (0, 0.5)}])

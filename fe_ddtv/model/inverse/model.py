@@ -41,8 +41,8 @@ class InverseModel(Model):
     ----------
     A, gram, constraint
         The operator, a diagonal bound on A A*, and what a dual point must satisfy.
-    term
-        Returns the fidelity, in `units`, for a type of iterates.
+    target, term
+        What A u is compared with, in `units`, and the fidelity for a type of iterates.
     limits
         The two bounds, in `units`.
     blurred
@@ -96,6 +96,7 @@ class InverseModel(Model):
         ones, c = A(space.cells(values=1.0)), 1.0 if data.c is None else data.c
         cells.exchange(ones)
         target = self.f + units.offset / units.scale * (1 - ones) if units.offset else self.f
+        self.target = target
         self.term = cache(lambda dtype: TERMS[builtin](target.astype(dtype, copy=False), c, paired))
         self.constraint = DualConstraint(self, A, self.gram, self.term)
         self.blurred = without_dots(cells, self.f, data.usual) if data.outliers else self.f
