@@ -58,7 +58,9 @@ class PrimalDualSubstructuring(Substructuring):
     def iterate(self) -> None:
         """Take one step on the multipliers and one on the torn fluxes."""
         self.tau = tau = max(self.tau, self.step_size())
-        sigma, self.count = 1 / (2 * tau), self.count + 1
+        sigma = 1 / (2 * tau)
+        # Where the doublings begin the schedule ends: with both, tau would outgrow the interface.
+        self.count += self.count < 40 or self.gap > 1e-4
 
         self.multipliers += sigma * (2 * self.Bp - self.previous_Bp)
         self.B.adjoint(-tau * self.multipliers, add_to=self.centres)

@@ -13,7 +13,7 @@ from ..domain.grid.decomposition import Box
 #: The cells before and after a block on which the terms of the gap that it changes depend.
 BEFORE, AFTER = 2, 1
 # In the time that a solve takes per cell: starting a row, decoding a value, and a face on a cut.
-_ROW, _READ, _CUT = 40, 0.1, 16
+_ROW, _READ, _CUT = 40, 0.25, 16
 
 
 @dataclass(frozen=True)

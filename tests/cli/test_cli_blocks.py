@@ -19,6 +19,7 @@ from support.files import field_of, samples
 from support.grids import energy, picture
 
 import fe_ddtv
+from fe_ddtv.io import memory
 from fe_ddtv.io.tiff import writer
 
 VOLUME = picture((30, 48, 40)).astype(np.float32)
@@ -91,18 +92,12 @@ def test_a_large_page_is_written_and_read_in_tiles(shell, monkeypatch, shape):
     assert 16 in picture.chunks and np.array_equal(picture.read(index), data[index])
 
 
-def test_the_command_goes_by_blocks_unasked_and_says_so(tmp_path, run):
-    array = zarr.create_array(tmp_path / "a.zarr", shape=(6000, 6000), dtype="u1")
-    array[:100, :100] = samples((100, 100))
-
-    def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (15 * 10**8,) * 2)
-
-    line = "-m fe_ddtv denoise a.zarr b.zarr --weight 0.01"
-    done = run(*line.split(), preexec_fn=cap, env={"OPENBLAS_NUM_THREADS": "1"})
-    assert re.search(r"needs about 2.\d GB .* solved block by block", done.stderr)
-    expected = fe_ddtv.denoise(array[:200, :200], 0.01).u * 255
-    assert np.abs(zarr.open_array(tmp_path / "b.zarr")[:200, :200] - expected).max() < 2
+def test_the_command_goes_by_blocks_unasked_and_says_so(shell, monkeypatch):
+    save("a.zarr")
+    monkeypatch.setattr(memory, "machine_memory", lambda: 2.5e6)
+    done = shell("denoise a.zarr b.zarr --weight 0.05 --json")
+    assert re.search(r"needs about 2.5 MB .* solved block by block, within 1.2 MB", done.err)
+    assert_restored(json.loads(done.out), shell.folder / "b.zarr")
 
 
 def test_refusals_name_the_size_and_leave_nothing(shell):

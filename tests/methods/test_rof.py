@@ -99,3 +99,11 @@ def test_the_coarse_start_saves_iterations_at_a_large_weight():
     coarse, plain = (fe_ddtv.denoise(f, 0.4, solver_parameters={"ddtv_coarse": c}) for c in (1, 0))
     assert coarse.iterations < 0.75 * plain.iterations
     assert_certified(coarse, f, 0.4)
+
+
+def test_the_primal_dual_step_does_not_outgrow_a_small_gap():
+    f = 0.5 * (np.indices((40, 40)).sum(axis=0) > 40) + np.random.default_rng(0).normal(
+        0, 0.1, (40, 40)
+    )
+    options = {"ddtv_type": "primal_dual_substructuring", "ddtv_subdomains": (2, 2)}
+    assert fe_ddtv.denoise(f, 0.05, rtol=1e-6, solver_parameters=options).iterations < 250

@@ -45,7 +45,7 @@ def test_a_volume_is_within_its_gap_and_has_no_seam(weight, tv, comm, tmp_path, 
     tilings, within = [], Tiling.within
     monkeypatch.setattr(Tiling, "within", lambda *a: tilings.append(within(*a)) or tilings[-1])
     out = shared_file(comm, tmp_path, "out.npy", VOLUME.shape, np.float32)
-    memory = 2.6e6 if comm.size == 1 else 1.95e6
+    memory = 2.6e6 if comm.size == 1 else 1.7e6
     ours = denoise("auto", VOLUME, weight, tv=tv, out=out, memory=memory, comm=comm)
     exact = denoise("auto", VOLUME.astype(float), weight, tv=tv, rtol=2e-6)
     assert_agree(ours, exact)
@@ -148,7 +148,7 @@ def test_later_sweeps_visit_only_where_the_gap_is():
 
 
 def test_cuts_follow_chunks_that_are_smaller_than_a_block():
-    out = Counted(f := picture((700, 600)), (64, 64))
+    out = Counted(f := picture((700, 500)), (64, 64))
     denoise("auto", f, 0.02, out=out, memory="8M", stop="none", max_it=1)
     assert len(out.boxes) > 3 and all(side.start % 64 == 0 for box in out.boxes for side in box)
 
