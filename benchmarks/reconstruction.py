@@ -69,7 +69,9 @@ def tomography(weight: float = 1.0, patience: float = 12) -> tuple[float, float,
         for record in solve(solver_parameters={"ddtv_check_every": 16}).history
         if record.energy <= target
     )
+    # These are the iterates of a default solve, which are in float32.
     options = {"ddtv_stop": "none", "ddtv_max_it": steps, "ddtv_check_every": steps}
+    options["ddtv_precision"] = "single"
     ours, result = timed(lambda: solve(solver_parameters=options), 0)
     assert energy(result.u) <= target * (1 + 2e-5)
 

@@ -83,12 +83,12 @@ class Job:
             * picture.encoding.dtype.itemsize
         )
         # The output is put together when the solve has freed its memory.
-        needed = 2 * max(whole, (not self.output.by_blocks) * self.output.disk_needed)
+        needed = 2 * max(whole, self.output.memory_needed)
         if needed > room_in(budget):
             path = picture.path if needed == 2 * whole else self.output.picture.path
             problem = (
-                f"the format of {path} holds an image as a whole, which needs "
-                f"{in_bytes(budget_for(needed))} of memory; use .npy, HDF5, Zarr, TIFF or slices"
+                f"the format of {path} holds an image or a page as a whole, which needs "
+                f"{in_bytes(budget_for(needed))} of memory; use .npy, HDF5 or Zarr"
             )
             raise FileError(f"{lacks}; {problem}" if lacks else problem)
         if lacks:

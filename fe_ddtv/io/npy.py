@@ -17,7 +17,10 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         samples = Contiguous(path, file.tell(), shape, dtype, fortran)
     if dtype.hasobject:
         raise FileError(f"{path} holds pickled Python objects, which are never loaded")
-    return Picture(path, "npy", shape, Encoding.usual(dtype), "?" * len(shape), samples.__getitem__)
+    # In Fortran's order the runs of samples lie along the first axis.
+    runs = (min(shape[0], 1024), *[1] * (len(shape) - 1)) if fortran and shape else None
+    encoding, axes = Encoding.usual(dtype), "?" * len(shape)
+    return Picture(path, "npy", shape, encoding, axes, samples.__getitem__, chunks=runs)
 
 
 def create(path: Path, picture: Picture) -> Contiguous:

@@ -56,8 +56,8 @@ class Output:
     ----------
     frame
         The frame of the input that the assigned values belong to.
-    disk_needed, by_blocks
-        The bytes of its samples, and whether they reach the file without all being in memory.
+    disk_needed, memory_needed
+        The bytes of its samples, and of those that `write` has in memory at once.
     """
 
     def __init__(
@@ -91,7 +91,10 @@ class Output:
         self._array: Any = None
         self._streams, self._has_alpha = False, set[str]()
         self.disk_needed = math.prod(self.picture.shape) * self.picture.encoding.dtype.itemsize
-        self.by_blocks = self._format.blockwise or folder or format == "tiff"
+        held = 0 if self._format.blockwise else math.prod(self.picture.shape[folder:])
+        if format == "tiff":
+            held = min(held, self._module.samples_held(self.picture))
+        self.memory_needed = held * self.picture.encoding.dtype.itemsize
 
     def check(self) -> None:
         """Raise if the destination cannot or must not be written."""

@@ -152,8 +152,8 @@ class Solver:
             message = f"{what} has no use for {', '.join(options.prefix + key for key in unused)}"
             warnings.warn(message, stacklevel=callers_level())
 
-    def report(self, solution: Solution, domain: Domain) -> None:
-        """Say how a solve has ended if that was asked for, and warn or raise if it failed."""
+    def report(self, solution: Solution, domain: Domain, advice: str = "") -> None:
+        """Say how a solve has ended if asked, and warn or raise if it failed, with any `advice`."""
         self._cite_and_warn_of_unused(solution)
         options, bulk_gap, name = self.options, solution.bulk_gap, "gap"
         if solution.residual is not None:
@@ -171,7 +171,9 @@ class Solver:
         message += f" (ddtv_rtol is {options['rtol']:g})"
         if solution.gap <= options["rtol"] < bulk_gap:
             message += f"; without outliers and fixed costs the gap is {bulk_gap:.3e}"
-        if solution.reason == "stalled" and solution.u.dtype == np.float32:
+        if solution.reason == "stalled" and advice:
+            message += f"; {advice}"
+        elif solution.reason == "stalled" and solution.u.dtype == np.float32:
             message += "; a float32 answer may be too coarse for that, so try float64 data"
         if solution.reason == "stalled" and name == "residual":
             message += "; check the derivative with taylor_test, and the PDE solver's tolerance"

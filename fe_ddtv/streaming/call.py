@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 import tempfile
 from contextlib import closing
 from pathlib import Path
@@ -29,9 +28,10 @@ from ..solver.listing import view
 from ..solver.output import require_writable
 from ..solver.solution import Solution
 from . import obstacle
-from .patch import Statement
+from .patch import FEATURES, STRENGTH_MARGIN, Statement
 from .schwarz import StreamedSchwarz
 from .scratch import Scratch
+from .storage import file_of, share_values
 from .survey import Survey
 from .tiling import AFTER, BEFORE, Tiling
 from .transfer import Transfer
@@ -54,9 +54,12 @@ def denoise_by_blocks(refusal: TooLarge, arguments: dict[str, Any]) -> Result:
     automatic, bounds = is_automatic(weight, sigma, True, channels), checked_bounds(bounds)
     weight = weight if automatic else checked_weight(weight)
     with collective(layout.comm):
-        if _same_storage(image, out):
+        if share_values(image, out):
+            raise ValueError("a solve by blocks reads the image again, so out must not be the same")
+        if layout.size > 1 and isinstance(out, np.ndarray) and not file_of(out):
             raise ValueError(
-                "a solve by blocks reads the image again, so out must be another array"
+                "a rank's share differs from block to block, so out must be in a file that all "
+                "ranks have open, such as a memory map or a Zarr array"
             )
     require_writable(options, layout)
 
@@ -67,13 +70,14 @@ def denoise_by_blocks(refusal: TooLarge, arguments: dict[str, Any]) -> Result:
         out.stream(layout.comm)
     with closing(Transfer(image, out, axis, dtype, layout, max(values / 64, 4096))) as transfer:
         # A budget or a disk that is too small is refused before the image is read.
-        _scratch(transfer, options, _tiling(transfer, options)).close()
+        known = {"isotropic"} if tv == "isotropic" else set()
+        _scratch(transfer, options, _tiling(transfer, options, known)).close()
         survey, noise = Survey(transfer, call.spacing, max(values / 160, 4096)), sigma
         if automatic:
             samples = (transfer.shape, call.spacing, channels, transfer.pick, survey.span, layout)
             noise, weight = weight_from_samples(*samples, tv == "isotropic", sigma)
         statement = survey.statement(weight, noise, tv, bounds)
-        tiling = _tiling(transfer, options, statement)
+        tiling = _tiling(transfer, options, statement.features, statement)
         with closing(_scratch(transfer, options, tiling)) as scratch:
             survey.start(statement, tiling, scratch)
             method = StreamedSchwarz(solver, statement, tiling, transfer, scratch)
@@ -81,53 +85,41 @@ def denoise_by_blocks(refusal: TooLarge, arguments: dict[str, Any]) -> Result:
     return _result(call, method, reason)
 
 
-def _tiling(transfer: Transfer, options: Options, statement: Statement | None = None) -> Tiling:
-    """Return the blocks for a statement, or for the simplest one."""
-    shape, ranks, memory, s = transfer.shape, transfer.layout.size, options["memory"], statement
+def _tiling(
+    transfer: Transfer, options: Options, features: set[str], statement: Statement | None = None
+) -> Tiling:
+    """Return the blocks for a statement, or before it is known for the simplest one."""
+    shape, ranks, s = transfer.shape, transfer.layout.size, statement
     axes = max(sum(n > 16 for n in shape), 1)
     (usual, least), margin = _SIZES[axes], BEFORE + AFTER + 2 * (s.margin if s else 0)
-    size = bytes_per_value(transfer.dtype, len(shape), options, s.features if s else set(), True)
-    # Several ranks have halos, and uneven shares.
-    size *= transfer.channels * min(1.5 / ranks, 1)
-    cells = room_in(memory) / size
+
+    def per_cell(features: set[str]) -> float:
+        # Several ranks have halos, and uneven shares.
+        size = bytes_per_value(transfer.dtype, len(shape), options, features, True)
+        return size * transfer.channels * min(1.5 / ranks, 1)
+
+    def smallest(overlap: int, margin: int) -> int:
+        return math.prod(min(n, max(least, 3 * overlap, ranks + overlap) + margin) for n in shape)
+
+    cells = max(room_in(options["memory"]) - transfer.buffers, 0) / per_cell(features)
     side = (cells / math.prod(sorted(shape)[:-axes])) ** (1 / axes) - margin
     wanted = usual * math.sqrt(min(max(s.flatness if s else 1, 1), 6))
     overlap = options.get("overlap", max(int(min(wanted, side / 4)), least // 4))
     if not overlap:
         raise ValueError("a solve by blocks needs a ddtv_overlap of at least 1")
-    needed = math.prod(min(n, max(least, 3 * overlap, ranks + overlap) + margin) for n in shape)
-    if cells < needed:
-        raise ValueError(
-            f"ddtv_memory is {in_bytes(memory)}, but one block needs "
-            f"{in_bytes(budget_for(1.05 * needed * size))}"
+    if cells < smallest(overlap, margin):
+        needs = [(features, margin), (features | FEATURES, BEFORE + AFTER + 2 * STRENGTH_MARGIN)]
+        low, high = (
+            in_bytes(budget_for(1.05 * smallest(overlap, m) * per_cell(f) + transfer.buffers))
+            for f, m in needs
         )
+        more = "" if s else f", or up to {high} with no-data cells or uneven noise"
+        raise ValueError(f"ddtv_memory is too small: one block needs {low}{more}")
     return Tiling.within(shape, cells, overlap, margin, transfer.chunks)
 
 
-def _file_of(array: Any) -> Path | None:
-    """Return where a memory map, an HDF5 dataset, a Zarr array or the command's output lies."""
-    holders = (getattr(array, name, None) for name in ("file", "store", "picture"))
-    for holder in (array, *holders):
-        for name in ("filename", "root", "path")[: 1 if holder is array else 3]:
-            if isinstance(path := getattr(holder, name, None), str | Path):
-                return Path(os.path.realpath(path))
-    return None
-
-
-def _same_storage(image: Any, out: Any) -> bool:
-    if {isinstance(x, np.ndarray) for x in (image, out)} == {True} and np.may_share_memory(
-        image, out
-    ):
-        return True
-    places = [(_file_of(x), getattr(x, "name", 0), getattr(x, "offset", 0)) for x in (image, out)]
-    # The command's output replaces its destination only at the end.
-    return image is out or (
-        all(places[0][:1]) and places[0] == places[1] and not hasattr(out, "stream")
-    )
-
-
 def _scratch(transfer: Transfer, options: Options, tiling: Tiling) -> Scratch:
-    file = _file_of(transfer.out)
+    file = file_of(transfer.out)
     beside = file.parent if file and file.parent.is_dir() else None
     folder = Path(options.get("scratch", None) or beside or tempfile.gettempdir()).absolute()
     reserved = 0
@@ -162,5 +154,7 @@ def _result(call: ArrayCall, method: StreamedSchwarz, reason: str) -> Result:
     if options["view"]:
         view(options, domain)
     cite("ChangTaiWangYang2015")
-    call.solver.report(solution, domain)
+    call.solver.report(
+        solution, domain, "flat regions may be too wide for a block, so try more memory"
+    )
     return solution.result(call.out, solution.p, None, box=tuple(slice(0, n) for n in call.shape))

@@ -22,6 +22,8 @@ from .tiling import AFTER, BEFORE, Tiling
 
 #: The cells by which the strength of a face reaches into the image.
 STRENGTH_MARGIN = 5
+#: Those of `Statement.features` that only the data shows.
+FEATURES = frozenset({"varying weight", "missing", "copy", "cell bounds"})
 
 
 @dataclass(frozen=True, kw_only=True)

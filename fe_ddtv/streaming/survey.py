@@ -81,7 +81,7 @@ class Survey:
             if field is None:
                 sums = np.multiply.outer(sums, sizes)
             else:
-                sums = np.add.reduceat(sums, starts, 1 + axis, np.result_type(sums, np.float32))
+                sums = np.add.reduceat(sums, starts, 1 + axis, float)
         totals[:, *(slice(cells[0], cells[-1] + 1) for cells in places)] += sums
 
     def statement(self, weight: float, noise: Noise | None, tv: str, bounds: Range) -> Statement:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import mmap
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
@@ -13,8 +12,9 @@ import numpy as np
 from ..arrays import shaped
 from ..arrays.blocks import full_scale, with_channels
 from ..arrays.checks import require_real
-from ..domain.grid.decomposition import Box, pieces
+from ..domain.grid.decomposition import Box, extent, pieces
 from ..parallel import Ranks, collective
+from .storage import chunks_of, coding_bytes, in_turn, map_of
 
 
 class Transfer:
@@ -33,6 +33,8 @@ class Transfer:
     ----------
     shape, channels, chunks
         Those of the grid, without the channel axis.
+    buffers
+        The bytes that the formats need to decode or encode.
     """
 
     def __init__(
@@ -42,10 +44,16 @@ class Transfer:
         spatial = [a for a in range(len(image.shape)) if a != axis]
         self.shape = tuple(image.shape[a] for a in spatial)
         self.channels = 1 if axis is None else image.shape[axis]
-        chunks = _chunks_of(image) or _chunks_of(out) or [1] * len(image.shape)
+        chunks = chunks_of(image) or chunks_of(out) or (1,) * len(image.shape)
+        if map_of(image) is not None and np.isfortran(image):
+            chunks = (min(len(image), 1024), *chunks[1:])
         self.chunks = tuple(chunks[a] for a in spatial)
         self._cells = cells
         self.out_dtype = np.dtype(getattr(out, "dtype", dtype))
+        self.buffers = max(
+            coding_bytes(image, self.dtype.itemsize),
+            coding_bytes(out, self.out_dtype.itemsize, True),
+        )
         self._thread = ThreadPoolExecutor(1, "fe_ddtv")
         self._writing: Future[None] | None = None
 
@@ -55,18 +63,17 @@ class Transfer:
 
     def read(self, box: Box) -> np.ndarray:
         """Return a field of the image, as a masked array if any of its values are masked."""
-        values = np.asanyarray(self.image[with_channels(box, self.axis)])
-        require_real(values, "the image", False)
-        values = values[np.newaxis] if self.axis is None else np.moveaxis(values, self.axis, 0)
-        field = np.array(values, self.dtype, order="C")
-        _release(self.image)
+        field, mask = np.empty((self.channels, *extent(box)), self.dtype), None
+        for part, place in in_turn(self.image, with_channels(box, self.axis)):
+            values = np.asanyarray(self.image[part])
+            require_real(values, "the image", False)
+            shaped(field, self.axis)[place] = values
+            if np.ma.is_masked(values):
+                mask = np.zeros(field.shape, bool) if mask is None else mask
+                shaped(mask, self.axis)[place] = np.ma.getmask(values)
         if full_scale(values.dtype) != 1:
             field /= full_scale(values.dtype)
-        return (
-            np.ma.array(field, mask=np.ascontiguousarray(values.mask))
-            if np.ma.is_masked(values)
-            else field
-        )
+        return field if mask is None else np.ma.array(field, mask=mask)
 
     def each(self, boxes: Sequence[Box]) -> Iterator[np.ndarray]:
         """Yield the field of each box, and read the next one meanwhile."""
@@ -103,12 +110,12 @@ class Transfer:
 
         def store() -> None:
             if box:
-                self.out[with_channels(box, self.axis)] = shaped(field, self.axis)
-                _release(self.out)
+                for part, place in in_turn(self.out, with_channels(box, self.axis)):
+                    self.out[part] = shaped(field, self.axis)[place]
 
         self.finish_writing()
         # Ranks that write to one chunk at the same time would lose each other's values.
-        turns = self.layout.size if _chunks_of(self.out) else 1
+        turns = self.layout.size if chunks_of(self.out) else 1
         for turn in range(turns):
             if turn == self.layout.rank % turns:
                 self._writing = self._thread.submit(store)
@@ -125,16 +132,3 @@ class Transfer:
     def close(self) -> None:
         """End the thread."""
         self._thread.shutdown(cancel_futures=True)
-
-
-def _chunks_of(array: Any) -> list[int] | None:
-    chunks = getattr(array, "chunks", None)
-    # Dask lists the size of every chunk.
-    return [int(np.max(sizes)) for sizes in chunks] if isinstance(chunks, tuple) else None
-
-
-def _release(array: Any) -> None:
-    """Unmap the pages of a memory map, which would count as resident. Its file keeps the values."""
-    pages = getattr(array, "_mmap", None)
-    if pages is not None and array.mode != "c" and hasattr(mmap, "MADV_DONTNEED"):
-        pages.madvise(mmap.MADV_DONTNEED)

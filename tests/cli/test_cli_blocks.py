@@ -20,6 +20,7 @@ from support.grids import energy, picture
 
 import fe_ddtv
 from fe_ddtv.io import memory
+from fe_ddtv.io.slices import open_picture
 from fe_ddtv.io.tiff import writer
 
 VOLUME = picture((30, 48, 40)).astype(np.float32)
@@ -92,6 +93,15 @@ def test_a_large_page_is_written_and_read_in_tiles(shell, monkeypatch, shape):
     assert 16 in picture.chunks and np.array_equal(picture.read(index), data[index])
 
 
+@pytest.mark.parametrize("how", [{"bitspersample": 12}, {"planarconfig": 2, "photometric": "rgb"}])
+def test_packed_and_planar_stacks_are_written_by_pages(shell, how):
+    data = np.random.default_rng(0).integers(0, 4096, (40, 3, 31, 33), "u2")
+    tifffile.imwrite("a.tif", data, **{"photometric": "minisblack"} | how)
+    shell("denoise a.tif b.tif --weight 0 --channel-axis 1")
+    assert np.array_equal(tifffile.imread("b.tif"), data)
+    assert writer.samples_held(open_picture(shell.folder / "b.tif")) <= data[0].size
+
+
 def test_the_command_goes_by_blocks_unasked_and_says_so(shell, monkeypatch):
     save("a.zarr")
     monkeypatch.setattr(memory, "machine_memory", lambda: 2.5e6)
@@ -103,7 +113,7 @@ def test_the_command_goes_by_blocks_unasked_and_says_so(shell, monkeypatch):
 def test_refusals_name_the_size_and_leave_nothing(shell):
     save("a.npy")
     for flags, message in {
-        "--memory 20K": r"--memory is 20.5 kB, but one block needs \d",
+        "--memory 20K": r"--memory is too small: one block needs \d",
         "--memory 2": "one block needs",
         "--memory 1,5G": "expected a size",
         "--memory 3M --fidelity l1": r"needs about \d+.\d MB",

@@ -1,15 +1,20 @@
 """Solves by blocks, against those in memory and against NumPy."""
 
 import os
+import re
 import tracemalloc
 
+import h5py
 import numpy as np
 import pytest
+import zarr
 from support.grids import energy, picture
 from support.solving import TVS, denoise
 
 import fe_ddtv
+from fe_ddtv.parallel import Ranks
 from fe_ddtv.streaming.tiling import Tiling
+from fe_ddtv.streaming.transfer import Transfer
 
 VOLUME, IMAGE = picture((44, 40, 36)).astype(np.float32), picture((150, 130))
 COLOUR = np.stack([picture((110, 100), k, 0.03 * 3**k) for k in range(3)], axis=-1)
@@ -168,10 +173,10 @@ def test_the_arrays_stay_within_the_budget(given):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        ({"memory": "10K"}, r"ddtv_memory is 10.2 kB, but one block needs \d+.\d kB"),
+        ({"memory": "10K"}, r"too small: one block needs \d+.\d kB"),
         ({"memory": "much"}, "expected a size"),
         ({"out": None}, r"needs about \d.\d MB .* without out"),
-        ({"out": IMAGE}, "out must be another array"),
+        ({"out": IMAGE}, "out must not be the same"),
         ({"fidelity": "l1"}, r"needs about \d.\d MB .* other than L2"),
         ({"weight": 0 * IMAGE}, "a weight for each cell"),
         ({"method": "fista"}, "with ddtv_type fista"),
@@ -204,3 +209,66 @@ def test_another_local_solver_and_a_view(capsys):
     ours = by_blocks(IMAGE, memory="1500K", sub_type="fista", rtol=1e-3, view=True)
     assert_agree(ours, denoise("auto", IMAGE, rtol=1e-6), 1e-3)
     assert "one at a time" in (printed := capsys.readouterr().out) and "type: fista" in printed
+
+
+def test_an_out_that_is_the_image_by_another_name_is_refused(tmp_path):
+    np.save(path := tmp_path / "a.npy", [IMAGE, IMAGE])
+    mapped, on_disk, in_memory = np.load(path, "r+"), zarr.group(tmp_path / "g"), zarr.group()
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        for group in (file, on_disk, in_memory):
+            group["a"], group["b"] = IMAGE, 0 * IMAGE
+        file["link"] = file["a"]
+        for image, out in [
+            (np.asarray(np.load(path, "r"))[1], mapped[1]),
+            (file["a"], file["link"]),
+            (zarr.open_array(tmp_path / "g/a"), on_disk["a"]),
+            (in_memory["a"], in_memory["a"]),
+        ]:
+            with pytest.raises(ValueError, match="must not be the same"):
+                denoise("auto", image, out=out, memory="600K")
+        pairs = [(group["a"], group["b"]) for group in (file, in_memory)]
+        for image, out in [(np.load(path, "r")[0], mapped[1]), (mapped[0], mapped[1]), *pairs]:
+            result = denoise("auto", image, 0.02, out=out, memory="1200K")
+            assert result.p is None and result.energy == pytest.approx(energy(out[:], IMAGE, 0.02))
+
+
+@pytest.mark.parallel(2)
+def test_ranks_need_an_out_that_they_share(comm):
+    with pytest.raises(ValueError, match="all ranks have open"):
+        by_blocks(IMAGE, memory="400K", comm=comm)
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_memory_map_does_not_become_resident(order, tmp_path):
+    def resident():
+        with open("/proc/self/smaps") as file:
+            return int(re.search(r"a\.npy\n.*?Rss: *(\d+)", file.read(), re.S)[1]) * 1024
+
+    class Watched(np.memmap):
+        def __array_finalize__(self, source):
+            super().__array_finalize__(source)
+            seen.append(resident())
+
+    np.save(tmp_path / "a.npy", np.zeros((200, 200, 200), "f4", order))
+    seen, mapped = [], np.load(tmp_path / "a.npy", "r")
+    transfer = Transfer(mapped.view(Watched), None, None, mapped.dtype, Ranks(), 10**5)
+    assert transfer.read((slice(0, 200),) * 3).size == 200**3
+    assert len(seen) > 4 and max(*seen, resident()) < mapped.nbytes / 3
+
+
+def test_the_budget_that_a_refusal_names_is_enough():
+    f, given = CASES["photons"][0], {"weight": None, "stop": "none", "max_it": 1}
+    with pytest.raises(ValueError, match="up to") as refusal:
+        by_blocks(f, **given, memory="20K")
+    assert by_blocks(f, **given, memory=re.search(r"up to (.*B)", str(refusal.value))[1]).gap < 0.1
+    sharded = zarr.create_array({}, shape=f.shape, dtype=float, chunks=(8, 8), shards=(256, 256))
+    with pytest.raises(ValueError, match=r"needs 1.\d MB"):
+        denoise("auto", f, out=sharded, memory="1M")
+
+
+def test_the_lowest_float_is_data_and_a_stall_names_its_cause():
+    f = np.where(HOLES[..., 0], np.finfo("f4").min, IMAGE[:110, :100]).astype("f4")
+    ours, exact = by_blocks(f, memory="400K"), denoise("auto", f)
+    assert ours.converged and np.abs(ours.u - exact.u)[~HOLES[..., 0]].mean() < 1e-3
+    with pytest.warns(fe_ddtv.ConvergenceWarning, match="try more memory"):
+        by_blocks(IMAGE, 1000, sub_max_it=20)

@@ -19,12 +19,29 @@ _LARGE_PAGE, _TILE = 2**27, 512
 _EXTRA_SAMPLES = {None: 0, "unknown": 0, "premultiplied": 1, "straight": 2}
 
 
+def _parts(picture: Picture) -> tuple[int, tuple[int, int] | None]:
+    """Return how many leading axes are written an index at a time, and a page's tile, if any."""
+    shape, axes, encoding = picture.shape, picture.axes, picture.encoding
+    if encoding.dtype.kind == "b" or "S" in axes[:-3] or len(shape) < 2:
+        return 0, None
+    outer = max(len(shape) - 2 - ("S" in axes[-3:]), 0)
+    large = math.prod(shape[outer:]) * encoding.dtype.itemsize > _LARGE_PAGE
+    plain = not (encoding.ceiling or "S" in axes[:-1] or "imagej" in picture.native)
+    return outer, (_TILE, _TILE) if large and plain else None
+
+
+def samples_held(picture: Picture) -> int:
+    """Return how many samples `write` has in memory at once."""
+    outer, tile = _parts(picture)
+    return math.prod(tile + picture.shape[outer + 2 :] if tile else picture.shape[outer:])
+
+
 def write(path: Path, picture: Picture, samples: Any) -> None:
     """Write a picture, whose `samples` need only give slices."""
     shape, axes, options = picture.shape, picture.axes, _layout(picture)
     dtype = picture.encoding.dtype.newbyteorder(options["byteorder"])
-    outer = max(len(shape) - 2 - ("S" in axes[-3:]), 0)
-    options |= _dialect(path, picture, math.prod(shape[:outer]), options)
+    pages = math.prod(shape[: -2 - ("S" in axes[-3:])])
+    options |= _dialect(path, picture, pages, options)
     options |= _resolution(picture, options.get("imagej", False))
     directories, tags = exif_directories(picture.exif)
     if directories and options["bigtiff"]:
@@ -34,12 +51,10 @@ def write(path: Path, picture: Picture, samples: Any) -> None:
         options["software"] = False if any(tag[0] == 305 for tag in tags) else options["software"]
     kinds = {name: options.pop(name, None) for name in ("byteorder", "bigtiff", "imagej", "ome")}
 
-    # tifffile packs bits, and takes planes of samples, only from a whole array.
-    whole = dtype.kind == "b" or "bitspersample" in options or "S" in axes[:-1] or len(shape) < 2
-    plane, side = shape[outer:], None
-    if math.prod(plane) * dtype.itemsize > _LARGE_PAGE and not (whole or kinds["imagej"]):
-        options["tile"] = side = (_TILE, _TILE)
-    whole |= not (outer or side)
+    outer, side = _parts(picture)
+    whole, plane = not (outer or side), shape[outer:]
+    if side:
+        options["tile"] = side
 
     def parts() -> Iterator[np.ndarray]:
         """Yield the pages, or the tiles of each."""
