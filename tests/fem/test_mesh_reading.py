@@ -213,6 +213,8 @@ def test_variants_and_parts_of_functions_are_solved(quadrilateral):
 @pytest.mark.parallel(2)
 def test_nothing_of_ours_is_left_to_the_garbage_collector(capfd):
     fs = [rough(fd.UnitSquareMesh(4, 4, quadrilateral=q)) for q in (False, True)]
+    for f in fs:  # when Firedrake compiles, it leaves its callers' frames in a reference cycle
+        solver_for(f, rtol=1e-2).solve()
     gc.collect()
     fd.PETSc.garbage_cleanup(fd.COMM_WORLD)
     gc.disable()
