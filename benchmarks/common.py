@@ -65,6 +65,14 @@ def timed(call: Callable[[], Any], seconds: float = 1.0, least: int = 1) -> tupl
     return min(times), value
 
 
+def in_turns(*calls: Callable[[], Any], seconds: float = 1.5) -> list[float]:
+    """Return each call's median time. They take turns, so that a drift of speed meets all alike."""
+    times: list[list[float]] = []
+    while len(times) < 4 or np.sum(times[1:]) < seconds:
+        times.append([timed(call, 0)[0] for call in calls])
+    return np.median(times[1:], axis=0).tolist()
+
+
 def processor_time(restore: Callable[..., Any], repeats: int = 1) -> tuple[float, Any]:
     """Return the least processor time of one of our calls on one thread, and its result."""
     times = []

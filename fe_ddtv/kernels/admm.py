@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from .jit import Kernel, at, clamp, inline, larger, like
 from .primal_dual import BOX
 from .stencil import divergence_at
-from .wavefront import Geometry, Region, Row, box_row, wavefront
+from .wavefront import Geometry, Plan, Row, box_row, wavefront
 
 
 class Fields(NamedTuple):
@@ -102,13 +102,13 @@ def _restore(f: Fields, i: int) -> None:
 
 @cache
 def alternate(ndim: int, constraint: str) -> Kernel:
-    """Return the kernel that takes a `Geometry`, a `Region` and the `Fields` after `columns`."""
+    """Return the kernel that takes a `Geometry`, a `Plan`, its counters, and the other `Fields`."""
     box = constraint == BOX
     run = wavefront(_multiplier_row(ndim, box), _residual_row(ndim), _restore)
 
     @inline
-    def body(grid: Geometry, region: Region, *fields: Any) -> None:
-        run(Fields(grid.columns, *fields), grid, region)
+    def body(grid: Geometry, plan: Plan, counters: Any, *fields: Any) -> None:
+        run(Fields(grid.columns, *fields), grid, plan, counters)
 
     return Kernel(f"alternate_{ndim}d_{box:d}", body)
 

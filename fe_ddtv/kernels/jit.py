@@ -6,6 +6,7 @@ in a vector lane or a scalar tail, and hence on any number of threads and ranks.
 """
 
 import hashlib
+import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -167,6 +168,22 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         )
 
     return c(c, c, c), generate
+
+
+@intrinsic
+def fetch_add(_: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """Add to ``counters[index]`` atomically, and return its former value."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw("add", builder.gep(values[0], values[1:2]), values[2], "seq_cst")
+
+    return types.int64(counters, types.intp, types.int64), generate
+
+
+#: Lets another thread have this core, if one is waiting for it.
+give_way = types.ExternalFunction(
+    "SwitchToThread" if os.name == "nt" else "sched_yield", types.intc()
+)
 
 
 @inline

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, fma, inline, larger, like
-from .wavefront import Geometry, Region, Row, planar, wavefront
+from .wavefront import Geometry, Plan, Row, planar, wavefront
 
 #: The feasible sets: per face; per cell, of one channel or of all; per face, of each two channels.
 BOX, BALL, COUPLED_BALL, DISCS = "box", "ball", "coupled", "discs"
@@ -237,7 +237,7 @@ def _restore(f: Fields, i: int) -> None:
 def sweep(
     ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool, smoothed: bool
 ) -> Kernel:
-    """Return the kernel that takes a `Geometry`, a `Region` and the `Fields`.
+    """Return the kernel that takes a `Geometry`, a `Plan`, its counters and the `Fields`.
 
     With `momentum` it is projected gradient descent on the dual of a quadratic fidelity, with
     extrapolation theta on p (and tau = 1). Without, it is Chambolle and Pock's iteration, with
@@ -247,8 +247,8 @@ def sweep(
     run = wavefront(dual_row, _primal_row(ndim, term, momentum), _restore)
 
     @inline
-    def body(grid: Geometry, region: Region, *fields: Any) -> None:
-        run(Fields(*fields), grid if ndim > 2 else planar(grid), region)
+    def body(grid: Geometry, plan: Plan, counters: Any, *fields: Any) -> None:
+        run(Fields(*fields), grid if ndim > 2 else planar(grid), plan, counters)
 
     name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}"
     return Kernel(name, body, term.on_disk)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from .jit import Kernel, at, inline, larger, wide
 from .primal_dual import BOX, COUPLED_BALL
 from .stencil import divergence_at, faces_at, gradient_at
-from .wavefront import Geometry, Region, Row, wavefront
+from .wavefront import Geometry, Plan, Row, wavefront
 
 
 class Fields(NamedTuple):
@@ -105,11 +105,11 @@ def _restore(f: Fields, i: int) -> None:
 
 @cache
 def sweep(ndim: int, constraint: str) -> Kernel:
-    """Return the kernel that takes a `Geometry`, a `Region` and the `Fields` after `columns`."""
+    """Return the kernel that takes a `Geometry`, a `Plan`, its counters, and the other `Fields`."""
     run = wavefront(_dual_row(ndim, constraint), _primal_row(ndim), _restore)
 
     @inline
-    def body(grid: Geometry, region: Region, *fields: Any) -> None:
-        run(Fields(grid.columns, *fields), grid, region)
+    def body(grid: Geometry, plan: Plan, counters: Any, *fields: Any) -> None:
+        run(Fields(grid.columns, *fields), grid, plan, counters)
 
     return Kernel(f"semi_implicit_{ndim}d_{constraint}", body)

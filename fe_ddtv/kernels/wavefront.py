@@ -6,16 +6,16 @@ plane in 3D) behind, while the data is still in cache. Wide slabs are cut into t
 skewed in the same way. Every cell gets exactly the values of the plain loop.
 
 Threads first take a strip of slabs each, leaving out one more slab per iteration at either end, and
-then fill in the triangles between the strips.
+then fill in the triangles between the strips. They take turns and wait for each other within the
+kernel, since waking a thread from Python takes as long as a hundred thousand cell updates.
 """
 
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .jit import at, inline
+from .jit import at, fetch_add, give_way, inline
 
 _DEPTH = 8
 _SKEW = 16  # columns per iteration: whole cache lines
@@ -46,19 +46,18 @@ class Geometry(NamedTuple):
     padding: int = 0
 
 
-class Region(NamedTuple):
-    """Some iterations on the slabs from `low` to `high`, which move by their slopes at each.
+class Plan(NamedTuple):
+    """The `steps` iterations from `first` on, `batch` at a time, on `slabs` that form `strips`.
 
     `tile` is the number of columns that are worked on together. In 2D, a `group` of so many short
     rows can count as one slab, and is run as one long row.
     """
 
-    low: int
-    low_slope: int
-    high: int
-    high_slope: int
-    first_step: int
+    slabs: int
+    strips: int
+    first: int
     steps: int
+    batch: int
     tile: int
     group: int
 
@@ -180,8 +179,9 @@ def wavefront(
 ) -> Callable[..., None]:
     """Build the loop that calls ``dual(fields, row, t)`` and ``primal(fields, row, t)``.
 
-    It takes the fields, a `Geometry` and a `Region`. The primal step is confined to the box. In the
-    columns of ``fields.held`` it is undone by ``restore(fields, i)``, which keeps the rows long.
+    It takes the fields, a `Geometry`, a `Plan`, and two counters that all its threads share. The
+    primal step is confined to the box. In the columns of ``fields.held`` it is undone by
+    ``restore(fields, i)``, which keeps the rows long.
     """
 
     @inline
@@ -213,8 +213,10 @@ def wavefront(
                             restore(fields, channel * row.cells + row.first + j)
 
     @inline
-    def run(fields: Any, grid: Geometry, region: Region) -> None:
-        low, low_slope, high, high_slope, first_step, steps, width, group = region
+    def region(fields: Any, grid: Geometry, plan: Plan, ends: Any, first_step: int) -> None:
+        # The slabs from `low` to `high`, which move by their slopes at each iteration.
+        (low, low_slope, high, high_slope), width, group = ends, plan.tile, plan.group
+        steps = min(plan.batch, plan.first + plan.steps - first_step)
         # A grid that is less than two tiles wide is better left in one piece.
         skew = _SKEW if grid.columns >= 2 * width else 0
         width = width if skew else grid.columns
@@ -236,18 +238,37 @@ def wavefront(
                                 tile = (y0, y0 + height, x0, x0 + width, group)
                                 slab_step(fields, grid, slab, tile, first_step + t, duals, primals)
 
+    @inline
+    def run(fields: Any, grid: Geometry, plan: Plan, counters: Any) -> None:
+        strips, per_batch = plan.strips, 2 * plan.strips - 1
+        tasks = per_batch * -(-plan.steps // plan.batch)
+        for _ in range(tasks):
+            task = fetch_add(counters, 0, 1)
+            if task >= tasks:
+                break
+            batch, k = task // per_batch, task % per_batch
+            while fetch_add(counters, 1, 0) < task - k + strips * (k >= strips):
+                give_way()
+            if k < strips:
+                a, b = plan.slabs * k // strips, plan.slabs * (k + 1) // strips
+                ends = (a, int(k > 0), b, -int(k < strips - 1))
+            else:
+                cut = plan.slabs * (k - strips + 1) // strips
+                ends = (cut, -1, cut, 1)
+            region(fields, grid, plan, ends, plan.first + batch * plan.batch)
+            fetch_add(counters, 1, 1)
+
     return run
 
 
-def regions(
+def plans(
     slabs: int, strips: int, steps: int, longest: int, itemsize: int, group: int = 1
-) -> Iterator[list[Region]]:
-    """Yield regions that may run at the same time: `steps` iterations, `longest` at a time."""
-    cuts = [slabs * k // strips for k in range(strips + 1)]
+) -> list[Plan]:
+    """Return the plans for `steps` iterations, `longest` at a time."""
     # Short batches keep the triangles, which leave a thread idle, small against the strips.
-    batch = longest if strips == 1 else min(longest, max(slabs // strips // 8, 2))
-    for first in range(0, steps, batch):
-        shared = (first, min(batch, steps - first), _TILE_BYTES // itemsize, group)
-        yield [Region(a, int(a > 0), b, -int(b < slabs), *shared) for a, b in pairwise(cuts)]
-        if strips > 1:
-            yield [Region(cut, -1, cut, 1, *shared) for cut in cuts[1:-1]]
+    batch = longest if strips == 1 else min(max(slabs // strips // 8, 2), _DEPTH)
+    longest, more = -(-longest // batch) * batch, (batch, _TILE_BYTES // itemsize, group)
+    return [
+        Plan(slabs, strips, first, min(longest, steps - first), *more)
+        for first in range(0, steps, longest)
+    ]

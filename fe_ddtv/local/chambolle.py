@@ -54,5 +54,5 @@ class Chambolle(Iteration):
         sigma, held = 1 / (1 / self.tau + mu), grid.held(problem.free)
         numbers = (grid.scales, sigma, mu, float(problem.smoothing), held)
         grid.wavefront(
-            lambda region: kernel(box, region, *fields, *numbers), steps, problem.p.dtype, team
+            lambda *plan: kernel(box, *plan, *fields, *numbers), steps, problem.p.dtype, team
         )

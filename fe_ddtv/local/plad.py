@@ -1,12 +1,11 @@
 """The proximal linearised alternating direction method."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from ..domain import Grid
 from ..kernels import admm
-from ..kernels.wavefront import Region
 from ..parallel import ThreadPool
 from .base import Iteration
 
@@ -57,15 +56,9 @@ class AlternatingDirections(Iteration):
         damping = 1 - 1 / (1 + self.sigma * problem.mu)
         numbers = (*map(dtype.type, (self.sigma, damping, keep, gain)), grid.scales)
 
-        def run(region: Region) -> None:
-            kernel(
-                box,
-                region,
-                *fields,
-                *numbers,
-                np.empty(box.columns, dtype),
-                grid.held(problem.free),
-            )
+        def run(*plan: Any) -> None:
+            scratch = np.empty(box.columns, dtype)
+            kernel(box, *plan, *fields, *numbers, scratch, grid.held(problem.free))
 
         grid.wavefront(run, steps, dtype, team)
 

@@ -68,7 +68,8 @@ class ThreadPool:
             others = [self._pool.submit(take_turns) for _ in range(helpers)]
             take_turns()
             for other in others:
-                other.result()
+                if not other.cancel():  # one that has yet to wake is not worth waiting for
+                    other.result()
         finally:
             self._busy = False
         return results

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from math import gcd, prod
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from ...kernels import certificate, primal_dual, regions, stencil, wavefront
 from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL, DISCS
-from ...kernels.wavefront import Geometry, Region, canonical, geometry
+from ...kernels.wavefront import Geometry, canonical, geometry
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
 from ..space import Index, Objective, Space
@@ -21,8 +22,8 @@ from .decomposition import extent
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-# Cell updates below which waking a thread costs more than it saves.
-_WORK_PER_THREAD = 100_000
+# Cells, and cell updates of a sweep, below which waking a thread costs more than it saves.
+_WORK_PER_THREAD, _WORK_PER_SWEEP = 100_000, 500_000
 # Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
 _WORK_PER_CALL = 200_000_000
 # The length to which short rows are joined.
@@ -177,8 +178,8 @@ class Grid(Space):
             o.face_steps,
         )
 
-        def run(region: Region) -> None:
-            kernel(grid, region, *fields, *steps, np.empty_like(scales), self.held(o.free))
+        def run(*plan: Any) -> None:
+            kernel(grid, *plan, *fields, *steps, np.empty_like(scales), self.held(o.free))
 
         # Face fields share their indices, so p can be padded only if there is no other.
         alone = q is p and o.centre is None and o.face_steps is None and len(schedule) >= 8
@@ -188,21 +189,20 @@ class Grid(Space):
 
     def wavefront(
         self,
-        run: Callable[[Region], None],
+        run: Callable[..., None],
         steps: int,
         dtype: np.dtype,
         team: ThreadPool,
         group: int = 1,
     ) -> None:
-        """Call a wavefront kernel on regions until `steps` iterations are done."""
+        """Call `run` with a `Plan` and its counters, on all threads, for `steps` iterations."""
         slabs, size = -(-self.geometry().slabs // group), prod(self.cell_shape)
-        strips = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_THREAD))
-        longest = max(_WORK_PER_CALL * strips // size, 1)
-        if strips > 1:
-            # More strips than threads balance the load.
-            strips = max(strips, min(4 * strips, slabs // 256))
-        for parts in wavefront.regions(slabs, strips, int(steps), longest, dtype.itemsize, group):
-            team.map(run, parts)
+        threads = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_SWEEP))
+        longest = max(_WORK_PER_CALL * threads // size, 1)
+        # More strips than threads balance the load.
+        strips = 1 if threads == 1 else max(threads, min(4 * threads, slabs // 256))
+        for plan in wavefront.plans(slabs, strips, int(steps), longest, dtype.itemsize, group):
+            team.map(partial(run, plan), [np.zeros(2, np.int64)] * threads)
 
     def measure(
         self,
