@@ -42,11 +42,17 @@ def flat_means(
     out = aligned_empty(u.shape, u.dtype)
     wide = domain.size * len(u) >= 2**31 and u.itemsize < 8
     labels = np.empty(u.shape, np.int64) if wide else out.view(f"i{u.itemsize}")
-    sums = team.map(lambda piece: space.label(bound, u, p, ripple, piece, labels), pieces)
-    firsts = np.array([0, *accumulate(map(len, sums))])
-    stride = prod(u.shape[2:])
-    starts = np.array([piece[0].start * stride for piece in pieces])
     values, flat = u.reshape(len(u), -1), labels.reshape(len(u), -1)
+
+    def label(piece: Index) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regions' sums, and the flat indices of the values that join at the exits."""
+        components, faces, here, there = space.exits(piece)
+        flux = p.reshape(*p.shape[:2], -1)[components, :, faces].T
+        radii = bound.reshape(len(p), -1)[components, faces] if np.ndim(bound) else bound
+        near = np.abs(values[:, here] - values[:, there]) < u.dtype.type(ripple)
+        channels, found = np.nonzero((np.abs(flux) < radii) & near)
+        ends = np.stack([here[found], there[found]]) + channels * values.shape[1]
+        return space.label(bound, u, p, ripple, piece, labels), ends
 
     def translate(table: np.ndarray, target: np.ndarray) -> None:
         def piece(k: int) -> None:
@@ -56,30 +62,22 @@ def flat_means(
 
         team.map(piece, range(len(pieces)))
 
-    def joined_at(exits: Any) -> np.ndarray:
-        """Return the flat indices of both values of each of these faces that joins them."""
-        components, faces, here, there = exits
-        flux = p.reshape(*p.shape[:2], -1)[components, :, faces].T
-        radii = bound.reshape(len(p), -1)[components, faces] if np.ndim(bound) else bound
-        near = np.abs(values[:, here] - values[:, there]) < u.dtype.type(ripple)
-        channels, found = np.nonzero((np.abs(flux) < radii) & near)
-        return np.stack([here[found], there[found]]) + channels * values.shape[1]
-
-    ends = joined_at(np.concatenate([space.exits(piece) for piece in pieces], axis=1))
-    cells = ends % values.shape[1]
-    places = np.unravel_index(cells[1], u.shape[1:])
-    inner = np.all(
-        [(s.start <= i) & (i < s.stop) for s, i in zip(domain.owned, places, strict=True)], axis=0
-    )
-    pairs = (
-        flat.take(ends[:, inner]) + firsts[np.searchsorted(starts, cells[:, inner], "right") - 1]
-    )
+    sums, joined = zip(*team.map(label, pieces), strict=True)
+    firsts, ends = np.array([0, *accumulate(map(len, sums))]), np.concatenate(joined, axis=1)
+    if domain.layout.comm is not None:
+        places = np.unravel_index(ends[1] % values.shape[1], u.shape[1:])
+        inner = np.all(
+            [(s.start <= i) & (i < s.stop) for s, i in zip(domain.owned, places, strict=True)], 0
+        )
+        ends, outward = ends[:, inner], ends[:, ~inner]
+    starts = np.array([piece[0].start for piece in pieces]) * prod(u.shape[2:])
+    pairs = flat.take(ends) + firsts[np.searchsorted(starts, ends % values.shape[1], "right") - 1]
     regions, totals = _merged(pairs, np.concatenate(sums))
     if domain.layout.comm is not None:
         first = sum(domain.layout.gather(len(totals))[: domain.layout.rank])
         translate(regions + first, labels)
         domain.exchange(labels)
-        _add_across_ranks(domain, flat.take(ends[:, ~inner]), totals, first)
+        _add_across_ranks(domain, flat.take(outward), totals, first)
         labels -= first
         means = _means(totals, u.dtype)
         look_up(means, len(means), labels, out, out.size)

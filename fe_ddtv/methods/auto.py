@@ -54,6 +54,10 @@ class Auto(WholeIteration):
             self.energy = self.model.certify(self.u, self.p).bulk_energy
         width = coarse_start(self) if self.options.get("coarse", True) else None
         self.solver = ChambollePock(self.whole, self.options, self.domain)
+        if self.options.get("flatten", True) and self.whole.regulariser.separable:
+            # Longer steps damp the ripples within the regions, which is what their means need.
+            share = 0.4 if self.options["rtol"] > 1e-7 else 0.32
+            self.solver.convexity = share * self.whole.convexity
         if width is not None:
             self.solver.first_tau = refining_tau(width)
             self.expected_steps = round(70 * width**0.75)

@@ -21,12 +21,12 @@ def region_means(model: Model, certificate: Certificate) -> Certificate:
     polyhedral = model.regulariser == Anisotropic()
     if not (polyhedral and model.div_scale and 0 < certificate.bulk_error < math.inf):
         return certificate
-    # The error is mostly the variation within regions, which tells the size of its jumps. Rounding
-    # keeps the last bits of a sum over ranks from changing the regions.
-    volume = domain.volume * len(u)
-    max_jump = 2 ** (
-        round(2 * math.log2(20 * certificate.bulk_error / (volume * model.div_scale))) / 2
-    )
+    # The error is mostly the variation within regions, which tells the size of its jumps. Late in a
+    # solve these gather in few places.
+    ripple = 20 * certificate.bulk_error / (domain.volume * len(u) * model.div_scale)
+    ripple *= math.sqrt(max(3e-4 / certificate.bulk_gap, 1.0))
+    # Rounding keeps the last bits of a sum over ranks from changing the regions.
+    max_jump = 2 ** (round(2 * math.log2(ripple)) / 2)
     # Outliers would round off the sums along the rows.
     inner = np.clip(u, *model.data.bulk) if model.data.outliers else u
     flat = flat_means(domain, model.bound(p.dtype), inner, p, max_jump)

@@ -35,7 +35,7 @@ class Progress:
         self.model, self.target = model, target
         self.flatten = flatten
         # What region averaging is expected to divide the gap by. The first guess fits photographs.
-        self.gain = (0.9 if hopeful else 0.55) * max(target, 1e-8) ** -0.19
+        self.gain = (5.2 if hopeful else 3.2) * (1e-4 / max(target, 1e-10)) ** 0.4
         self.gain = max(self.gain, 1.0) if flatten and model.regulariser.separable else 1.0
         self.gap, self._previous = math.inf, (0, math.inf)
         wide_box = model.data.outliers and not model.plain and model.domain.space.monotone
@@ -52,8 +52,9 @@ class Progress:
         self.gap = certificate.bulk_gap
         if self.flatten and self.target < self.gap <= self.gain * self.target:
             certificate = region_means(self.model, certificate)
-            # The gain grows as the regions converge, so lower the predicted one by at most 30 %.
-            self.gain = max(self.gap / (certificate.bulk_gap or self.gap), 0.7 * self.gain)
+            # The gain grows as the regions converge, so the predicted one falls only by steps.
+            gain = self.gap / (certificate.bulk_gap or self.gap)
+            self.gain = max(gain, self.gain * (0.7 if gain > 1.3 else 0.35))
         if certificate.bulk_gap <= self.target < certificate.gap:
             if self._layers is not None:
                 certificate = self._layers.tightened(certificate, self.target)
@@ -74,7 +75,8 @@ class Progress:
         power, (earlier, gap) = 2.7, self._previous
         if earlier and 0 < self.gap < gap < math.inf:
             power = max(math.log(gap / self.gap) / math.log(done / earlier), 2.0)
-        return 4 * math.ceil(done * (min(max(excess ** (1 / power), 1.1), 3.0) - 1) / 4)
+        growth = min(max(excess ** (1 / power), 1.1), 3.0, 1.25 + 250 / done)
+        return 4 * math.ceil(done * (growth - 1) / 4)
 
     def steps_at_most(self, usual: int) -> int:
         """Return `usual` steps, or fewer if the latest rate of convergence would need fewer."""
