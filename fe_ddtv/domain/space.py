@@ -204,8 +204,9 @@ class Space(ABC):
         """Run first-order iterations in place, one per row (sigma, tau, theta, mu) of `schedule`.
 
         `state` is (u, ubar, p, q), from `cells` and `faces`. If q is p the iteration is Chambolle
-        and Pock's, with ubar the extrapolated u. Otherwise it is a projected gradient step from q
-        to p and an extrapolation back to q, which keeps ubar = g + div q and ignores u.
+        and Pock's, with ubar the extrapolated u, and two more columns may over-relax p and u.
+        Otherwise it is a projected gradient step from q to p and an extrapolation back to q, which
+        keeps ubar = g + div q and ignores u.
         """
 
     @abstractmethod
@@ -257,3 +258,10 @@ def indicator(space: Space, cells: Index | None) -> np.ndarray:
     field = space.cells()
     field[(..., *(cells or ()))] = 1
     return field
+
+
+def with_relaxation(schedule: np.ndarray, dtype: DTypeLike) -> np.ndarray:
+    """Return a schedule of `Space.sweep` in `dtype`, with rho = 1 if it has no such columns."""
+    rows = np.ones((len(schedule), 6), dtype)
+    rows[:, : schedule.shape[1]] = schedule
+    return rows

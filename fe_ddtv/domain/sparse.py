@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ..kernels.fidelity import cell_terms, proximal_points
 from ..parallel import ThreadPool
 from .regulariser import Anisotropic
-from .space import Index, Objective, Space, indicator
+from .space import Index, Objective, Space, indicator, with_relaxation
 
 
 class SparseSpace(Space):
@@ -99,18 +99,19 @@ class SparseSpace(Space):
         team: ThreadPool,
     ) -> None:
         o, (u, ubar, p, q), free = objective, state, (..., *(objective.free or ()))
-        for sigma, tau, theta, mu in schedule:
+        for sigma, tau, theta, mu, rho_p, rho_u in with_relaxation(schedule, float):
             face_steps = sigma if o.face_steps is None else sigma * o.face_steps
             new_p = q + face_steps * self._jumps(o, ubar)
             if o.centre is not None:
                 new_p = (new_p + sigma * mu * o.centre) / (1 + sigma * mu)
             self._project(o, new_p, p, face_steps)
             if q is p:
+                new_p += (rho_p - 1) * (new_p - p)
                 steps = tau if o.cell_steps is None else tau * o.cell_steps
                 v, (g, curvature) = u + steps * self.div(new_p), self._tangent(o, u, "greatest")
                 new_u = proximal_points(o.term, v, steps * curvature, g, o.data_weight, o.bounds)
                 ubar[free] = (new_u + theta * (new_u - u))[free]
-                u[free] = new_u[free]
+                u[free] = (new_u + (rho_u - 1) * (new_u - u))[free]
             else:
                 q[...] = new_p + theta * (new_p - p)
                 ubar[free] = (o.g + self.div(q))[free]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from .certificate import box_terms_of, cell_terms_of, within
 from .fidelity import Term, box_at
 from .jit import Kernel, at, clamp, fma, inline, like, shifted, wide
-from .primal_dual import Fields
+from .primal_dual import Fields, steps_at
 from .regions import join, number_regions
 
 # Looked-up values go into a buffer of this length first, so that the arithmetic on them vectorises.
@@ -86,7 +86,7 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
 
     @inline
     def dual_block(m: Graph, f: Fields, t: int, c: int, first: int, count: int) -> None:
-        sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
+        sigma, theta, mu, beyond = steps_at(f, t, False)
         ubar, jumps = shifted(f.ubar, c * m.cells), f.scratch
         damping = sigma * mu / (like(1, sigma) + sigma * mu)
         for j in range(count):
@@ -101,11 +101,11 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
             value = clamp(value, -radius, radius)
             if momentum:
                 f.q[e] = fma(theta, value - f.p[e], value)
-            f.p[e] = value
+            f.p[e] = value if momentum else fma(beyond, value - f.p[e], value)
 
     @inline
     def primal_block(m: Graph, f: Fields, t: int, c: int, first: int, count: int) -> None:
-        tau, theta, div = f.schedule[4 * t + 1], f.schedule[4 * t + 2], f.scratch
+        (tau, theta, _, beyond), div = steps_at(f, t, True), f.scratch
         _divergences(m, shifted(f.q, c * m.faces), first, count, div)
         for j in range(count):
             i = c * m.cells + first + j
@@ -116,7 +116,7 @@ def sweep(term: Term, momentum: bool, proximal: bool) -> Kernel:
                 step = tau * at(f.cell_steps, i, like(1, tau))
                 box = box_at(f.parameters, f.lower, f.upper, i, tau)
                 new = prox(fma(step, div[j], old), step, f.g[i], weight, box)
-                f.u[i] = new
+                f.u[i] = fma(beyond, new - old, new)
                 f.ubar[i] = fma(theta, new - old, new)
 
     @inline

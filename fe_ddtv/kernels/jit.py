@@ -7,6 +7,7 @@ in a vector lane or a scalar tail, and hence on any number of threads and ranks.
 
 import hashlib
 import os
+import re
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -17,6 +18,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite.binding import parse_assembly
 from numba import types
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
@@ -29,8 +31,8 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 class _Inlined(Compiler):
     """Leaves optimising and machine code to the kernel, which saves them at each level of calls."""
 
-    def compile_extra(self, function: Any) -> Any:
-        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+    def new_library(self, name: str) -> Any:
+        library = self.state.targetctx.codegen().create_library(name)
 
         def in_place_of_optimising() -> None:
             with suppress(AttributeError):  # these are numba's private names
@@ -41,14 +43,45 @@ class _Inlined(Compiler):
                         if not part.is_declaration:
                             part.linkage = linkage
 
-        library._optimize_final_module, self.state.library = in_place_of_optimising, library
+        library._optimize_final_module = in_place_of_optimising
+        return library
+
+    def compile_extra(self, function: Any) -> Any:
+        self.state.library = self.new_library(function.__qualname__)
         return super().compile_extra(function)
+
+
+class _Independent(_Inlined):
+    """Marks every loop as free of dependences, as ``#pragma ivdep`` does in C."""
+
+    def new_library(self, name: str) -> Any:
+        library = super().new_library(name)
+
+        def add_marked(module: Any) -> None:
+            text = re.sub(r"(?m)^  br .*", r"\g<0>, !llvm.loop !9001", str(module))
+            access = r"(?m)^  (%.* = )?(load|store|call) .*"
+            text = re.sub(access, r"\g<0>, !llvm.access.group !9000", text)
+            text += "\n!9000 = distinct !{}\n!9001 = distinct !{!9001, !9002}"
+            text += '\n!9002 = !{!"llvm.loop.parallel_accesses", !9000}'
+            library.add_llvm_module(parse_assembly(text))
+
+        library.add_ir_module = add_marked
+        return library
 
 
 def inline(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` as a part of the kernels that call it."""
-    options |= {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _Inlined}
-    return numba.njit(**_OPTIONS, **options)(function)
+    usual = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _Inlined}
+    return numba.njit(**_OPTIONS, **usual | options)(function)
+
+
+def independent(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Like `inline`, for innermost loops in which no turn touches what another writes.
+
+    Otherwise LLVM tests at run time whether the fields overlap. That is slow for short rows, and
+    with many fields so coarse that it chooses the scalar loop.
+    """
+    return inline(function, pipeline_class=_Independent)
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:

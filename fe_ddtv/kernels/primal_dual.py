@@ -6,7 +6,7 @@ from math import sqrt
 from typing import Any, NamedTuple
 
 from .fidelity import Term, box_at
-from .jit import Kernel, at, clamp, fma, inline, larger, like
+from .jit import Kernel, at, clamp, fma, independent, inline, larger, like, shifted
 from .wavefront import Geometry, Plan, Row, planar, wavefront
 
 #: The feasible sets: per face; per cell, of one channel or of all; per face, of each two channels.
@@ -17,11 +17,11 @@ class Fields(NamedTuple):
     """The arguments of a sweep.
 
     The dual step goes from `q` along the gradient of `ubar` to `p`; without momentum `q` is `p`.
-    `schedule` has (sigma, tau, theta, mu) per iteration. `scales` has 1/h of the slab, line, column
-    and subline axes, and then 1/h per column with a zero for the boundary face, which spares the
-    loop a scalar tail; `ubar` is read one element past its end for that face. `root_beta` is the
-    root of the smoothing. `cell_steps` and `face_steps` multiply tau and sigma, or are None.
-    `held` is as for `held_columns`.
+    `schedule` has (sigma, tau, theta, mu) and two rho per step. `scales` has 1/h of the slab, line,
+    column and subline axes, and then 1/h per column with a zero for the boundary face, which
+    spares the loop a scalar tail; `ubar` is read one element past its end for that face.
+    `root_beta` is the root of the smoothing. `cell_steps` and `face_steps` multiply tau and sigma,
+    or are None. `held` is as for `held_columns`.
     """
 
     u: Any
@@ -44,9 +44,16 @@ class Fields(NamedTuple):
     held: Any
 
 
+@inline
+def steps_at(f: Fields, t: int, primal: bool) -> tuple[float, float, float, float]:
+    """Return an iteration's sigma or tau, its theta and mu, and rho - 1 for p or u."""
+    s = shifted(f.schedule, 6 * t)
+    return s[int(primal)], s[2], s[3], s[4 + primal] - like(1, s[0])
+
+
 @cache
 def _dual_row(
-    ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool
+    ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool, relaxed: bool
 ) -> Callable[..., None]:
     @inline
     def scaled(f: Fields, face: int, sigma: float) -> float:
@@ -59,9 +66,10 @@ def _dual_row(
 
     @inline
     def store(f: Fields, face: int, value: float, theta: float) -> None:
+        ahead = fma(theta, value - f.p[face], value)
         if momentum:
-            f.q[face] = fma(theta, value - f.p[face], value)
-        f.p[face] = value
+            f.q[face] = ahead
+        f.p[face] = ahead if relaxed else value
 
     @inline
     def shrinkage(square: float, radius: float) -> float:
@@ -81,7 +89,7 @@ def _dual_row(
         extra = extra_square(f, f.p[face] * f.p[face], radius, scaled(f, face, sigma))
         return value * shrinkage(fma(value, value, extra), radius)
 
-    @inline
+    @independent
     def extra_squares(f: Fields, row: Row, sigma: float) -> None:
         for component in range(ndim * row.channels):
             for j in range(row.start, row.stop):
@@ -92,29 +100,45 @@ def _dual_row(
             f.scratch[j] = extra_square(f, f.scratch[j], radius, step)
 
     @inline
+    def ascents(f: Fields, row: Row, i: int, j: int, steps: Any, damping: float) -> Any:
+        here, size, sigma = f.ubar[i], row.component, steps[2]
+        face = (ndim - 1) * size + i
+        x = ascend(f, face, sigma * f.scales[4 + j], f.ubar[i + 1] - here, damping)
+        y = z = w = like(0, sigma)
+        if ndim > 1:
+            z = ascend(f, i, steps[0], f.ubar[i + row.next_slab] - here, damping)
+        if ndim > 2:
+            y = ascend(f, size + i, steps[1], f.ubar[i + row.next_line] - here, damping)
+        if ndim > 3:
+            w = ascend(f, 2 * size + i, steps[3], f.ubar[i + row.next_subline] - here, damping)
+        square = fma(x, x, z * z if ndim < 3 else fma(y, y, z * z))
+        return x, y, z, w, fma(w, w, square) if ndim > 3 else square
+
+    @independent
     def row_step(f: Fields, row: Row, t: int) -> None:
-        sigma, theta, mu = f.schedule[4 * t], f.schedule[4 * t + 2], f.schedule[4 * t + 3]
-        zero = like(0, sigma)
+        sigma, theta, mu, beyond = steps_at(f, t, False)
+        zero, theta = like(0, sigma), theta if momentum else beyond
         damping = sigma * mu / (like(1, sigma) + sigma * mu)
-        slab_step, line_step = sigma * f.scales[0], sigma * f.scales[1]
+        steps = (sigma * f.scales[0], sigma * f.scales[1], sigma, sigma * f.scales[3])
         size = row.component
         last = (ndim - 1) * size
         if smoothed and constraint != BOX:
             extra_squares(f, row, sigma)
+        if constraint == COUPLED_BALL:
+            # The norm is known only after the last channel, so the ascent is computed twice.
+            for j in range(row.start, row.start if smoothed else row.stop):
+                f.scratch[j] = zero
+            for channel in range(row.channels):
+                for j in range(row.start, row.stop):
+                    i = channel * row.cells + row.first + j
+                    f.scratch[j] += ascents(f, row, i, j, steps, damping)[4]
+            for j in range(row.start, row.stop):
+                f.scratch[j] = shrinkage(f.scratch[j], at(f.bound, row.first + j, zero))
         for channel in range(row.channels):
             for j in range(row.start, row.stop):
                 cell = row.first + j
                 i = channel * row.cells + cell
-                here = f.ubar[i]
-                x = ascend(f, last + i, sigma * f.scales[4 + j], f.ubar[i + 1] - here, damping)
-                y = z = w = zero
-                if ndim > 1:
-                    z = ascend(f, i, slab_step, f.ubar[i + row.next_slab] - here, damping)
-                if ndim > 2:
-                    y = ascend(f, size + i, line_step, f.ubar[i + row.next_line] - here, damping)
-                if ndim > 3:
-                    jump = f.ubar[i + row.next_subline] - here
-                    w = ascend(f, 2 * size + i, sigma * f.scales[3], jump, damping)
+                x, y, z, w, square = ascents(f, row, i, j, steps, damping)
                 if constraint == BOX:
                     radius = at(f.bound, (ndim - 1) * row.cells + cell, zero)
                     x = confine(f, last + i, x, radius, sigma)
@@ -128,21 +152,11 @@ def _dual_row(
                         radius = at(f.bound, 2 * row.cells + cell, zero)
                         w = confine(f, 2 * size + i, w, radius, sigma)
                 else:
-                    square = fma(x, x, z * z if ndim < 3 else fma(y, y, z * z))
-                    square = fma(w, w, square) if ndim > 3 else square
                     if constraint == COUPLED_BALL:
-                        # The radius is known only after the last channel.
-                        f.scratch[j] = f.scratch[j] + square if channel or smoothed else square
-                        f.q[last + i] = x
-                        if ndim > 1:
-                            f.q[i] = z
-                        if ndim > 2:
-                            f.q[size + i] = y
-                        if ndim > 3:
-                            f.q[2 * size + i] = w
-                        continue
-                    square = square + f.scratch[j] if smoothed else square
-                    factor = shrinkage(square, at(f.bound, cell, zero))
+                        factor = f.scratch[j]
+                    else:
+                        square = square + f.scratch[j] if smoothed else square
+                        factor = shrinkage(square, at(f.bound, cell, zero))
                     x, y, z, w = x * factor, y * factor, z * factor, w * factor
                 store(f, last + i, x, theta)
                 if ndim > 1:
@@ -151,17 +165,11 @@ def _dual_row(
                     store(f, size + i, y, theta)
                 if ndim > 3:
                     store(f, 2 * size + i, w, theta)
-        if constraint == COUPLED_BALL:
-            for j in range(row.start, row.stop):
-                f.scratch[j] = shrinkage(f.scratch[j], at(f.bound, row.first + j, zero))
-            for component in range(ndim * row.channels):
-                for j in range(row.start, row.stop):
-                    face = component * row.cells + row.first + j
-                    store(f, face, f.scratch[j] * (f.q[face] if momentum else f.p[face]), theta)
 
-    @inline
+    @independent
     def discs_step(f: Fields, row: Row, t: int) -> None:
-        sigma, theta = f.schedule[4 * t], f.schedule[4 * t + 2]
+        sigma, theta, _, beyond = steps_at(f, t, False)
+        theta = theta if momentum else beyond
         aheads, zero = (row.next_slab, row.next_line, row.next_subline), like(0, sigma)
         for axis in range(ndim):
             across = axis == ndim - 1
@@ -186,12 +194,12 @@ def _dual_row(
 
 
 @cache
-def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
+def _primal_row(ndim: int, term: Term, momentum: bool, relaxed: bool) -> Callable[..., None]:
     prox = term.prox
 
-    @inline
+    @independent
     def row_step(f: Fields, row: Row, t: int) -> None:
-        tau, theta = f.schedule[4 * t + 1], f.schedule[4 * t + 2]
+        tau, theta, _, beyond = steps_at(f, t, True)
         zero, one = like(0, tau), like(1, tau)
         slab_scale, line_scale = tau * f.scales[0], tau * f.scales[1]
         column_scale = tau * f.scales[2]
@@ -222,7 +230,7 @@ def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
                     old, s, c = f.u[i], at(f.cell_steps, i, one), at(f.data_weight, i, one)
                     box = box_at(f.parameters, f.lower, f.upper, i, one)
                     new = prox(old + s * change, s * tau, f.g[i], c, box)
-                    f.u[i] = new
+                    f.u[i] = fma(beyond, new - old, new) if relaxed else new
                     f.ubar[i] = fma(theta, new - old, new)
 
     return row_step
@@ -235,7 +243,13 @@ def _restore(f: Fields, i: int) -> None:
 
 @cache
 def sweep(
-    ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool, smoothed: bool
+    ndim: int,
+    constraint: str,
+    term: Term,
+    momentum: bool,
+    proximal: bool,
+    smoothed: bool,
+    relaxed: bool,
 ) -> Kernel:
     """Return the kernel that takes a `Geometry`, a `Plan`, its counters and the `Fields`.
 
@@ -243,12 +257,12 @@ def sweep(
     extrapolation theta on p (and tau = 1). Without, it is Chambolle and Pock's iteration, with
     extrapolation theta on u. `proximal` adds (mu / 2) |p - centre|² to the dual problem.
     """
-    dual_row = _dual_row(ndim, constraint, momentum, proximal, smoothed)
-    run = wavefront(dual_row, _primal_row(ndim, term, momentum), _restore)
+    dual_row = _dual_row(ndim, constraint, momentum, proximal, smoothed, relaxed)
+    run = wavefront(dual_row, _primal_row(ndim, term, momentum, relaxed), _restore)
 
     @inline
     def body(grid: Geometry, plan: Plan, counters: Any, *fields: Any) -> None:
         run(Fields(*fields), grid if ndim > 2 else planar(grid), plan, counters)
 
-    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}"
+    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}{relaxed:d}"
     return Kernel(name, body, term.on_disk)

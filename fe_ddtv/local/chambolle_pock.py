@@ -93,3 +93,44 @@ class ChambollePock(Iteration):
         problem = self.problem
         state = (problem.u, self.ubar, problem.p, problem.p)
         problem.space.sweep(problem, state, self.schedule(steps), team)
+
+
+class Relaxed(ChambollePock):
+    """The same with theta = 1, in which u and then p go on to `rho` times their move.
+
+    That needs nearly rho times fewer steps. Those at the ends of a call are plain, so that it
+    leaves u and p feasible.
+
+    References
+    ----------
+    Chambolle and Pock (2016), On the ergodic convergence rates of a first-order primal-dual
+    algorithm, Algorithm 2. doi:10.1007/s10107-015-0957-3
+    """
+
+    rho = 1.0
+
+    def setup(self) -> None:
+        """Let tau shrink more slowly per move, which damps the ripples of relaxation."""
+        super().setup()
+        # A mass matrix limits rho, and smoothing derives one more component from a feasible p.
+        if self.problem.space.monotone and not self.problem.smoothing:
+            self.rho = 1.8 if self.problem.convexity else 1.65
+            self.convexity *= self.rho * (0.7 if self.options["rtol"] > 1e-7 else 0.55)
+        self._done = self._steps = 0
+
+    def advance_together(self, steps: int) -> None:
+        """Take `steps` steps on the whole domain, as one call however many exchanges it takes."""
+        self._done, self._steps = 0, steps
+        super().advance_together(steps)
+
+    def schedule(self, steps: int) -> np.ndarray:
+        """Add rho for p and for u. A step on p shares it with the step on u before it."""
+        rows = super().schedule(steps)
+        if self.rho == 1:
+            return rows
+        if self._done == self._steps:
+            self._done, self._steps = 0, steps
+        counts = self._done + np.arange(steps + 1)
+        rho = np.where((counts > 0) & (counts < self._steps - 1), self.rho, 1.0)
+        rows[:, 2], self._done = 1, self._done + steps
+        return np.column_stack([rows, rho[:-1], rho[1:]])

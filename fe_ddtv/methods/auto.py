@@ -7,7 +7,7 @@ import numpy as np
 
 from ..domain import Grid
 from ..kernels.signal import signals
-from ..local.chambolle_pock import ChambollePock
+from ..local.chambolle_pock import ChambollePock, Relaxed
 from ..model import Model, SeparableModel
 from ..model.units import rounded
 from ..options import Options
@@ -52,21 +52,22 @@ class Auto(WholeIteration):
         if self.whole.convexity and not self.cold and self.gap > FAR:
             self.u[...], self.p[...], self.cold = self.model.start(None), 0, True
             self.energy = self.model.certify(self.u, self.p).bulk_energy
+        # Rounding removes the ripples of long steps.
+        rounds = self.model.binary and self.options.get("flatten", True)
+        self.whole.softness *= 16 if rounds else 1
         width = coarse_start(self) if self.options.get("coarse", True) else None
-        self.solver = ChambollePock(self.whole, self.options, self.domain)
-        if self.options.get("flatten", True) and self.whole.regulariser.separable:
-            # Longer steps damp the ripples within the regions, which is what their means need.
-            share = 0.4 if self.options["rtol"] > 1e-7 else 0.32
-            self.solver.convexity = share * self.whole.convexity
+        self.solver = Relaxed(self.whole, self.options, self.domain)
         if width is not None:
             self.solver.first_tau = refining_tau(width)
-            self.expected_steps = round(70 * width**0.75)
+            self.expected_steps = round(52 * width**0.75)
         elif not self.cold:
             self.solver.first_tau = resuming_tau(self.gap)
         self.solver.restart()
         if not self.whole.convexity:
-            self.restarts = AdaptiveRestarts(cast(SeparableModel, self.model), self.solver)
-            self.expected_steps = 96
+            self.restarts = AdaptiveRestarts(
+                cast(SeparableModel, self.model), self.solver, 256 if rounds else 32
+            )
+            self.expected_steps = 40 if rounds else 96
 
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""

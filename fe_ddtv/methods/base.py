@@ -44,7 +44,7 @@ class Method(ABC):
     jump, local_iterations
         What the monitor shows of the interface and the local solves, if they apply.
     cold
-        Whether the starting point is the default one, u = f and p = 0.
+        Whether the starting point is the default one: p = 0, and for ROF u = f.
     expected_steps, check_every
         The steps before the first check if they are cheap, and the most between two checks if not.
     cheap

@@ -13,7 +13,8 @@ import numpy as np
 from ..domain import GridDomain
 from ..domain.grid.coarsening import Coarsening
 from ..local import LocalProblem
-from ..local.chambolle_pock import ChambollePock
+from ..local.chambolle_pock import Relaxed
+from ..model.fidelity import L2, Poisson
 from ..model.units import rounded
 from ..options import Options
 from .base import Method
@@ -22,7 +23,7 @@ _COARSEST = 4096  # cells, below which a level costs more in calls than it saves
 
 
 def coarse_start(method: Method) -> float | None:
-    """Replace the default starting point of a method for plain ROF by one from coarser grids.
+    """Replace the default starting point of a method by one from coarser grids.
 
     Returns
     -------
@@ -30,39 +31,63 @@ def coarse_start(method: Method) -> float | None:
         About how wide the flat regions are, or None if the starting point is left as it was.
     """
     model, domain = method.model, method.domain
-    plain = model.features <= {"isotropic", "channels", "moduli"} and isinstance(domain, GridDomain)
-    if not (plain and method.cold and method.energy > 0):
+    if not (isinstance(domain, GridDomain) and method.cold and method.energy > 0):
         return None
-    # The weight over the mean jump of the data, which is about 1 at a good weight for noisy data.
-    width = model.div_scale * domain.volume * len(model.f) / (4 * method.energy) * model.div_scale
-    if width < 0.35:
+    # Only for these is the weighted mean the datum of a coarse cell. L1 gains nothing from it.
+    if model.data.builtin not in (L2, Poisson):
         return None
-    width = rounded(min(width, 8.0))
+    width = 1.0
+    if method.whole.convexity:
+        # The weight over the data's mean jump, which is about 1 at a good weight for noisy data.
+        width = model.div_scale * domain.volume * len(model.f) / (4 * method.energy)
+        width *= model.div_scale * method.whole.softness
+        if width < 0.35:
+            return None
+        width = rounded(min(width, 8.0))
     # A coarse cell would spread an outlier over its neighbours.
     whole = method.whole
     g = np.clip(whole.g, *model.data.bulk) if model.data.outliers else whole.g
+    kept = whole.u[outliers := g != whole.g] if g is not whole.g else None
     if not _solve_coarser(domain, replace(whole, g=g), method.options, width):
         return None
-    if g is not whole.g:
-        np.copyto(whole.u, whole.g, where=g != whole.g)
+    if kept is not None:
+        whole.u[outliers] = kept
     return width
 
 
 def refining_tau(width: float) -> float:
     """Return a first primal step that is short enough not to throw the coarse u away."""
-    return 0.12 / width
+    return 0.16 / width
 
 
 def _solve_coarser(domain: Any, problem: LocalProblem, options: Options, width: float) -> bool:
     levels = Coarsening.of(domain) if domain.size > _COARSEST else None
     if levels is None:
         return False
-    space, g = levels.coarse.space, levels.restrict(problem.g)
-    u, p = space.cells(g.dtype, g, domain.team), space.faces(g.dtype, None, domain.team)
-    iteration = ChambollePock(replace(problem, space=space, g=g, u=u, p=p), options, levels.coarse)
-    if _solve_coarser(levels.coarse, iteration.problem, options, width):
+    iteration = Relaxed(coarse := _restricted(problem, levels), options, levels.coarse)
+    if _solve_coarser(levels.coarse, coarse, options, width):
         iteration.first_tau = refining_tau(width)
     iteration.restart()
-    iteration.advance_together(round(50 * width))
-    levels.prolong((u, p), problem.u, problem.p)
+    iteration.advance_together(round(22 * width) if problem.convexity else 120)
+    levels.prolong((coarse.u, coarse.p), problem.u, problem.p)
+    if np.ndim(problem.bound):
+        problem.project(problem.p)
     return True
+
+
+def _restricted(problem: LocalProblem, levels: Coarsening) -> LocalProblem:
+    """Return the problem with its fields replaced by their means, at its default start."""
+    space, team, c = levels.coarse.space, levels.coarse.team, problem.data_weight
+    given = {name: getattr(problem, name) for name in ("g", "data_weight", "lower", "upper")}
+    fields: Any = {name: levels.restrict(v) for name, v in given.items() if v is not None}
+    g = fields["g"]
+    if c is not None:
+        c, total = fields["data_weight"], levels.restrict(c * problem.g)
+        np.divide(total, c, out=g, where=c > 0)
+    if np.ndim(bound := problem.bound):
+        means = levels.restrict(bound.reshape(-1, *problem.space.shape))
+        fields["bound"] = means[0] if problem.isotropic else means
+    if not problem.convexity:
+        fields["softness"] = problem.softness * (problem.space.norm2 / space.norm2) ** 0.5
+    u, p = space.cells(g.dtype, g, team), space.faces(g.dtype, None, team)
+    return replace(problem, space=space, u=u, p=p, **fields)

@@ -52,9 +52,9 @@ class Average:
 class AdaptiveRestarts:
     """Steps an iteration in epochs of growing length, and adjusts it at the end of each."""
 
-    def __init__(self, model: SeparableModel, iteration: ChambollePock) -> None:
+    def __init__(self, model: SeparableModel, iteration: ChambollePock, epoch: int) -> None:
         self.model, self.iteration, self.first_tau = model, iteration, iteration.tau
-        self.done, self.start, self.stops = 0, 16, [32]
+        self.done, self.start, self.stops = 0, epoch // 2, [epoch]
         self.fields = (iteration.problem.u, iteration.problem.p)
         self.average: Average | None = None
         self.rescale_at = 0

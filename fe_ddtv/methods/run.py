@@ -24,7 +24,6 @@ def started(
     space, team = model.domain.space, model.domain.team
     with event("SetUp"):
         method = kind(model, options, space.cells(dtype, u, team), space.faces(dtype, p, team))
-        method.cold = u is model.f and p is None
         if p is not None:
             method.whole.project(method.p)
     return method

@@ -53,11 +53,13 @@ class Model(ABC):
         A weight, in `units`, beyond which the fidelity can hardly make u jump.
     plain
         Whether the fidelity is ½ ∫ (u - f)² and nothing else.
+    binary
+        Whether there is a minimiser with only the values `low` and `high`.
     dtype
         The precision of the answer.
     """
 
-    plain = False
+    plain = binary = False
 
     def __init__(
         self,

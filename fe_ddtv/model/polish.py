@@ -37,6 +37,13 @@ def region_means(model: Model, certificate: Certificate) -> Certificate:
     return _better(model, certificate, flat)
 
 
+def nearest_ends(model: Model, certificate: Certificate) -> Certificate:
+    """Try u rounded to the two values of a `binary` model."""
+    u = certificate.u
+    ends = np.array([model.low, model.high], u.dtype)
+    return _better(model, certificate, ends.take((u > ends.mean()).view(np.uint8)))
+
+
 def constant_under_huge_weight(model: Model, certificate: Certificate) -> Certificate:
     """Try u constant wherever the weight is huge: it would magnify even rounding errors."""
     domain, u, p = model.domain, certificate.u, certificate.p

@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
+from ..domain.regulariser import Anisotropic
 from ..kernels.fidelity import proximal_points
 from ..parallel.petsc import event
 from .certificate import Certificate
+from .fidelity import L1
 from .model import Model
 
 
@@ -52,6 +54,10 @@ class SeparableModel(Model):
         )
         if not self.plain:
             self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
+        # By the coarea formula, each level set of a minimiser then gives another.
+        if data.builtin is L1 and self.regulariser == Anisotropic() and domain.space.monotone:
+            ends = np.all((self.f == self.low) | (self.f == self.high)) and data.bounds.ndim == 1
+            self.binary = not domain.layout.max(not ends or data.outliers)
         # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
         cut = data.usual[0] < data.bulk[0] or data.bulk[1] < data.usual[1]
         cut = (cut or data.bounds.ndim > 1) and data.builtin is not None

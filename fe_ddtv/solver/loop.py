@@ -63,10 +63,12 @@ class OuterLoop:
 
     def solve(self, u: np.ndarray | None, p: np.ndarray | None) -> str:
         """Leave the answer in `best`, and return the reason for stopping."""
+        cold = u is None and p is None
         u, p = self._start(u, p)
         model, precisions = self.model, self._precisions()
         for dtype in precisions:
             method = started(self.kind, model, self.options, dtype, u, p)
+            method.cold = cold and dtype is precisions[0]
             reason = self._iterate(method, provisional=dtype is not precisions[-1])
             self.multipliers = method.interface_values() or self.multipliers
             del method

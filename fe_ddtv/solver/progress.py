@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model import Certificate, Model, SeparableModel
 from ..model.layers import Layers
-from ..model.polish import constant_under_huge_weight, region_means
+from ..model.polish import constant_under_huge_weight, nearest_ends, region_means
 
 
 class Progress:
@@ -35,8 +35,9 @@ class Progress:
         self.model, self.target = model, target
         self.flatten = flatten
         # What region averaging is expected to divide the gap by. The first guess fits photographs.
-        self.gain = (5.2 if hopeful else 3.2) * (1e-4 / max(target, 1e-10)) ** 0.4
-        self.gain = max(self.gain, 1.0) if flatten and model.regulariser.separable else 1.0
+        self.gain = (6.5 if hopeful else 3.2) * (1e-4 / max(target, 1e-10)) ** 0.38
+        gains = flatten and model.regulariser.separable and not model.binary
+        self.gain = max(self.gain, 1.0) if gains else 1.0
         self.gap, self._previous = math.inf, (0, math.inf)
         wide_box = model.data.outliers and not model.plain and model.domain.space.monotone
         self._layers = Layers(model) if wide_box and isinstance(model, SeparableModel) else None
@@ -49,6 +50,8 @@ class Progress:
         self._previous = (self._iterations[-1] if self._iterations else 0, self.gap)
         if self.flatten and not certificate.meets(self.target):
             certificate = constant_under_huge_weight(self.model, certificate)
+        if self.flatten and self.model.binary and iteration:
+            certificate = nearest_ends(self.model, certificate)
         self.gap = certificate.bulk_gap
         if self.flatten and self.target < self.gap <= self.gain * self.target:
             certificate = region_means(self.model, certificate)

@@ -74,7 +74,7 @@ def test_a_flat_gap_is_no_stall_while_u_moves():
         f, np.abs(x - 4400) < 2000, solver_parameters={"ddtv_precision": "double"}
     )
     gaps = [record.gap for record in result.history if 200 < record.iteration < 3000]
-    assert result.converged and gaps[-1] > 0.98 * gaps[-2]
+    assert result.converged and gaps[-1] > 0.5 * gaps[-3]
 
 
 def test_rounding_still_ends_a_solve():

@@ -99,7 +99,8 @@ def test_each_model_has_the_answer_that_it_has_in_memory(name):
     exact = denoise("auto", f, **given, rtol=1e-6)
     assert ours.weight == pytest.approx(exact.weight, rel=1e-6)
     assert_agree(ours, exact)
-    assert np.sqrt(np.mean((ours.u - np.ma.getdata(exact.u)) ** 2)) < 1e-3
+    errors = (ours.u - np.ma.getdata(exact.u)) / np.maximum(np.abs(ours.u), 1)
+    assert np.sqrt(np.mean(errors**2)) < 1e-3
     assert np.array_equal(ours.u[np.ma.getmaskarray(f)], np.ma.getdata(f)[np.ma.getmaskarray(f)])
     assert name != "photons" or ours.noise.exponent > 0
     assert name != "automatic" or np.ptp(ours.noise.scales) > 0

@@ -9,6 +9,7 @@ import numpy as np
 from ...kernels import transfer
 from ...kernels.transfer import Nesting
 from ...kernels.wavefront import Geometry, canonical
+from ..storage import filled
 from .domain import GridDomain
 
 
@@ -41,14 +42,13 @@ class Coarsening:
         return cls(fine, halve) if any(halve) else None
 
     def restrict(self, u: np.ndarray) -> np.ndarray:
-        """Return the coarse cell means of a fine field whose halo is filled."""
+        """Return the coarse cell means of fine fields, along a first axis, with their halos."""
         fine, coarse = self.fine.space, self.coarse.space
-        out, source = coarse.cells(u.dtype), fine.geometry()
+        out, source = filled((len(u), *coarse.shape), u.dtype, None, None), fine.geometry()
 
         def run(strip: Geometry) -> None:
-            transfer.restrict(
-                strip, source, self._nesting, u, out, np.empty(source.columns + 1, u.dtype)
-            )
+            strip, scratch = strip._replace(channels=len(u)), np.empty(source.columns + 1, u.dtype)
+            transfer.restrict(strip, source, self._nesting, u, out, scratch)
 
         self.fine.team.map(run, coarse.strips(self.coarse.owned, self.fine.team))
         self.coarse.exchange(out)

@@ -15,7 +15,7 @@ from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL, DISCS
 from ...kernels.wavefront import Geometry, canonical, geometry
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
-from ..space import Index, Objective, Space
+from ..space import Index, Objective, Space, with_relaxation
 from ..storage import padded
 from .decomposition import extent
 
@@ -164,14 +164,14 @@ class Grid(Space):
     ) -> None:
         o, (u, ubar, p, q), dtype = objective, state, state[0].dtype
         smoothing = o.regulariser.smoothing
-        form = (o.term, q is not p, o.centre is not None, smoothing > 0)
+        form = (o.term, q is not p, o.centre is not None, smoothing > 0, schedule.shape[1] > 4)
         kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
         group = self._group if o.free is None else 1
         scales = np.full(4 + group * grid.columns, self.scales[2], dtype)
         scales[: len(self.scales)], scales[3 + grid.columns :: grid.columns] = self.scales, 0
         fields = (u, ubar, p, q, *o.arguments(dtype))
         steps = (
-            schedule.astype(dtype),
+            with_relaxation(schedule, dtype),
             scales,
             dtype.type(smoothing**0.5),
             o.cell_steps,

@@ -11,7 +11,7 @@ from ...kernels import graph
 from ...kernels.graph import Span
 from ...parallel import ThreadPool
 from ..phases import CELLS_PER_THREAD, in_phases, split
-from ..space import Index, Objective, Space
+from ..space import Index, Objective, Space, with_relaxation
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -129,7 +129,7 @@ class Graph(Space):
         o, (u, ubar, p, q) = objective, state
         kernel = graph.sweep(o.term, q is not p, o.centre is not None)
         fields = (u, ubar, p, q, *o.arguments(p.dtype))
-        steps = (schedule.astype(p.dtype), None, None, o.cell_steps, o.face_steps)
+        steps = (with_relaxation(schedule, p.dtype), None, None, o.cell_steps, o.face_steps)
         tables, whole = self.tables(p.dtype), self.span(None, o.free)
 
         def run(first: int, end: int, span: Span) -> None:

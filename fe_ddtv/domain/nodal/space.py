@@ -68,7 +68,8 @@ class NodalSpace(SparseSpace):
         team: ThreadPool,
     ) -> None:
         o, (u, _, p, q) = objective, state
-        if q is not p or o.centre is not None or o.free is not None or o.smoothing:
+        plain = q is p and schedule.shape[1] == 4
+        if not plain or o.centre is not None or o.free is not None or o.smoothing:
             return super().sweep(objective, state, schedule, team)
         kernel = kernels.sweep(len(p), o.isotropic, o.term, o.mass is not None)
         offset = None if o.offset is None else o.offset.astype(u.dtype, copy=False)
