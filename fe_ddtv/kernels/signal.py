@@ -1,74 +1,132 @@
-"""ROF in one dimension, solved exactly in linear time by dynamic programming.
+"""ROF in one dimension, solved exactly in linear time.
 
-The least energy of the first i cells, as a function of the next value, has a piecewise linear
+Since u = f + div p, the flux is a running sum of u - f. So each cell of a flat stretch confines its
+level to an interval, and the stretch ends where these no longer meet. That scan is quick, but can
+take quadratic time on smooth data, and then gives way to dynamic programming.
+
+There the least energy of the first i cells, as a function of the next value, has a piecewise linear
 derivative. A cell adds u - f to it, and a face clips it to its bound, which drops knots at both
 ends and adds one at each. The two new knots bound that cell's value, given the next.
 
 References
 ----------
+Davies and Kovac (2001), Local extremes, runs, strings and multiresolution.
+
 Johnson (2013), A dynamic programming algorithm for the fused lasso and L0-segmentation.
 """
 
-from __future__ import annotations
+from math import inf
+from typing import Any, NamedTuple
 
-from typing import Any
+from .jit import Kernel, at, clamp, inline, larger, shifted, wide
 
-from .jit import Kernel, at, clamp, inline, shifted, wide
+# The visits per cell after which the scan has cost as much as dynamic programming.
+_VISITS = 12
 
 
-@inline
-def _solve(n: int, h: float, f: Any, bound: Any, first: int, u: Any, p: Any, work: Any) -> None:
-    lows, highs, knots, slopes = (
-        work,
-        shifted(work, n),
-        shifted(work, 2 * n),
-        shifted(work, 4 * n + 2),
-    )
-    left, right, before = n + 1, n + 1, 0.0
-    for i in range(n):
-        limit = wide(at(bound, first + i, 0.0)) / h if i < n - 1 else 0.0
-        slope, offset = 1.0, -f[i] - before
-        while left < right and slope * knots[left] + offset < -limit:
-            slope, offset, left = (
-                slope + slopes[left],
-                offset - slopes[left] * knots[left],
-                left + 1,
-            )
-        lows[i], rise = (-limit - offset) / slope, slope
-        slope, offset = 1.0, -f[i] + before
-        while left < right and slope * knots[right - 1] + offset > limit:
-            right -= 1
-            slope, offset = slope - slopes[right], offset + slopes[right] * knots[right]
-        highs[i], left, before = (limit - offset) / slope, left - 1, limit
-        knots[left], slopes[left], knots[right], slopes[right] = lows[i], rise, highs[i], -slope
-        right += 1
-    value, flux = lows[n - 1], 0.0
-    for i in range(n - 1, 0, -1):
-        u[i], radius = value, wide(at(bound, first + i - 1, 0.0))
-        following, value = value, clamp(value, lows[i - 1], highs[i - 1])
-        # u = f + div p. At a jump the flux is known, which keeps rounding errors from adding up.
-        flux = clamp(flux - h * (following - f[i]), -radius, radius)
-        p[i - 1] = flux = radius if following > value else -radius if following < value else flux
-    u[0] = value
+class Signal(NamedTuple):
+    """`n` cells of size `h` from `start` on; the signal's last cell is the one at `last`.
+
+    Their bounds are from `first` on, unless `bound` is a number.
+    """
+
+    n: int
+    last: int
+    h: float
+    start: int
+    first: int
+    f: Any
+    bound: Any
+    u: Any
+    p: Any
 
 
 @inline
-def _body(rows: int, first: int, end: int, n: int, h: float, *fields: Any) -> None:
-    f, bound, u, p, work = fields
+def _radius(s: Signal, i: int) -> float:
+    return wide(at(s.bound, s.first + i, 0.0)) if i < s.last else 0.0
+
+
+@inline
+def _scan(s: Signal) -> bool:
+    """Solve stretch by stretch, and tell whether that was done in linear time."""
+    f, u, p = shifted(s.f, s.start), shifted(s.u, s.start), shifted(s.p, s.start)
+    first, flux, visits, slope = 0, 0.0, 0, 1 / s.h
+    while first < s.n and visits < _VISITS * s.n:
+        total, low, high, at_low, at_high, rises = -flux * slope, -inf, inf, first, first, False
+        for i in range(first, s.n):
+            total, visits = total + f[i], visits + 1
+            room, share = slope * _radius(s, i), 1 / (i + 1 - first)
+            least, most = (total - room) * share, (total + room) * share
+            rises = least > high
+            if rises | (most < low):
+                break
+            at_low, at_high = i if least >= low else at_low, i if most <= high else at_high
+            low, high = larger(least, low), most if most < high else high
+        level, end = (high, at_high) if rises else (low, at_low)
+        for i in range(first, end):
+            flux += s.h * (level - f[i])
+            u[i], p[i] = level, clamp(flux, -_radius(s, i), _radius(s, i))
+        # At a jump the flux is known, which keeps rounding errors from adding up.
+        flux = _radius(s, end) if rises else -_radius(s, end)
+        u[end], p[end], first = level, flux, end + 1
+    return first == s.n
+
+
+@inline
+def _forward(s: Signal, before: float, ends: Any, knots: Any, left: int, right: int) -> Any:
+    """Put each cell's interval into `ends`, and return the new range of the knots.
+
+    A knot is a place and a change of slope. `before` is the bound of the face before the cells.
+    """
+    f, before = shifted(s.f, s.start), before / s.h
+    for i in range(s.n):
+        limit, rise, offset = _radius(s, i) / s.h, 1.0, -f[i] - before
+        while left < right and rise * knots[left] + offset < -limit:
+            rise, offset = rise + knots[left + 1], offset - knots[left + 1] * knots[left]
+            left += 2
+        low, slope, offset = (-limit - offset) / rise, 1.0, -f[i] + before
+        while left < right and slope * knots[right - 2] + offset > limit:
+            right -= 2
+            slope, offset = slope - knots[right + 1], offset + knots[right + 1] * knots[right]
+        left, high, before = left - 2, (limit - offset) / slope, limit
+        knots[left], knots[left + 1], knots[right], knots[right + 1] = low, rise, high, -slope
+        ends[2 * i], ends[2 * i + 1], right = low, high, right + 2
+    return left, right
+
+
+@inline
+def _backward(s: Signal, ends: Any, following: float, flux: float) -> tuple[float, float]:
+    """Solve for the value of the cell after these and its inflow; return those of the first."""
+    f, u, p = shifted(s.f, s.start), shifted(s.u, s.start), shifted(s.p, s.start)
+    for i in range(s.n - 1, -1, -1):
+        u[i] = value = clamp(following, ends[2 * i], ends[2 * i + 1])
+        radius = _radius(s, i)
+        flux = clamp(flux, -radius, radius)
+        p[i] = flux = radius if following > value else -radius if following < value else flux
+        following, flux = value, flux - s.h * (value - f[i])
+    return following, flux
+
+
+@inline
+def _scan_rows(rows: int, first: int, end: int, n: int, h: float, *fields: Any) -> int:
     for k in range(first, end):
-        at_row = k * n
-        _solve(
-            n,
-            h,
-            shifted(f, at_row),
-            bound,
-            k % rows * n,
-            shifted(u, at_row),
-            shifted(p, at_row),
-            work,
-        )
+        if not _scan(Signal(n, n - 1, h, k * n, k % rows * n, *fields)):
+            return k
+    return end
 
 
-#: ``signals(rows, first, end, n, h, f, bound, u, p, work)`` solves rows of all channels,
-#: each of which has `rows` of `n` cells. `work` has 6 n + 4 values of float64.
-signals = Kernel("signals", _body)
+@inline
+def _forward_of(*a: Any) -> Any:
+    return _forward(Signal(*a[:9]), a[9], a[10], a[11], a[12], a[13])
+
+
+@inline
+def _backward_of(*a: Any) -> Any:
+    return _backward(Signal(*a[:9]), a[9], a[10], a[11])
+
+
+#: ``scan(rows, first, end, n, h, f, bound, u, p)`` solves signals of `n` cells, of which a channel
+#: has `rows`. It returns `end`, or the first on which it gave up.
+scan = Kernel("scan", _scan_rows)
+#: The two passes of dynamic programming, with the fields of the `Signal` as separate arguments.
+forward, backward = Kernel("forward", _forward_of), Kernel("backward", _backward_of)

@@ -3,17 +3,13 @@
 import math
 from typing import cast
 
-import numpy as np
-
-from ..domain import Grid
-from ..kernels.signal import signals
 from ..local.chambolle_pock import ChambollePock, Relaxed
 from ..model import Model, SeparableModel
 from ..model.units import rounded
 from ..options import Options
-from ..parallel.threads import even_parts
 from .coarse_start import coarse_start, refining_tau
 from .restarts import AdaptiveRestarts
+from .signals import signal_axis, solve_signals
 from .whole_domain import WholeIteration
 
 #: The gap from which on a start counts as cold.
@@ -26,11 +22,11 @@ def resuming_tau(gap: float) -> float:
 
 
 class Auto(WholeIteration):
-    """Chambolle and Pock's iteration, with float32, a multilevel start and region averaging.
+    """Chambolle and Pock's iteration, relaxed, with float32, a coarse start and region means.
 
     It iterates in float32 where the tolerance allows, starts from coarser grids (unless
     ``ddtv_coarse`` is off), and averages u over its flat regions before the last check.
-    Without strong convexity it has `AdaptiveRestarts`. A batch of signals is solved directly.
+    Without strong convexity it has `AdaptiveRestarts`. ROF on signals is solved directly.
     """
 
     kind, handles, citation = ChambollePock, ChambollePock.handles, "LeePark2020"
@@ -41,11 +37,12 @@ class Auto(WholeIteration):
     @classmethod
     def single_precision(cls, model: Model, options: Options) -> bool:
         """Choose float32 also for float64 data, since the gap is computed in float64."""
-        return not _are_signals(model)
+        return signal_axis(model) is None
 
     def setup(self) -> None:
         """Start the iteration, from coarser grids if nothing better is known."""
-        if _are_signals(self.model):
+        self.axis = signal_axis(self.model)
+        if self.axis is not None:
             self.expected_steps = 1
             return
         # A start with a larger gap is of less use than the coarse grids.
@@ -56,7 +53,8 @@ class Auto(WholeIteration):
         rounds = self.model.binary and self.options.get("flatten", True)
         self.whole.softness *= 16 if rounds else 1
         width = coarse_start(self) if self.options.get("coarse", True) else None
-        self.solver = Relaxed(self.whole, self.options, self.domain)
+        kind = Relaxed if self.options.get("relax", True) else ChambollePock
+        self.solver = kind(self.whole, self.options, self.domain)
         if width is not None:
             self.solver.first_tau = refining_tau(width)
             self.expected_steps = round(52 * width**0.75)
@@ -71,22 +69,9 @@ class Auto(WholeIteration):
 
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""
-        if _are_signals(self.model):
-            self._solve_signals()
+        if self.axis is not None:
+            solve_signals(self.domain, self.whole, self.axis)
         elif self.restarts is None:
             super().advance(steps)
         else:
             self.restarts.advance(steps)
-
-    def _solve_signals(self) -> None:
-        whole, space = self.whole, cast(Grid, self.domain.space)
-        (rows, n), bound = space.shape, whole.bound[1] if np.ndim(whole.bound) else whole.bound
-        fields = (n, space.spacing[1], whole.g, bound, self.u, self.p[1])
-        parts = even_parts(0, len(self.u) * rows, self.domain.team.size)
-        self.domain.team.map(lambda part: signals(rows, *part, *fields, np.empty(6 * n + 4)), parts)
-
-
-def _are_signals(model: Model) -> bool:
-    """Tell plain ROF on a stack of signals whose channels are not coupled."""
-    apart = model.regulariser.separable or (len(model.f) == 1 and not np.ndim(model.weight))
-    return model.domain.space.period == 1 and model.plain and apart and not model.smoothing

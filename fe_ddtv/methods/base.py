@@ -16,6 +16,7 @@ from ..local import (
     LocalSolves,
     local_solver_class,
 )
+from ..local.chambolle_pock import ChambollePock, Relaxed
 from ..model import Model
 from ..model.features import USUAL, refusal
 from ..options import Option, Options
@@ -145,7 +146,9 @@ class DecompositionMethod(Method):
     @classmethod
     def local_solver(cls, options: Options) -> type[LocalSolver]:
         """Return the class of the local solver."""
-        return local_solver_class(options.get("sub_type", cls.sub_type))
+        kind = local_solver_class(options.get("sub_type", cls.sub_type))
+        relaxed = kind is ChambollePock and options.get("relax", options.stops_on_gap)
+        return Relaxed if relaxed else kind
 
     @classmethod
     def objection(cls, model: Model, options: Options) -> str | None:

@@ -143,6 +143,12 @@ OPTIONS = {
             "by default they are eliminated",
         ),
         Option(
+            "relax",
+            flag,
+            None,
+            "over-relax Chambolle and Pock's steps; on for auto, and for local solves under a gap",
+        ),
+        Option(
             "flatten",
             flag,
             None,

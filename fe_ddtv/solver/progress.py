@@ -73,7 +73,7 @@ class Progress:
             return max(done, 8)
         excess = 1.1 * self.gap / (self.gain * self.target)
         if not done:
-            return 4 * math.ceil(first * min(excess / 64, 1) ** (1 / 3) / 4)
+            return min(4 * math.ceil(first * min(excess / 64, 1) ** (1 / 3) / 4), first)
         # The gap falls like a power of the iteration count, which the last two checks reveal.
         power, (earlier, gap) = 2.7, self._previous
         if earlier and 0 < self.gap < gap < math.inf:
