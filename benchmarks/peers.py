@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from common import DOCS, noisy, phantom, photograph, publish, table, timed
+from common import DOCS, in_turns, noisy, phantom, photograph, publish, table, timed
 
 import fe_ddtv
 from fe_ddtv.parallel.threads import available_cores
@@ -139,6 +139,47 @@ def l1(sizes: list[int]):
         yield Case(f"{name} 512²", samples / 255, model | {"fidelity": "l1"}, (1e-2, 1e-3), peers)
 
 
+def against_exact(name, weight, call, peer, solve, least_energy):
+    """Return the row of a peer that has no tolerance to choose."""
+    result, (ours, theirs) = call(), in_turns(call, solve)
+    if not -1e-9 <= result.energy / least_energy - 1 <= result.gap + 1e-9:
+        raise RuntimeError(f"our answer for {name} disagrees with {peer}")
+    return name, weight, max(result.gap, 1e-16), ours, result.iterations, theirs, True, peer
+
+
+def signals(sizes: list[int]):
+    from TVDCondat2013 import tvd_2013
+
+    rng = np.random.default_rng(1)
+    for name, clean in {
+        "rows of camera": photograph("camera", (1000, 1000)).ravel(),
+        "steps": rng.random(200).repeat(5000),
+        "sine": np.sin(np.arange(10**6) / 2e4),
+    }.items():
+        for w in (0.1, 1.0, 30.0):
+            u = tvd_2013(f := noisy(clean), w)
+            least = np.sum((u - f) ** 2) / 2 + w * np.abs(np.diff(u)).sum()
+            ours, theirs = partial(fe_ddtv.denoise, f, w), partial(tvd_2013, f, w)
+            yield against_exact(name, w, ours, "TVDCondat2013", theirs, least)
+
+
+def segmentation(sizes: list[int]):
+    import maxflow
+
+    def cut(f, weight):
+        graph = maxflow.Graph[float](f.size, 2 * f.size)
+        nodes = graph.add_grid_nodes(f.shape)
+        graph.add_grid_edges(nodes, weight, [[0, 0, 0], [0, 0, 1], [0, 1, 0]], symmetric=True)
+        graph.add_grid_tedges(nodes, (f - 0.7) ** 2, (f - 0.2) ** 2)
+        return graph.maxflow(), graph.get_grid_segments(nodes)
+
+    for name in ("camera", "astronaut", "coffee"):
+        f = noisy(photograph(name, (512, 512)), 0.25)
+        for w in (0.05, 0.15, 0.6):
+            ours, theirs = partial(fe_ddtv.segment, f, w, means=(0.2, 0.7)), partial(cut, f, w)
+            yield against_exact(f"{name} 512²", w, ours, "PyMaxflow", theirs, theirs()[0])
+
+
 def race(case: Case, longest: float, references: dict):
     """Yield a row of figures for each of the case's errors."""
     key = (case.name, *case.model.values())
@@ -164,7 +205,7 @@ def race(case: Case, longest: float, references: dict):
 
 def formatted(name, weight, target, ours, iterations, theirs, reached, peer):
     over, error = "" if reached else "over ", f"{target:.0e}".replace("e-0", "e-")
-    ratio = f"{over}{theirs / ours:.0f}×"
+    ratio = f"{over}{theirs / ours:.{int(theirs < 10 * ours)}f}×"
     return name, weight, error, f"{ours:.3g}", iterations, peer, f"{over}{theirs:.3g}", ratio
 
 
@@ -182,14 +223,17 @@ def plot() -> None:
         bar = axis.barh(k, ratio - 1, left=1, color=f"C{libraries.index(library)}", label=library)
         axis.bar_label(bar, [row[7]], padding=2, fontsize=7)
     axis.set_yticks(range(len(rows)), [f"{r[0]}, weight {r[1]}, {r[2]}" for r in rows], fontsize=7)
-    axis.set(xscale="log", xlim=(1, 2000), ylim=(len(rows), -1), xlabel="peer's time / ours")
+    axis.set(xscale="log", xlim=(0.3, 2000), ylim=(len(rows), -1), xlabel="peer's time / ours")
     handles = dict(zip(*axis.get_legend_handles_labels()[::-1], strict=True))
     axis.legend(handles.values(), handles.keys(), loc="upper right")
     figure.savefig(DOCS / "images" / "peers.png", dpi=100)
 
 
 def main() -> None:
-    suites = {suite.__name__: suite for suite in (anisotropic, volume, isotropic, l1)}
+    suites = {
+        suite.__name__: suite
+        for suite in (anisotropic, volume, isotropic, l1, signals, segmentation)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(suites)}; by default all")
     parser.add_argument("--sizes", type=int, nargs="+", default=[512, 2048])
@@ -199,7 +243,9 @@ def main() -> None:
     for name in arguments.suites or suites:
         rows = []
         for case in suites[name](arguments.sizes):
-            for row in race(case, arguments.limit, references):
+            for row in (
+                race(case, arguments.limit, references) if isinstance(case, Case) else [case]
+            ):
                 rows.append(formatted(*row))
                 print(*rows[-1], sep="  ", flush=True)
         publish("performance.md", name, table(header, rows))

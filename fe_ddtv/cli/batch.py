@@ -50,6 +50,7 @@ def _run_all(argv: Sequence[str], comm: Any, console: Console, attempt: Callable
         return 0
 
     from ..io.output import on_root
+    from ..kernels.jit import before_compiling
     from .job import Job
 
     def restore(source: Path, destination: Path, plot: Path | None) -> int:
@@ -57,11 +58,15 @@ def _run_all(argv: Sequence[str], comm: Any, console: Console, attempt: Callable
         console.summary(summary)
         return 0 if summary["converged"] else NOT_CONVERGED
 
-    with _solver_options(arguments.solver):
-        statuses = [
-            attempt(partial(restore, *paths), paths[0], named=len(arguments.inputs) > 1)
-            for paths in on_root(comm, partial(_paths, arguments))
-        ]
+    before_compiling.append(console.compiling)
+    try:
+        with _solver_options(arguments.solver):
+            statuses = [
+                attempt(partial(restore, *paths), paths[0], named=len(arguments.inputs) > 1)
+                for paths in on_root(comm, partial(_paths, arguments))
+            ]
+    finally:
+        before_compiling.clear()
     return min(filter(None, statuses), default=0)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 from ..result import Record
 
+COMPILING = "fe-ddtv: compiling the solver for this kind of problem; later runs start at once"
 # The library's messages name its keywords; here they are flags and commands.
 _SHELL_WORDS = [
     (r"\bfe_ddtv\.(denoise|inpaint|deblur|segment)\b", r"fe-ddtv \1"),
@@ -43,6 +44,11 @@ class Console:
             width = shutil.get_terminal_size().columns - 1
             print(f"\r{line[:width]}\x1b[K", end="", file=sys.stderr, flush=True)
             self._drawn = time.monotonic()
+
+    def compiling(self) -> None:
+        """Explain the wait of a first run."""
+        if not self._as_json:
+            self._print(COMPILING, sys.stderr)
 
     def show_warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
         """Stand in for `warnings.showwarning`."""

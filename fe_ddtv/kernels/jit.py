@@ -26,6 +26,8 @@ from numba.extending import intrinsic
 from .cache import keep_on_disk
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+#: A function put here is called once, when a kernel is not found on disk.
+before_compiling: list[Callable[[], None]] = []
 
 
 class _Inlined(Compiler):
@@ -47,6 +49,8 @@ class _Inlined(Compiler):
         return library
 
     def compile_extra(self, function: Any) -> Any:
+        with suppress(IndexError):
+            before_compiling.pop()()
         self.state.library = self.new_library(function.__qualname__)
         return super().compile_extra(function)
 

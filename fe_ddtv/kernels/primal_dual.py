@@ -53,7 +53,7 @@ def steps_at(f: Fields, t: int, primal: bool) -> tuple[float, float, float, floa
 
 @cache
 def _dual_row(
-    ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool, relaxed: bool
+    ndim: int, constraint: str, momentum: bool, proximal: bool, smoothed: bool
 ) -> Callable[..., None]:
     @inline
     def scaled(f: Fields, face: int, sigma: float) -> float:
@@ -69,7 +69,7 @@ def _dual_row(
         ahead = fma(theta, value - f.p[face], value)
         if momentum:
             f.q[face] = ahead
-        f.p[face] = ahead if relaxed else value
+        f.p[face] = value if momentum else ahead
 
     @inline
     def shrinkage(square: float, radius: float) -> float:
@@ -194,7 +194,7 @@ def _dual_row(
 
 
 @cache
-def _primal_row(ndim: int, term: Term, momentum: bool, relaxed: bool) -> Callable[..., None]:
+def _primal_row(ndim: int, term: Term, momentum: bool) -> Callable[..., None]:
     prox = term.prox
 
     @independent
@@ -230,7 +230,7 @@ def _primal_row(ndim: int, term: Term, momentum: bool, relaxed: bool) -> Callabl
                     old, s, c = f.u[i], at(f.cell_steps, i, one), at(f.data_weight, i, one)
                     box = box_at(f.parameters, f.lower, f.upper, i, one)
                     new = prox(old + s * change, s * tau, f.g[i], c, box)
-                    f.u[i] = fma(beyond, new - old, new) if relaxed else new
+                    f.u[i] = fma(beyond, new - old, new)
                     f.ubar[i] = fma(theta, new - old, new)
 
     return row_step
@@ -243,26 +243,21 @@ def _restore(f: Fields, i: int) -> None:
 
 @cache
 def sweep(
-    ndim: int,
-    constraint: str,
-    term: Term,
-    momentum: bool,
-    proximal: bool,
-    smoothed: bool,
-    relaxed: bool,
+    ndim: int, constraint: str, term: Term, momentum: bool, proximal: bool, smoothed: bool
 ) -> Kernel:
     """Return the kernel that takes a `Geometry`, a `Plan`, its counters and the `Fields`.
 
     With `momentum` it is projected gradient descent on the dual of a quadratic fidelity, with
     extrapolation theta on p (and tau = 1). Without, it is Chambolle and Pock's iteration, with
-    extrapolation theta on u. `proximal` adds (mu / 2) |p - centre|² to the dual problem.
+    extrapolation theta on u and relaxation rho. `proximal` adds (mu / 2) |p - centre|² to the
+    dual problem.
     """
-    dual_row = _dual_row(ndim, constraint, momentum, proximal, smoothed, relaxed)
-    run = wavefront(dual_row, _primal_row(ndim, term, momentum, relaxed), _restore)
+    dual_row = _dual_row(ndim, constraint, momentum, proximal, smoothed)
+    run = wavefront(dual_row, _primal_row(ndim, term, momentum), _restore)
 
     @inline
     def body(grid: Geometry, plan: Plan, counters: Any, *fields: Any) -> None:
         run(Fields(*fields), grid if ndim > 2 else planar(grid), plan, counters)
 
-    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}{relaxed:d}"
+    name = f"sweep_{ndim}d_{constraint}_{term.name}_{momentum:d}{proximal:d}{smoothed:d}"
     return Kernel(name, body, term.on_disk)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..local import LocalProblem
-from ..local.chambolle_pock import ChambollePock
+from ..local.chambolle_pock import Relaxed
 from ..methods.auto import FAR, resuming_tau
 from ..model import SeparableModel
 from ..model.bounds import rounded_inwards
@@ -53,7 +53,7 @@ class Tracker:
         self.problem = LocalProblem(
             **objective, space=space, u=space.cells(dtype, u), p=space.faces(dtype, p)
         )
-        self.iteration, self._bound = ChambollePock(self.problem, self.options), fields["bound"]
+        self.iteration, self._bound = Relaxed(self.problem, self.options), fields["bound"]
         self._spare = space.cells(dtype)
 
     def follow(self, f: np.ndarray, factor: float) -> Solution | None:

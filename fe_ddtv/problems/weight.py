@@ -10,7 +10,7 @@ from ..domain import Domain, GridDomain
 from ..domain.regulariser import regulariser_of
 from ..domain.space import Mass
 from ..local import LocalProblem
-from ..local.chambolle_pock import ChambollePock
+from ..local.chambolle_pock import Relaxed
 from ..model.checks import extremes
 from ..model.outliers import bulk_of, sorted_sample
 from ..options import Options
@@ -76,7 +76,7 @@ class Risk:
             )
             if mass is not None:
                 problem.mass, problem.convexity = mass, mass.least
-            self.iterations.append(ChambollePock(problem, Options(prefix=None), domain))
+            self.iterations.append(Relaxed(problem, Options(prefix=None), domain))
 
     def __call__(self, weight: float) -> np.ndarray:
         """Return the two terms of the estimate for `weight`."""
@@ -85,7 +85,7 @@ class Risk:
             iteration.problem.bound = weight * self.bound
             iteration.problem.p *= weight / self.weight
             iteration.restart()
-            iteration.advance_together(8 + math.ceil(24 * weight))
+            iteration.advance_together(2 + math.ceil((6 + 24 * weight) / iteration.rho))
         self.weight = weight
         first, second = (iteration.problem for iteration in self.iterations)
         terms = (

@@ -3,6 +3,7 @@ from PIL import Image
 from support.files import samples
 
 from fe_ddtv.cli import main
+from fe_ddtv.cli.console import COMPILING
 
 
 @pytest.fixture
@@ -15,7 +16,7 @@ def shell(tmp_path, monkeypatch, capsys):
         returned = main(line.split())
         printed = capsys.readouterr()
         assert returned == status, printed.err
-        return printed
+        return printed._replace(err=printed.err.replace(f"{COMPILING}\n", ""))
 
     shell.folder = tmp_path
     return shell

@@ -164,7 +164,7 @@ class Grid(Space):
     ) -> None:
         o, (u, ubar, p, q), dtype = objective, state, state[0].dtype
         smoothing = o.regulariser.smoothing
-        form = (o.term, q is not p, o.centre is not None, smoothing > 0, schedule.shape[1] > 4)
+        form = (o.term, q is not p, o.centre is not None, smoothing > 0)
         kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
         group = self._group if o.free is None else 1
         scales = np.full(4 + group * grid.columns, self.scales[2], dtype)
