@@ -85,7 +85,7 @@ def _restricted(problem: LocalProblem, levels: Coarsening) -> LocalProblem:
         c, total = fields["data_weight"], levels.restrict(c * problem.g)
         np.divide(total, c, out=g, where=c > 0)
     if np.ndim(bound := problem.bound):
-        means = levels.restrict(bound.reshape(-1, *problem.space.shape))
+        means = levels.restrict(bound.reshape(-1, *problem.u.shape[1:]))
         fields["bound"] = means[0] if problem.isotropic else means
     if not problem.convexity:
         fields["softness"] = problem.softness * (problem.space.norm2 / space.norm2) ** 0.5

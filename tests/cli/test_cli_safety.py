@@ -21,6 +21,7 @@ from support.files import copy, field_of, samples
 
 import fe_ddtv
 from fe_ddtv.cli import main
+from fe_ddtv.cli.console import COMPILING
 from fe_ddtv.io.memory import machine_memory, shortage
 from fe_ddtv.io.output import Output
 
@@ -83,7 +84,7 @@ def test_an_interrupted_write_leaves_the_old_file_and_nothing_else(tmp_path, num
             assert process.wait(60) == 128 + number
         finally:
             process.kill()
-        assert process.stderr.read() == "fe-ddtv: interrupted\n"
+        assert process.stderr.read().removeprefix(f"{COMPILING}\n") == "fe-ddtv: interrupted\n"
     assert sorted(os.listdir(tmp_path)) == ["in.npy", "out.png"]
     assert (tmp_path / "out.png").read_text() == "old"
 
@@ -229,7 +230,14 @@ def test_an_error_on_one_of_two_ranks_ends_both_with_its_message(tmp_path, run):
     np.save(tmp_path / "nan.npy", data)
     line = ["nan.npy", "damaged.zarr", "out", "--weight=0.1", "-ddtv_subdomains", "2,1"]
     done = run(*COMMAND, *line, ranks=2, check=False)
-    nan, damaged = (line for line in done.stderr.splitlines() if line.startswith("fe-ddtv"))
+    nan, damaged = re.findall("fe-ddtv: error.*", done.stderr)
     assert "NaN" in nan
     assert "cannot read damaged.zarr" in damaged
     assert (done.returncode, os.listdir(tmp_path / "out")) == (2, [])
+
+
+def test_only_the_first_run_says_that_it_compiles(tmp_path, run):
+    np.save(tmp_path / "in.npy", np.arange(9.0))
+    line, cache = (*COMMAND, "in.npy", "out.npy", "--weight=0", "--overwrite"), tmp_path / "cache"
+    said = [run(*line, env={"NUMBA_CACHE_DIR": str(cache)}).stderr for _ in range(2)]
+    assert said == [f"{COMPILING}\n", ""]

@@ -15,7 +15,7 @@ from fe_ddtv.parallel import ThreadPool
 @pytest.mark.parametrize("shape", [(9000,), (25, 8200), (50, 37, 21)])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_wavefront_gives_the_plain_iterates(shape, threads):
-    spacing, (sigma, tau, theta), steps = (1.0, 0.7, 1.3)[: len(shape)], (0.1, 0.5, 0.9), 21
+    spacing, (sigma, tau, theta), steps = (1.0, 0.7, 1.3)[: len(shape)], (0.1, 0.5, 0.9), 43
     f, ones = picture(shape).ravel(), np.ones(np.prod(shape))
     plain = SparseSpace(sparse.vstack(differences(shape, spacing)), ones, ones, len(shape))
     u, ubar, p = plain.cells(values=f), plain.cells(values=f), plain.faces()

@@ -19,11 +19,9 @@ VARIANTS = [
     *((name, NEEDS.get(name, {})) for name in ALL),
     *((name, {"tv": "isotropic"}) for name in ["auto", "split_bregman"]),
     (SUBSTRUCTURING[1], {"tv": "isotropic", "precision": "single"}),
-    *(
-        (name, grid | {"precision": "single"})
-        for name in ["auto", *SUBSTRUCTURING]
-        for grid in (VOLUME, SIGNAL)
-    ),
+    ("auto", VOLUME | {"precision": "single"}),
+    ("auto", SIGNAL | {"bounds": (0.1, 0.8)}),
+    *((name, g | {"precision": "single"}) for name in SUBSTRUCTURING for g in (VOLUME, SIGNAL)),
     *((SUBSTRUCTURING[1], {"sub_type": name}) for name in ["tao", "snes", "semismooth_newton"]),
     ("auto", SMOOTH),
     ("dual_schwarz", {"overlap": 2, "sweep": "additive", "tv": "isotropic"}),
