@@ -28,13 +28,14 @@ def coarse_start(method: Method) -> float | None:
     Returns
     -------
     float or None
-        About how wide the flat regions are, or None if the starting point is left as it was.
+        About how wide the flat regions are (1 without strong convexity), or None if the starting
+        point is left as it was.
     """
     model, domain = method.model, method.domain
     if not (isinstance(domain, GridDomain) and method.cold and method.energy > 0):
         return None
-    # Only for these is the weighted mean the datum of a coarse cell. L1 gains nothing from it.
-    if model.data.builtin not in (L2, Poisson):
+    # Only for these is the weighted mean a coarse cell's datum. Smoothing leaves no flat regions.
+    if model.data.builtin not in (L2, Poisson) or model.smoothing:
         return None
     width = 1.0
     if method.whole.convexity:
