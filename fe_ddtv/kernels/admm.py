@@ -135,4 +135,4 @@ def _neighbours(e: Any, i: int, behind: int, ahead: int) -> float:
 
 #: ``relax(grid, e, weights, parity)`` adds to the cells of the grid's box whose indices sum to
 #: `parity`, modulo 2, their neighbours, with a weight per slab, line and column axis.
-relax = Kernel("relax", _relax)
+relax = Kernel("overrelax", _relax)

@@ -22,11 +22,11 @@ def resuming_tau(gap: float) -> float:
 
 
 class Auto(WholeIteration):
-    """Chambolle and Pock's iteration, relaxed, with float32, a coarse start and region means.
+    """Chambolle and Pock's iteration, with every short cut that keeps the proof.
 
-    It iterates in float32 where the tolerance allows, starts from coarser grids (unless
-    ``ddtv_coarse`` is off), and averages u over its flat regions before the last check.
-    Without strong convexity it has `AdaptiveRestarts`. ROF on signals is solved directly.
+    It is `Relaxed`, runs in float32 where the tolerance allows, starts from coarser grids, and
+    averages u over its flat regions before the last check. Without strong convexity it has
+    `AdaptiveRestarts`. ROF on signals is solved directly.
     """
 
     kind, handles, citation = ChambollePock, ChambollePock.handles, "LeePark2020"
@@ -53,7 +53,7 @@ class Auto(WholeIteration):
         rounds = self.model.binary and self.options.get("flatten", True)
         self.whole.softness *= 16 if rounds else 1
         width = coarse_start(self) if self.options.get("coarse", True) else None
-        kind = Relaxed if self.options.get("relax", True) else ChambollePock
+        kind = Relaxed if self.options.get("overrelax", True) else ChambollePock
         self.solver = kind(self.whole, self.options, self.domain)
         if width is not None:
             self.solver.first_tau = refining_tau(width)

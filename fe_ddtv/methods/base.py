@@ -147,7 +147,7 @@ class DecompositionMethod(Method):
     def local_solver(cls, options: Options) -> type[LocalSolver]:
         """Return the class of the local solver."""
         kind = local_solver_class(options.get("sub_type", cls.sub_type))
-        relaxed = kind is ChambollePock and options.get("relax", options.stops_on_gap)
+        relaxed = kind is ChambollePock and options.get("overrelax", options.stops_on_gap)
         return Relaxed if relaxed else kind
 
     @classmethod

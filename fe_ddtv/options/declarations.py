@@ -143,7 +143,7 @@ OPTIONS = {
             "by default they are eliminated",
         ),
         Option(
-            "relax",
+            "overrelax",
             flag,
             None,
             "over-relax Chambolle and Pock's steps; on for auto, and for local solves under a gap",

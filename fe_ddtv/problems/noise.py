@@ -125,7 +125,9 @@ def _white_variance(
 ) -> float:
     """Measure the quietest band of high frequencies: white noise is in all, unlike a texture."""
     powers = blocks.powers(blocks.flattest(blocks.usable, share, variance), variance)
-    index = blocks.index
+    # A hot pixel in the middle of a block does not show in the odd cosines, which chose it.
+    totals = powers[:, blocks.between(0.4, 1)].sum(axis=1)
+    powers, index = powers[totals <= 10 * np.median(totals)], blocks.index
     height = index.sum(axis=0) / index[:, -1].sum()
     oriented = np.ptp(index, axis=0) >= max(blocks.sides) / 2
     bands = np.where(oriented, 3 + index.argmax(axis=0), 1 + (height > 0.7)) * (height > 0.42)

@@ -28,7 +28,7 @@ from fe_ddtv.parallel import ThreadPool
 SHAPES = [(11,), (5, 7), (4, 3, 5)]
 # Whether it is isotropic, and the number of channels.
 SETS = {"box": (False, 2), "ball": (True, 1), "coupled": (True, 3)}
-MODES = ["plain", "proximal", "smoothed", "momentum", "momentum proximal", "relaxed"]
+MODES = ["plain", "proximal", "smoothed", "momentum", "momentum proximal"]
 FIDELITIES = [None, fe_ddtv.L2, fe_ddtv.L1, fe_ddtv.Poisson, ShiftedHuber]
 
 
@@ -41,8 +41,7 @@ def variants():
     for (i, shape), (j, mode) in product(enumerate(SHAPES), enumerate(MODES)):
         fidelity = None if "momentum" in mode else FIDELITIES[(3 * i + j) % 5]
         yield shape, list(SETS)[(i + j) % 3], mode, fidelity
-    yield from [(None, "box", mode, fe_ddtv.L1) for mode in ("plain", "relaxed")]
-    yield None, "box", "momentum proximal", None
+    yield from [(None, "box", "plain", fe_ddtv.L1), (None, "box", "momentum proximal", None)]
 
 
 def spaces(shape, channels, rng):
@@ -100,8 +99,9 @@ def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelit
         schedule[:, 1] = 1
     else:
         ours[3], theirs[3] = ours[2], theirs[2]
-    if mode == "relaxed":
+    if mode in ("plain", "proximal"):
         schedule = np.column_stack([schedule, rng.uniform(1, 2, (9, 2))])
+        schedule[-1, 4:] = 1
     space.sweep(o, tuple(ours), schedule, pool)
     reference.sweep(plain, tuple(theirs), schedule, pool)
     for a, b in zip(ours, theirs, strict=True):

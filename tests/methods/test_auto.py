@@ -50,7 +50,9 @@ def test_ranks_solve_a_signal_as_one_process_does(name, comm):
 
 @pytest.mark.parametrize("tv", TVS)
 def test_relaxation_saves_steps(tv):
-    relaxed, plain = (denoise("auto", F, 0.2, tv=tv, rtol=1e-5, relax=on) for on in (True, False))
+    relaxed, plain = (
+        denoise("auto", F, 0.2, tv=tv, rtol=1e-5, overrelax=on) for on in (True, False)
+    )
     assert relaxed.iterations < 0.75 * plain.iterations
     assert_certified(relaxed, F, 0.2, tv)
 

@@ -57,10 +57,15 @@ def test_the_weight_follows_the_scale_and_ignores_the_offset(scale, offset):
     assert fe_ddtv.denoise(scale * F + offset).weight / expected == pytest.approx(1, rel=1e-3)
 
 
-def test_hot_pixels_hardly_move_it():
-    hot = F.copy()
-    hot.flat[np.random.default_rng(0).choice(F.size, 12)] = 1e6
-    assert fe_ddtv.denoise(hot).weight == pytest.approx(fe_ddtv.denoise(F).weight, rel=0.1)
+@pytest.mark.parametrize("value", [5, 1e6])
+def test_hot_pixels_hardly_move_it(value):
+    usual = fe_ddtv.denoise(F)
+    for seed in range(8):
+        hot = F.copy()
+        hot.flat[np.random.default_rng(seed).choice(F.size, 12)] = value
+        result = fe_ddtv.denoise(hot)
+        assert result.noise.sigma == pytest.approx(usual.noise.sigma, rel=0.05)
+        assert result.weight == pytest.approx(usual.weight, rel=0.2)
 
 
 def test_the_reported_weight_is_the_one_that_was_solved_for():

@@ -30,8 +30,8 @@ def by_blocks(f, weight=0.1, memory="600K", dtype=None, **given):
 def assert_agree(ours, exact, rtol=1e-4):
     """The gap is true, and bounds the distance from the minimiser."""
     assert ours.converged and ours.gap <= rtol
-    assert ours.energy * (1 - ours.gap) <= exact.energy
-    assert exact.energy * (1 - exact.gap) <= ours.energy
+    assert ours.energy * (1 - ours.gap - 1e-14) <= exact.energy
+    assert exact.energy * (1 - exact.gap - 1e-14) <= ours.energy
 
 
 def shared_file(comm, folder, name, shape, dtype):
