@@ -1,4 +1,4 @@
-"""Time the command on a volume that exceeds its memory, for the manual. It takes about an hour."""
+"""Time the command on a volume that exceeds its memory, for the manual. It takes half an hour."""
 
 import argparse
 import json
@@ -50,9 +50,10 @@ def main() -> None:
         tiny, small, large = paths = [Path(folder, f"{side}.npy") for side in sides]
         for path, side in zip(paths, sides, strict=True):
             save_volume(path, side)
+        os.sync()  # or the first solves would compete with that writing
         for weight in WEIGHTS:
             denoise(tiny, weight, "--memory", "8M")  # compiles
-            whole = denoise(small, weight)
+            whole = min((denoise(small, weight) for _ in range(2)), key=lambda facts: facts["time"])
             for path in (None, small, large):
                 facts = denoise(path, weight, "--memory", "1G") if path else whole
                 side = facts["shape"][0]
