@@ -42,8 +42,8 @@ class Ledger:
             self._local_error += min(first_gap * final[2], final[3])
 
     def on_course(self) -> bool:
-        """Tell whether what the first sweep has finished meets the tolerance."""
-        return _certificate(self._finished).meets(self.rtol)
+        """Tell whether what the first sweep has finished leaves the later blocks a chance."""
+        return _certificate(self._finished).meets(1.25 * self.rtol)
 
     def local_rtol(self, block: Box, first: bool) -> tuple[float, float]:
         """Return the gap to solve a block to, and the energy that its size has on average."""

@@ -120,9 +120,20 @@ class Scratch:
                 state = self._whole[(slice(None), slice(None), *box)]
             else:
                 state = np.zeros((*self._fields, *extent(box)), self._dtype)
-            for array, index, axis, places in self._parts(box):
-                np.moveaxis(state, axis, 0)[places] = array[index]
+            parts = [(a, places, array[index]) for array, index, a, places in self._parts(box)]
+        for axis, places, values in parts:
+            np.moveaxis(state, axis, 0)[places] = values
+        # Where layers cross, only those across a face's axis have what `write_flux` wrote.
+        for axis, places, values in parts:
+            np.moveaxis(state, axis, 0)[places, axis - 1] = values[:, axis - 1]
         return state
+
+    def write_flux(self, plane: Box, axis: int, flux: np.ndarray) -> None:
+        """Keep the flux through a border layer of `axis`."""
+        array, index, _, _ = next(part for part in self._parts(plane) if part[2] == 2 + axis)
+        with self._errors():
+            component = (index[0], slice(1 + axis, 2 + axis), *index[2:])
+            array[component] = np.moveaxis(flux[np.newaxis], 2 + axis, 0)
 
     def write(self, box: Box, state: np.ndarray, whole: bool) -> None:
         """Keep the borders of the fields in a box, or the `whole` of them."""

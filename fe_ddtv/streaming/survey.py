@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..domain import GridDomain
-from ..domain.grid.decomposition import Box, extent
+from ..domain.grid.decomposition import Box
 from ..model.bounds import within
 from ..model.checks import require_finite
 from ..model.outliers import Range, bulk_of, fences
@@ -80,8 +80,11 @@ class Survey:
             _, starts, sizes = np.unique(cells, return_index=True, return_counts=True)
             if field is None:
                 sums = np.multiply.outer(sums, sizes)
-            else:
-                sums = np.add.reduceat(sums, starts, 1 + axis, float)
+            elif axis == len(places) - 1:
+                sums = np.add.reduceat(sums, starts, -1, float)
+            else:  # reduceat is ten times slower here
+                parts = np.split(sums, starts[1:], 1 + axis)
+                sums = np.stack([part.sum(1 + axis, float) for part in parts], 1 + axis)
         totals[:, *(slice(cells[0], cells[-1] + 1) for cells in places)] += sums
 
     def statement(self, weight: float, noise: Noise | None, tv: str, bounds: Range) -> Statement:
@@ -133,9 +136,7 @@ class Survey:
                 for axis, n in enumerate(tiling.shape):
                     if (stop := block[axis].stop) < n:
                         plane = (*block[:axis], slice(stop - 1, stop), *block[axis + 1 :])
-                        state = np.zeros((1 + len(p), len(f), *extent(plane)), f.dtype)
-                        state[1 + axis] = self._flux(p[axis], axis, plane)
-                        scratch.write(plane, state, False)
+                        scratch.write_flux(plane, axis, self._flux(p[axis], axis, plane))
 
     def _flux(self, p: np.ndarray, axis: int, plane: Box) -> np.ndarray:
         """Interpolate one component to the forward faces of a layer of fine cells, as RT0 does."""
