@@ -35,8 +35,10 @@ def demo(tmp_path, monkeypatch):
 
 def test_every_demo_has_a_test_and_a_place_in_the_manual():
     demos = {path.stem for path in ROOT.glob("demos/*.py")}
-    assert demos == set(re.findall(r' = demo\("(\w+)"', Path(__file__).read_text()))
-    assert demos == set(re.findall(r"demos/(\w+)\.py>", (ROOT / "docs/demos.md").read_text()))
+    assert demos == set(re.findall(r' = demo\("(\w+)"', Path(__file__).read_text("utf-8")))
+    assert demos == set(
+        re.findall(r"demos/(\w+)\.py>", (ROOT / "docs/demos.md").read_text("utf-8"))
+    )
 
 
 def test_photograph_gains_eight_decibels(demo):
@@ -84,7 +86,7 @@ def test_volume_writes_what_paraview_can_read(demo):
     assert found["after"] < 0.4 * found["before"]
     reader = vtkXMLUnstructuredGridReader()
     reader.SetFileName(
-        "output/" + re.search('file="(.*?)"', Path("output/volume.pvd").read_text())[1]
+        "output/" + re.search('file="(.*?)"', Path("output/volume.pvd").read_text("utf-8"))[1]
     )
     reader.Update()
     grid = reader.GetOutput()

@@ -11,7 +11,7 @@ import fe_ddtv
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text()]
+WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text("utf-8")]
 
 
 # An example must not give options that its solver warns about.
@@ -19,7 +19,7 @@ WITH_EXAMPLES = [page for page in PAGES if "```python" in page.read_text()]
 @pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(), {"__name__": "__main__"}
+    text, namespace = page.read_text("utf-8"), {"__name__": "__main__"}
     blocks = list(BLOCK.finditer(text))
     assert len(blocks) == text.count("```python"), "a block is indented, and would not be run"
     for block in blocks:
@@ -30,20 +30,20 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 def test_the_reference_has_the_public_names():
     listed = re.findall(
-        r"^\.\. auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text(), re.M
+        r"^\.\. auto\w+:: (\w+)(?:\(\))?$", (ROOT / "docs/api.md").read_text("utf-8"), re.M
     )
     assert sorted(listed) == [name for name in dir(fe_ddtv) if not name.startswith("_")]
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_that_is_missing():
-    links = {ROOT / link for link in re.findall(r"\]\(([^):#]+)[)#]", PAGES[0].read_text())}
+    links = {ROOT / link for link in re.findall(r"\]\(([^):#]+)[)#]", PAGES[0].read_text("utf-8"))}
     assert [link for link in links if not link.exists()] == []
     assert set(PAGES[1:]) - links == {ROOT / "docs/index.md"}
 
 
 @pytest.mark.parametrize(
     "path",
-    [path for path in ROOT.glob("fe_ddtv/**/*.py") if ">>>" in path.read_text()],
+    [path for path in ROOT.glob("fe_ddtv/**/*.py") if ">>>" in path.read_text("utf-8")],
     ids=lambda path: path.stem,
 )
 def test_the_examples_in_docstrings_run(path):
@@ -54,7 +54,9 @@ def test_the_examples_in_docstrings_run(path):
 
 def test_the_table_of_models_has_the_default_weights():
     rows = re.findall(
-        r"^\| \[.*`(\w+)\(f\)` \| ([\d.]+)(?: R²)? \|$", (ROOT / "docs/models.md").read_text(), re.M
+        r"^\| \[.*`(\w+)\(f\)` \| ([\d.]+)(?: R²)? \|$",
+        (ROOT / "docs/models.md").read_text("utf-8"),
+        re.M,
     )
     assert [name for name, _ in rows] == ["L1", "Poisson", "ChanVese"]
     assert all(getattr(fe_ddtv, name).default_weight == float(weight) for name, weight in rows)
