@@ -44,15 +44,23 @@ def flat_means(
     labels = np.empty(u.shape, np.int64) if wide else out.view(f"i{u.itemsize}")
     values, flat = u.reshape(len(u), -1), labels.reshape(len(u), -1)
 
-    def label(piece: Index) -> tuple[np.ndarray, np.ndarray]:
-        """Return the regions' sums, and the flat indices of the values that join at the exits."""
-        components, faces, here, there = space.exits(piece)
+    def links(k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the regions that join at a piece's exits, and the values that do at the rank's."""
+        components, faces, here, there = space.exits(pieces[k])
         flux = p.reshape(*p.shape[:2], -1)[components, :, faces].T
         radii = bound.reshape(len(p), -1)[components, faces] if np.ndim(bound) else bound
         near = np.abs(values[:, here] - values[:, there]) < u.dtype.type(ripple)
         channels, found = np.nonzero((np.abs(flux) < radii) & near)
         ends = np.stack([here[found], there[found]]) + channels * values.shape[1]
-        return space.label(bound, u, p, ripple, piece, labels), ends
+        there, outward = there[found], ends[:, :0]
+        if domain.layout.comm is not None:
+            places = zip(domain.owned, np.unravel_index(there, u.shape[1:]), strict=True)
+            inner = np.all([(side.start <= i) & (i < side.stop) for side, i in places], 0)
+            there, ends, outward = there[inner], ends[:, inner], ends[:, ~inner]
+        pairs = flat.take(ends).astype(np.int64)
+        pairs[0] += firsts[k]
+        pairs[1] += firsts[np.searchsorted(starts, there, "right") - 1]
+        return _without_repeats(pairs), outward
 
     def translate(table: np.ndarray, target: np.ndarray) -> None:
         def piece(k: int) -> None:
@@ -62,17 +70,12 @@ def flat_means(
 
         team.map(piece, range(len(pieces)))
 
-    sums, joined = zip(*team.map(label, pieces), strict=True)
-    firsts, ends = np.array([0, *accumulate(map(len, sums))]), np.concatenate(joined, axis=1)
-    if domain.layout.comm is not None:
-        places = np.unravel_index(ends[1] % values.shape[1], u.shape[1:])
-        inner = np.all(
-            [(s.start <= i) & (i < s.stop) for s, i in zip(domain.owned, places, strict=True)], 0
-        )
-        ends, outward = ends[:, inner], ends[:, ~inner]
+    sums = team.map(lambda piece: space.label(bound, u, p, ripple, piece, labels), pieces)
+    firsts, totals = np.array([0, *accumulate(map(len, sums))]), np.concatenate(sums)
+    del sums
     starts = np.array([piece[0].start for piece in pieces]) * prod(u.shape[2:])
-    pairs = flat.take(ends) + firsts[np.searchsorted(starts, ends % values.shape[1], "right") - 1]
-    regions, totals = _merged(pairs, np.concatenate(sums))
+    pairs, outward = map(np.hstack, zip(*team.map(links, range(len(pieces))), strict=True))
+    regions, totals = _merged(pairs, totals)
     if domain.layout.comm is not None:
         first = sum(domain.layout.gather(len(totals))[: domain.layout.rank])
         translate(regions + first, labels)
@@ -95,6 +98,11 @@ def _pieces(domain: Domain) -> list[Index]:
     return [(slice(*ends), *others) for ends in even_parts(first.start, first.stop, count)]
 
 
+def _without_repeats(pairs: np.ndarray) -> np.ndarray:
+    """Drop each pair that equals the one before it, as most do along a wide region."""
+    return pairs[:, np.any(np.diff(pairs, axis=1, prepend=-1), axis=0)]
+
+
 def _merged(pairs: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join two rows of nodes. Return each node's component, and each one's sum of `totals`."""
     components, pairs = np.empty(len(totals), np.int64), np.ascontiguousarray(pairs, np.int64)
@@ -107,8 +115,7 @@ def _add_across_ranks(domain: Domain, pairs: np.ndarray, totals: np.ndarray, fir
 
     Ranks exchange only the components that touch their halos.
     """
-    fresh = np.any(np.diff(pairs, axis=1, prepend=-1), axis=0)
-    links = np.concatenate(domain.layout.gather(pairs[:, fresh]), axis=1)
+    links = np.hstack(domain.layout.gather(_without_repeats(pairs)))
     shared, links = np.unique(links, return_inverse=True)
     here, sums = (first <= shared) & (shared < first + len(totals)), np.zeros((len(shared), 2))
     sums[here] = totals[shared[here] - first]
