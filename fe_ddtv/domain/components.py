@@ -93,8 +93,9 @@ def _pieces(domain: Domain) -> list[Index]:
     """Cut the owned cells along the first axis. The number of threads has no part in that."""
     first, *others = domain.owned
     size = prod(side.stop - side.start for side in domain.owned)
-    # In thinner pieces too many regions would have to be merged.
-    count = max(min(size // _PIECE, (first.stop - first.start) // 16), 1)
+    # In thin pieces many regions have to be merged, and thick ones take much scratch.
+    layers = first.stop - first.start
+    count = max(min(size // _PIECE, layers // 16, max(layers // 64, 16)), 1)
     return [(slice(*ends), *others) for ends in even_parts(first.start, first.stop, count)]
 
 

@@ -47,14 +47,21 @@ def _radius(s: Signal, i: int) -> float:
 
 
 @inline
-def _scan(s: Signal) -> bool:
-    """Solve stretch by stretch, and tell whether that was done in linear time."""
+def _scan(s: Signal, first: int, flux: float, guessed: int, stop: int, horizon: int) -> int:
+    """Solve the stretches from cell `first`, whose inflow is `flux`, that begin before `stop`.
+
+    Return the first cell of one that depends on cells beyond `horizon`, or else of the next one;
+    or -1 if that takes too long. From `guessed` to `stop` the fields hold a scan that began with a
+    guess. It is right after the first jump that it shares with this one.
+    """
     f, u, p = shifted(s.f, s.start), shifted(s.u, s.start), shifted(s.p, s.start)
-    first, flux, visits, slope = 0, 0.0, 0, 1 / s.h
-    while first < s.n and visits < _VISITS * s.n:
+    visits, slope = _VISITS * (stop - first), 1 / s.h
+    while first < stop:
+        if visits < 0:
+            return -1
         total, low, high, at_low, at_high, rises = -flux * slope, -inf, inf, first, first, False
-        for i in range(first, s.n):
-            total, visits = total + f[i], visits + 1
+        for i in range(first, horizon):
+            total, visits = total + f[i], visits - 1
             room, share = slope * _radius(s, i), 1 / (i + 1 - first)
             least, most = (total - room) * share, (total + room) * share
             rises = least > high
@@ -62,14 +69,18 @@ def _scan(s: Signal) -> bool:
                 break
             at_low, at_high = i if least >= low else at_low, i if most <= high else at_high
             low, high = larger(least, low), most if most < high else high
+        else:
+            if horizon < s.n:
+                break
         level, end = (high, at_high) if rises else (low, at_low)
+        # At a jump the flux is known, which keeps rounding errors from adding up.
+        outflow = _radius(s, end) if rises else -_radius(s, end)
+        shared = guessed <= end < stop - 1 and p[end] == outflow and u[end] != u[end + 1]
         for i in range(first, end):
             flux += s.h * (level - f[i])
             u[i], p[i] = level, clamp(flux, -_radius(s, i), _radius(s, i))
-        # At a jump the flux is known, which keeps rounding errors from adding up.
-        flux = _radius(s, end) if rises else -_radius(s, end)
-        u[end], p[end], first = level, flux, end + 1
-    return first == s.n
+        u[end], p[end], flux, first = level, outflow, outflow, stop if shared else end + 1
+    return first
 
 
 @inline
@@ -110,9 +121,14 @@ def _backward(s: Signal, ends: Any, following: float, flux: float) -> tuple[floa
 @inline
 def _scan_rows(rows: int, first: int, end: int, n: int, h: float, *fields: Any) -> int:
     for k in range(first, end):
-        if not _scan(Signal(n, n - 1, h, k * n, k % rows * n, *fields)):
+        if _scan(Signal(n, n - 1, h, k * n, k % rows * n, *fields), 0, 0.0, n, n, n) < 0:
             return k
     return end
+
+
+@inline
+def _scan_of(*a: Any) -> int:
+    return _scan(Signal(*a[:9]), a[9], a[10], a[11], a[12], a[13])
 
 
 @inline
@@ -128,5 +144,6 @@ def _backward_of(*a: Any) -> Any:
 #: ``scan(rows, first, end, n, h, f, bound, u, p)`` solves signals of `n` cells, of which a channel
 #: has `rows`. It returns `end`, or the first on which it gave up.
 scan = Kernel("scan", _scan_rows)
-#: The two passes of dynamic programming, with the fields of the `Signal` as separate arguments.
+#: A part of a scan and the two passes of dynamic programming. Each takes a `Signal` field by field.
+scan_part = Kernel("scan_part", _scan_of)
 forward, backward = Kernel("forward", _forward_of), Kernel("backward", _backward_of)

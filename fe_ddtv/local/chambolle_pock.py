@@ -113,7 +113,8 @@ class Relaxed(ChambollePock):
         """Let tau shrink more slowly per move, which damps the ripples of relaxation."""
         super().setup()
         # A mass matrix limits rho, and smoothing derives one more component from a feasible p.
-        if self.problem.space.monotone and not self.problem.smoothing:
+        fit = self.problem.space.monotone and not self.problem.smoothing
+        if self.options.get("overrelax", True) and fit:
             self.rho = 1.8 if self.problem.convexity else 1.65
             self.convexity *= self.rho * (0.7 if self.options["rtol"] > 1e-7 else 0.55)
         self._done = self._steps = 0

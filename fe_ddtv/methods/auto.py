@@ -53,8 +53,7 @@ class Auto(WholeIteration):
         rounds = self.model.binary and self.options.get("flatten", True)
         self.whole.softness *= 16 if rounds else 1
         width = coarse_start(self) if self.options.get("coarse", True) else None
-        kind = Relaxed if self.options.get("overrelax", True) else ChambollePock
-        self.solver = kind(self.whole, self.options, self.domain)
+        self.solver = Relaxed(self.whole, self.options, self.domain)
         if width is not None:
             self.solver.first_tau = refining_tau(width)
             self.expected_steps = round(52 * width**0.75)

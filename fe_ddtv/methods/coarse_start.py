@@ -45,15 +45,14 @@ def coarse_start(method: Method) -> float | None:
         if width < 0.35:
             return None
         width = rounded(min(width, 8.0))
-    # A coarse cell would spread an outlier over its neighbours.
     whole = method.whole
-    g = np.clip(whole.g, *model.data.bulk) if model.data.outliers else whole.g
-    kept = whole.u[outliers := g != whole.g] if g is not whole.g else None
-    if not _solve_coarser(domain, replace(whole, g=g), method.options, width):
-        return None
-    if kept is not None:
-        whole.u[outliers] = kept
-    return width
+    if not model.data.outliers:
+        return width if _solve_coarser(domain, whole, method.options, width) else None
+    # A coarse cell would spread an outlier over its neighbours.
+    g, start = np.clip(whole.g, *model.data.bulk), whole.u.copy()
+    solved = _solve_coarser(domain, replace(whole, g=g), method.options, width)
+    np.copyto(whole.u, start, where=g != whole.g)
+    return width if solved else None
 
 
 def refining_tau(width: float) -> float:

@@ -5,11 +5,14 @@ from typing import Any, cast
 import numpy as np
 
 from ..domain import GridDomain
-from ..kernels.signal import Signal, backward, forward, scan
+from ..kernels.signal import Signal, backward, forward, scan, scan_part
 from ..local import LocalProblem
 from ..model import Model
-from ..parallel import Ranks
+from ..parallel import Ranks, ThreadPool
 from ..parallel.threads import even_parts
+
+# The cells of a long signal that one thread scans at a time.
+_PIECE = 2**17
 
 
 def signal_axis(model: Model) -> int | None:
@@ -29,15 +32,36 @@ def solve_signals(domain: Any, problem: LocalProblem, axis: int) -> None:
     rows, bound = problem.g[0].size // n, problem.bound
     fields = (problem.g, bound[axis] if np.ndim(bound) else bound, problem.u, problem.p[axis])
 
-    def solve(first: int, end: int) -> None:
-        while (k := first if domain.layout.comm else scan(rows, first, end, n, h, *fields)) < end:
-            cells = (own.stop - own.start, domain.shape[axis] - 1 - domain.box[axis].start, h)
-            places = (k * n + own.start, k % rows * n + own.start)
-            _in_a_pipeline(Signal(*cells, *places, *fields), domain.layout)
-            first = k + 1
+    def signal(k: int) -> Signal:
+        cells = (own.stop - own.start, domain.shape[axis] - 1 - domain.box[axis].start, h)
+        return Signal(*cells, k * n + own.start, k % rows * n + own.start, *fields)
 
-    threads = 1 if domain.layout.comm else domain.team.size
-    domain.team.map(lambda part: solve(*part), even_parts(0, len(problem.g) * rows, threads))
+    def solve(ends: tuple[int, int]) -> None:
+        k, end = ends
+        while (k := scan(rows, k, end, n, h, *fields)) < end:
+            _in_a_pipeline(signal(k), domain.layout)
+            k += 1
+
+    count = len(problem.g) * rows
+    if domain.layout.comm is None and n < 2 * _PIECE:
+        domain.team.map(solve, even_parts(0, count, domain.team.size))
+        return
+    for each in map(signal, range(count)):
+        if domain.layout.comm is not None or not _in_pieces(each, domain.team):
+            _in_a_pipeline(each, domain.layout)
+
+
+def _in_pieces(signal: Signal, team: ThreadPool) -> bool:
+    """Scan pieces at once as if they had no inflow, then mend each; tell whether that was quick."""
+    n, pieces, first = signal.n, even_parts(0, signal.n, signal.n // _PIECE), 0
+    stops = team.map(lambda ends: scan_part(*signal, ends[0], 0.0, n, ends[1], ends[1]), pieces)
+    if min(stops) < 0:
+        return False
+    for (start, _), stop in zip(pieces, stops, strict=True):
+        flux = float(signal.p.flat[signal.start + first - 1]) if first else 0.0
+        if (first := scan_part(*signal, first, flux, start, stop, n)) < 0:
+            return False
+    return True
 
 
 def _in_a_pipeline(signal: Signal, layout: Ranks) -> None:

@@ -47,6 +47,12 @@ def fences(bulk: Range, extremes: Range, least_width: float = 0.0) -> Range:
     )
 
 
+def drawn_in(values: np.ndarray, bulk: Range) -> np.ndarray:
+    """Return `values` with outliers too near to round off the noise, yet too far to be smoothed."""
+    first, last = bulk
+    return np.clip(values, first - 100 * (last - first), last + 100 * (last - first))
+
+
 def capped_mean(domain: Domain, weights: np.ndarray, least_cap: float = 0.0) -> float:
     """Return the mean of a cell field of weights, with those far above the median cut down."""
     values = sorted_sample(domain, weights, weights)

@@ -23,7 +23,7 @@ def region_means(model: Model, certificate: Certificate) -> Certificate:
         return certificate
     # The error is mostly the variation within regions, which tells the size of its jumps. Late in a
     # solve these gather in few places.
-    ripple = 20 * certificate.bulk_error / (domain.volume * len(u) * model.div_scale)
+    ripple = 14 * certificate.bulk_error / (domain.volume * len(u) * model.div_scale)
     ripple *= math.sqrt(max(3e-4 / certificate.bulk_gap, 1.0))
     # Rounding keeps the last bits of a sum over ranks from changing the regions.
     max_jump = 2 ** (round(2 * math.log2(ripple)) / 2)
@@ -64,8 +64,8 @@ def with_known_mean(model: Model, certificate: Certificate) -> Certificate:
 
     Neither step can raise the energy. Rounding and inexact local solves move the mean.
     """
-    # Otherwise the mean is unknown, or lost in the rounding of the outliers.
-    if not model.plain or model.data.outliers:
+    # Otherwise the mean is unknown, or lost in the rounding of the outliers, or u is exact.
+    if not model.plain or model.data.outliers or certificate.gap < 1e-15:
         return certificate
     domain, (low, high) = model.domain, model.extremes(certificate.u)
     u = domain.converted(certificate.u, model.dtype)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.outliers import bulk_of
+from ..model.outliers import bulk_of, drawn_in
 from ..parallel.communicator import Ranks
 from ..result import Noise
 from .spectra import MEDIAN_SQUARE, Blocks
@@ -53,12 +53,11 @@ def noise_of(picture: np.ndarray) -> Noise:
 
 
 def _clipped(values: np.ndarray) -> np.ndarray:
-    """Return `values` without outliers so far out that the noise would be lost to rounding."""
     known = values[~np.isnan(values)]
     if not known.size:
         return values
-    first, last = bulk_of(np.sort(known[:: known.size // 8192 | 1]), (known.min(), known.max()))
-    return np.clip(values, first - 100 * (last - first), last + 100 * (last - first))
+    sample = np.sort(known[:: known.size // 8192 | 1])
+    return drawn_in(values, bulk_of(sample, (known.min(), known.max())))
 
 
 def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:

@@ -12,7 +12,7 @@ from ..domain.space import Mass
 from ..local import LocalProblem
 from ..local.chambolle_pock import Relaxed
 from ..model.checks import extremes
-from ..model.outliers import bulk_of, sorted_sample
+from ..model.outliers import bulk_of, drawn_in, sorted_sample
 from ..options import Options
 from ..result import Noise
 from .noise import jump_noise_level, noise_of, white_noise
@@ -121,9 +121,7 @@ def _signs(count: int) -> np.ndarray:
 
 
 def _clipped(domain: Domain, f: np.ndarray) -> np.ndarray:
-    """Return `f` with outliers too near to cause rounding, yet too far to be smoothed away."""
-    first, last = bulk_of(sorted_sample(domain, f), extremes(domain, f))
-    return np.clip(f, first - 100 * (last - first), last + 100 * (last - first))
+    return drawn_in(f, bulk_of(sorted_sample(domain, f), extremes(domain, f)))
 
 
 def _levels(domain: Domain, f: np.ndarray, known: Any, noise: Noise) -> np.ndarray:

@@ -107,7 +107,7 @@ class StreamedSchwarz:
         tiles = self.tiling.tiles(block)
         warm = not first and bool(self.kept[tiles].all())
         with collective(layout.comm):
-            f, state = next(fields), self.scratch.read(place.patch, warm)
+            f, state = next(fields), self.scratch.read(place.patch, place.cells if warm else None)
         patch = Patch(self.statement, place, f)
         model, start = patch.local_model(state, first), state[patch.inner]
         u, p = (start[0], start[1:]) if warm else (None, None)
@@ -122,7 +122,7 @@ class StreamedSchwarz:
         del model, u, p
 
         with collective(layout.comm):
-            state = self.scratch.read(place.patch, False)
+            state = self.scratch.read(place.patch)
         image = patch.take(state, solution.u, solution.p(), self.transfer.out_dtype)
         ledger.enter(block, layout.sum(patch.measure(state)), solution.gap if first else None)
         place.domain.team.close()

@@ -11,11 +11,12 @@ from dataclasses import replace
 from functools import partial
 from math import prod
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 from ..arrays.memory import in_bytes
-from ..domain.grid.decomposition import Box, extent
+from ..domain.grid.decomposition import Box, extent, intersection, relative
 from ..io.contiguous import Contiguous
 from ..io.output import on_root
 from ..io.staging import scratch
@@ -53,12 +54,12 @@ class Scratch:
         layout: Ranks,
         reserved: int,
     ) -> None:
-        self._folder, self._borders, self._stack = folder, tiling.borders, ExitStack()
+        self._folder, self._tiling, self._stack = folder, tiling, ExitStack()
         self._fields, self._dtype = (1 + len(tiling.shape), channels), dtype
         # With the layers' axis first, each of them is written in long runs.
         shapes = [
             (len(layers), *self._fields, *np.delete(tiling.shape, axis).tolist())
-            for axis, layers in enumerate(self._borders)
+            for axis, layers in enumerate(tiling.borders)
         ] + [(*self._fields, *tiling.shape)]
         ends = np.cumsum([0, *(prod(shape) * dtype.itemsize for shape in shapes)]).tolist()
         try:
@@ -107,19 +108,35 @@ class Scratch:
 
     def _parts(self, box: Box) -> Iterator[tuple[Contiguous, Box, int, np.ndarray]]:
         """Yield each axis's layers, their part in a box, the axis, and their places in the box."""
-        for axis, (array, layers) in enumerate(zip(self._layers, self._borders, strict=True)):
+        for axis, (array, layers) in enumerate(
+            zip(self._layers, self._tiling.borders, strict=True)
+        ):
             mine = slice(*np.searchsorted(layers, (box[axis].start, box[axis].stop)).tolist())
             if mine.start < mine.stop:
                 index = (mine, slice(None), slice(None), *box[:axis], *box[axis + 1 :])
                 yield array, index, 2 + axis, layers[mine] - box[axis].start
 
-    def read(self, box: Box, whole: bool) -> np.ndarray:
-        """Return the fields in a box. Unless it is read `whole`, only the borders are not zero."""
+    def _chunks(self, box: Box) -> Iterator[tuple[Contiguous, Box, Box]]:
+        """Yield each chunk that meets a box, and their common cells within it and within the grid.
+
+        A chunk lies in one piece: a write of less than a page would first read it from the disk.
+        """
+        shape, size = self._tiling.shape, prod(self._fields) * self._dtype.itemsize
+        for chunk in self._tiling.chunks(box):
+            sizes, part = extent(chunk), cast(Box, intersection(chunk, box))
+            before = sum(
+                prod(sizes[:a]) * s.start * prod(shape[a + 1 :]) for a, s in enumerate(chunk)
+            )
+            offset = self._whole.offset + size * before
+            array = replace(self._whole, offset=offset, shape=(*self._fields, *sizes))
+            yield array, (slice(None), slice(None), *relative(part, chunk)), part
+
+    def read(self, box: Box, cells: Box | None = None) -> np.ndarray:
+        """Return the fields in a box, which are zero but for the borders and any `cells`."""
+        state = np.zeros((*self._fields, *extent(box)), self._dtype)
         with self._errors():
-            if whole:
-                state = self._whole[(slice(None), slice(None), *box)]
-            else:
-                state = np.zeros((*self._fields, *extent(box)), self._dtype)
+            for array, index, part in self._chunks(cells) if cells else ():
+                state[:, :, *relative(part, box)] = array[index]
             parts = [(a, places, array[index]) for array, index, a, places in self._parts(box)]
         for axis, places, values in parts:
             np.moveaxis(state, axis, 0)[places] = values
@@ -138,8 +155,8 @@ class Scratch:
     def write(self, box: Box, state: np.ndarray, whole: bool) -> None:
         """Keep the borders of the fields in a box, or the `whole` of them."""
         with self._errors():
-            if whole:
-                self._whole[(slice(None), slice(None), *box)] = state
+            for array, index, part in self._chunks(box) if whole else ():
+                array[index] = state[:, :, *relative(part, box)]
             for array, index, axis, places in self._parts(box):
                 array[index] = np.moveaxis(state, axis, 0)[places]
 

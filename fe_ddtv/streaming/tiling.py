@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -93,17 +93,23 @@ class Tiling:
     @cached_property
     def edges(self) -> list[np.ndarray]:
         """Those of the tiles. A block with the layer before it is made of whole tiles."""
-        return [
-            np.union1d([0, n], self._near_ends(axis, [-1, 0], [0]))
-            for axis, n in enumerate(self.shape)
-        ]
+        return [np.union1d(e, self._near_ends(axis, [-1], [])) for axis, e in enumerate(self._ends)]
+
+    @cached_property
+    def _ends(self) -> list[np.ndarray]:
+        return [np.union1d([0, n], self._near_ends(a, [0], [0])) for a, n in enumerate(self.shape)]
 
     def tiles(self, box: Box) -> Box:
         """Return the indices of the tiles that meet a box."""
-        return tuple(
-            slice(np.searchsorted(e, side.start, "right") - 1, np.searchsorted(e, side.stop))
-            for e, side in zip(self.edges, box, strict=True)
+        return tuple(map(_met, self.edges, box))
+
+    def chunks(self, box: Box) -> list[Box]:
+        """Return those that meet a box, of the largest boxes that no block's side divides."""
+        ends = (
+            e[m.start : m.stop + 1]
+            for e, m in zip(self._ends, map(_met, self._ends, box), strict=True)
         )
+        return list(product(*([slice(*pair) for pair in pairwise(e.tolist())] for e in ends)))
 
     def grown(self, box: Box, before: int, after: int) -> Box:
         """Return a box with more cells on either side, as far as the grid goes."""
@@ -111,3 +117,7 @@ class Tiling:
             slice(max(side.start - before, 0), min(side.stop + after, n))
             for side, n in zip(box, self.shape, strict=True)
         )
+
+
+def _met(edges: np.ndarray, side: slice) -> slice:
+    return slice(np.searchsorted(edges, side.start, "right") - 1, np.searchsorted(edges, side.stop))

@@ -27,6 +27,29 @@ def test_a_signal_is_solved_at_once(name, weight):
     assert_certified(result, f, weight, spacing=0.7)
 
 
+@pytest.mark.parametrize("piece", [1, 7, 64])
+@pytest.mark.parametrize("name", SIGNALS)
+def test_a_signal_that_is_scanned_in_pieces_has_the_same_answer(name, piece, monkeypatch):
+    f = np.stack([SIGNALS[name], SIGNALS[name][::-1]])
+    varying = np.linspace(0, 2, f.shape[1]) * (np.arange(f.shape[1]) % 9 < 7)
+    for weight in (1e-3, 0.5, 40, varying):
+        whole = fe_ddtv.denoise(f, weight, channel_axis=0)
+        with monkeypatch.context() as patch:
+            patch.setattr("fe_ddtv.methods.signals._PIECE", piece)
+            result = fe_ddtv.denoise(f, weight, channel_axis=0)
+        assert result.iterations == whole.iterations <= 1
+        np.testing.assert_allclose(result.u, whole.u, rtol=1e-12, atol=1e-11)
+
+
+def test_a_long_signal_has_its_certificate_on_any_number_of_threads():
+    f = picture((300_001,))
+    one, two = (denoise("auto", f, 0.5, threads=threads) for threads in (1, 2))
+    assert np.array_equal(one.u, two.u) and one.energy == two.energy and one.gap < 1e-14
+    energy = np.sum((one.u - f) ** 2) / 2 + 0.5 * np.abs(np.diff(one.u)).sum()
+    assert one.energy == pytest.approx(energy, rel=1e-12)
+    assert np.abs(np.cumsum(one.u - f)).max() < 0.5 + 1e-9
+
+
 def test_a_signal_with_channels_and_a_weight_per_face_has_the_conic_solvers_energy():
     import cvxpy as cp
 

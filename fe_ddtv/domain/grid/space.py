@@ -212,7 +212,13 @@ class Grid(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
-        return self.measure_slabs(objective, u, p, part, team).sum(axis=0) * self.cell_masses
+        parts = [part]
+        if self.kernel_ndim == 1 and objective.free is None:  # one slab, so threads share its cells
+            cells, *others = part or self.whole
+            count = max((cells.stop - cells.start) // _WORK_PER_THREAD, 1)
+            parts = [(slice(*ends), *others) for ends in even_parts(cells.start, cells.stop, count)]
+        sums = team.map(lambda part: self.measure_slabs(objective, u, p, part, team), parts)
+        return np.concatenate(sums).sum(axis=0) * self.cell_masses
 
     def measure_slabs(
         self,
