@@ -23,7 +23,7 @@ def region_means(model: Model, certificate: Certificate) -> Certificate:
         return certificate
     # The error is mostly the variation within regions, which tells the size of its jumps. Late in a
     # solve these gather in few places.
-    ripple = 14 * certificate.bulk_error / (domain.volume * len(u) * model.div_scale)
+    ripple = 20 * certificate.bulk_error / (domain.volume * len(u) * model.div_scale)
     ripple *= math.sqrt(max(3e-4 / certificate.bulk_gap, 1.0))
     # Rounding keeps the last bits of a sum over ranks from changing the regions.
     max_jump = 2 ** (round(2 * math.log2(ripple)) / 2)
