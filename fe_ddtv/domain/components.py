@@ -74,7 +74,7 @@ def flat_means(
     firsts, totals = np.array([0, *accumulate(map(len, sums))]), np.concatenate(sums)
     del sums
     starts = np.array([piece[0].start for piece in pieces]) * prod(u.shape[2:])
-    pairs, outward = map(np.hstack, zip(*team.map(links, range(len(pieces))), strict=True))
+    pairs, outward = map(np.hstack, zip(*map(links, range(len(pieces))), strict=True))
     regions, totals = _merged(pairs, totals)
     if domain.layout.comm is not None:
         first = sum(domain.layout.gather(len(totals))[: domain.layout.rank])

@@ -64,7 +64,7 @@ class Auto(WholeIteration):
             self.restarts = AdaptiveRestarts(
                 cast(SeparableModel, self.model), self.solver, 256 if rounds else 32
             )
-            self.expected_steps = 40 if rounds else 96
+            self.expected_steps = 40 if rounds else 64
 
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""
