@@ -42,7 +42,9 @@ def scaled(arguments: dict[str, Any], tau: float) -> dict[str, Any]:
 def gap_for(model: Model, start: Start, error: float) -> float:
     """Return a relative gap that leaves at most `error` of the energy, in the caller's units."""
     u, units = model.start(start[0]), model.units
-    energy = model.certify(u, model.domain.space.faces(u.dtype)).energy * units.energy
+    energy = (
+        model.certify(u, np.zeros(model.domain.space.face_shape, u.dtype)).energy * units.energy
+    )
     return max(error / energy, LEAST_GAP) if energy else 1.0
 
 

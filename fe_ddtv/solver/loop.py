@@ -27,8 +27,10 @@ class OuterLoop:
     best: Certificate
     multipliers: tuple[Interface, np.ndarray] | None = None
 
-    def __init__(self, kind: type[Method], model: Model, options: Options) -> None:
-        self.kind, self.model, self.options = kind, model, options
+    def __init__(
+        self, kind: type[Method], model: Model, options: Options, gains: list[float] | None
+    ) -> None:
+        self.kind, self.model, self.options, self.gains = kind, model, options, gains
         self.max_it = options.get("max_it", 200_000 if kind.cheap else 10_000)
         self.target = options["rtol"] if options.stops_on_gap else 0.0
         self.iterations, self.began = 0, time.perf_counter()
@@ -83,9 +85,8 @@ class OuterLoop:
         options, first = self.options, self.iterations
         flatten = options.get("flatten", method.flatten)
         # On a small problem a trial that fails costs less than one more step.
-        progress = Progress(
-            self.model, self.target, flatten, method.cheap or self.model.domain.size <= 2**17
-        )
+        hopeful = method.cheap or self.model.domain.size <= 2**17
+        progress = Progress(self.model, self.target, flatten, hopeful, self.gains)
         by_change = options["stop"] == "change"
         every = 1 if by_change else options["check_every"]
         watched = self.target or (by_change and method.may_stall)

@@ -24,6 +24,8 @@ class Progress:
         Whether to try `region_means` when it is likely to reach the target.
     hopeful
         Whether to expect its full gain, which it does not have on the error at an interface.
+    gains
+        What it has divided the gap by in similar solves, if known. Those of this one are appended.
 
     Attributes
     ----------
@@ -31,13 +33,16 @@ class Progress:
         What is left to do: the bulk's gap at the latest check, or once that is small the true one.
     """
 
-    def __init__(self, model: Model, target: float, flatten: bool, hopeful: bool) -> None:
+    def __init__(
+        self, model: Model, target: float, flatten: bool, hopeful: bool, gains: list[float] | None
+    ) -> None:
         self.model, self.target = model, target
-        self.flatten = flatten
+        self.flatten, self.gains = flatten, [] if gains is None else gains
         # What region averaging is expected to divide the gap by. The first guess fits photographs.
         self.gain = (6.5 if hopeful else 3.2) * (1e-4 / max(target, 1e-10)) ** 0.38
-        gains = flatten and model.regulariser.separable and not model.binary
-        self.gain = max(self.gain, 1.0) if gains else 1.0
+        self.gain = min(self.gain, 1.2 * max(self.gains[-3:], default=math.inf))
+        applies = flatten and model.regulariser.separable and not model.binary
+        self.gain = max(self.gain, 1.0) if applies else 1.0
         self.gap, self._previous = math.inf, (0, math.inf)
         wide_box = model.data.outliers and not model.plain and model.domain.space.monotone
         self._layers = Layers(model) if wide_box and isinstance(model, SeparableModel) else None
@@ -56,7 +61,7 @@ class Progress:
         if self.flatten and self.target < self.gap <= self.gain * self.target:
             certificate = region_means(self.model, certificate)
             # The gain grows as the regions converge, so the predicted one falls only by steps.
-            gain = self.gap / (certificate.bulk_gap or self.gap)
+            self.gains.append(gain := self.gap / (certificate.bulk_gap or self.gap))
             self.gain = max(gain, self.gain * (0.7 if gain > 1.3 else 0.35))
         if certificate.bulk_gap <= self.target < certificate.gap:
             if self._layers is not None:

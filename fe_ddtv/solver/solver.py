@@ -40,9 +40,12 @@ class Solver:
         The halo that the model's domain must have.
     warns
         Whether a solve that does not converge gives a `ConvergenceWarning`.
+    gains
+        None, or a list that carries the `gains` of `Progress` from one solve to the next.
     """
 
     warns = True
+    gains: list[float] | None = None
 
     def __init__(
         self, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
@@ -87,7 +90,7 @@ class Solver:
         threads = 1 if domain.layout.comm else default_threads()
         domain.team.size = self.options.get("threads", threads)
         require_writable(self.options, domain.layout)
-        run = OuterLoop(kind, model, self.options)
+        run = OuterLoop(kind, model, self.options, self.gains)
         try:
             with event("Solve"):
                 reason = run.solve(u, p if p is None or units.dual == 1 else p / units.dual)

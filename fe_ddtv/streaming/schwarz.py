@@ -56,6 +56,7 @@ class StreamedSchwarz:
         self.transfer, self.scratch = transfer, scratch
         self.options, self.layout, self.local = solver.options, transfer.layout, copy(solver)
         self.local.kind = method_class(self.options.get("sub_type", "auto"))
+        self.local.gains = []  # one block is much like the last
         self.rtol, self.history = self.options["rtol"], list[Record]()
         self.ledger = Ledger(tiling, self.rtol)
         self.kept = np.zeros(self.ledger.sums.shape[:-1], bool)  # the tiles in the scratch file
@@ -111,7 +112,7 @@ class StreamedSchwarz:
         patch = Patch(self.statement, place, f)
         model, start = patch.local_model(state, first), state[patch.inner]
         u, p = (start[0], start[1:]) if warm else (None, None)
-        del f, state, start
+        del f, start
         rtol, average = ledger.local_rtol(block, first)
         # A block of little energy may have the error of an average one.
         rtol = self.options.get(
@@ -121,8 +122,6 @@ class StreamedSchwarz:
         self.local_iterations = max(self.local_iterations, solution.iterations)
         del model, u, p
 
-        with collective(layout.comm):
-            state = self.scratch.read(place.patch)
         image = patch.take(state, solution.u, solution.p(), self.transfer.out_dtype)
         ledger.enter(block, layout.sum(patch.measure(state)), solution.gap if first else None)
         place.domain.team.close()
