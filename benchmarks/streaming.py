@@ -53,16 +53,21 @@ def main() -> None:
         os.sync()  # or the first solves would compete with that writing
         for weight in WEIGHTS:
             denoise(tiny, weight, "--memory", "8M")  # compiles
-            whole = min((denoise(small, weight) for _ in range(2)), key=lambda facts: facts["time"])
-            for path in (None, small, large):
-                facts = denoise(path, weight, "--memory", "1G") if path else whole
+            # The solves in memory lie around the others, so that a drift of speed meets both.
+            wholes, streamed = [denoise(small, weight)], []
+            for path in (small, large):
+                streamed.append(denoise(path, weight, "--memory", "1G"))
+                wholes.append(denoise(small, weight))
+            print("in memory:", *(f"{facts['time']:.1f} s" for facts in wholes), file=sys.stderr)
+            whole = sorted(wholes, key=lambda facts: facts["time"])[1]
+            for facts in (whole, *streamed):
                 side = facts["shape"][0]
                 ratio = facts["time"] / side**3 / (whole["time"] / sides[1] ** 3)
                 rows.append(
                     [
                         weight,
                         f"{side}³, {4 * side**3 / 1e9:.1f} GB",
-                        facts["iterations"] if path else "in memory",
+                        "in memory" if facts is whole else facts["iterations"],
                         f"{facts['gap']:.1e}",
                         f"{facts['peak'] / 2**20:.0f}",
                         f"{facts['time']:.0f}",

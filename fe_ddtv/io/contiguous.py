@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -79,5 +80,9 @@ class Contiguous:
             return self._transposed().__setitem__(index[::-1], block.T)
         with self._open("r+b") as file:
             for run, place in self._runs(index, self._last_cut(block.shape)):
-                file.seek(place)
-                file.write(np.ascontiguousarray(block[run], self.dtype).view(np.uint8).data)
+                values = np.ascontiguousarray(block[run], self.dtype)
+                # Rows are often short, and one call for each takes less than half the time.
+                done = os.pwrite(file.fileno(), values.data, place) if os.name == "posix" else 0
+                if done < values.nbytes:
+                    file.seek(place + done)
+                    file.write(values.reshape(-1).view(np.uint8)[done:].data)
