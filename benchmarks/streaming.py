@@ -12,7 +12,7 @@ import numpy as np
 from common import phantom, publish, table
 
 WEIGHTS = (0.06, 0.24)  # the best one for this noise, and four times that
-PERIOD = 232
+PERIOD, BUDGET = 232, ("--memory", "1G")
 
 
 def save_volume(path: Path, side: int) -> None:
@@ -53,14 +53,15 @@ def main() -> None:
         os.sync()  # or the first solves would compete with that writing
         for weight in WEIGHTS:
             denoise(tiny, weight, "--memory", "8M")  # compiles
-            # The solves in memory lie around the others, so that a drift of speed meets both.
-            wholes, streamed = [denoise(small, weight)], []
-            for path in (small, large):
-                streamed.append(denoise(path, weight, "--memory", "1G"))
-                wholes.append(denoise(small, weight))
-            print("in memory:", *(f"{facts['time']:.1f} s" for facts in wholes), file=sys.stderr)
-            whole = sorted(wholes, key=lambda facts: facts["time"])[1]
-            for facts in (whole, *streamed):
+            # The short solves lie around the long one, so that a drift of speed meets all alike.
+            runs = [denoise(small, weight), denoise(small, weight, *BUDGET)]
+            long = denoise(large, weight, *BUDGET)
+            runs += [denoise(small, weight, *BUDGET), denoise(small, weight)]
+            print(*(f"{facts['time']:.1f} s" for facts in runs), sep="  ", file=sys.stderr)
+            whole, short = (
+                runs[k] | {"time": (runs[k]["time"] + runs[~k]["time"]) / 2} for k in (0, 1)
+            )
+            for facts in (whole, short, long):
                 side = facts["shape"][0]
                 ratio = facts["time"] / side**3 / (whole["time"] / sides[1] ** 3)
                 rows.append(

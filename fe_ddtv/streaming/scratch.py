@@ -56,9 +56,9 @@ class Scratch:
     ) -> None:
         self._folder, self._tiling, self._stack = folder, tiling, ExitStack()
         self._fields, self._dtype = (1 + len(tiling.shape), channels), dtype
-        # With the layers' axis first, each of them is written in long runs.
+        # With the layers' axis first and the fields last, each of them is written in long runs.
         shapes = [
-            (len(layers), *self._fields, *np.delete(tiling.shape, axis).tolist())
+            (len(layers), *np.delete(tiling.shape, axis).tolist(), *self._fields)
             for axis, layers in enumerate(tiling.borders)
         ] + [(*self._fields, *tiling.shape)]
         ends = np.cumsum([0, *(prod(shape) * dtype.itemsize for shape in shapes)]).tolist()
@@ -113,8 +113,8 @@ class Scratch:
         ):
             mine = slice(*np.searchsorted(layers, (box[axis].start, box[axis].stop)).tolist())
             if mine.start < mine.stop:
-                index = (mine, slice(None), slice(None), *box[:axis], *box[axis + 1 :])
-                yield array, index, 2 + axis, layers[mine] - box[axis].start
+                index = (mine, *box[:axis], *box[axis + 1 :], slice(None), slice(None))
+                yield array, index, axis, layers[mine] - box[axis].start
 
     def _chunks(self, box: Box) -> Iterator[tuple[Contiguous, Box, Box]]:
         """Yield each chunk that meets a box, and their common cells within it and within the grid.
@@ -139,18 +139,19 @@ class Scratch:
                 state[:, :, *relative(part, box)] = array[index]
             parts = [(a, places, array[index]) for array, index, a, places in self._parts(box)]
         for axis, places, values in parts:
-            np.moveaxis(state, axis, 0)[places] = values
+            _by_layers(state, axis)[places] = values
         # Where layers cross, only those across a face's axis have what `write_flux` wrote.
         for axis, places, values in parts:
-            np.moveaxis(state, axis, 0)[places, axis - 1] = values[:, axis - 1]
+            _by_layers(state, axis)[..., 1 + axis, :][places] = values[..., 1 + axis, :]
         return state
 
     def write_flux(self, plane: Box, axis: int, flux: np.ndarray) -> None:
         """Keep the flux through a border layer of `axis`."""
-        array, index, _, _ = next(part for part in self._parts(plane) if part[2] == 2 + axis)
+        array, index, _, _ = next(part for part in self._parts(plane) if part[2] == axis)
+        state = np.zeros((*self._fields, *extent(plane)), self._dtype)
+        state[1 + axis] = flux
         with self._errors():
-            component = (index[0], slice(1 + axis, 2 + axis), *index[2:])
-            array[component] = np.moveaxis(flux[np.newaxis], 2 + axis, 0)
+            array[index] = _by_layers(state, axis)
 
     def write(self, box: Box, state: np.ndarray, whole: bool) -> None:
         """Keep the borders of the fields in a box, or the `whole` of them."""
@@ -158,8 +159,13 @@ class Scratch:
             for array, index, part in self._chunks(box) if whole else ():
                 array[index] = state[:, :, *relative(part, box)]
             for array, index, axis, places in self._parts(box):
-                array[index] = np.moveaxis(state, axis, 0)[places]
+                array[index] = _by_layers(state, axis)[places]
 
     def close(self) -> None:
         """Remove the file."""
         self._stack.close()
+
+
+def _by_layers(state: np.ndarray, axis: int) -> np.ndarray:
+    """Return a view with an axis of the grid first, and the fields last."""
+    return np.moveaxis(state, (2 + axis, 0, 1), (0, -2, -1))
