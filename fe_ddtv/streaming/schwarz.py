@@ -60,7 +60,8 @@ class StreamedSchwarz:
         self.rtol, self.history = self.options["rtol"], list[Record]()
         self.ledger = Ledger(tiling, self.rtol)
         self.kept = np.zeros(self.ledger.sums.shape[:-1], bool)  # the tiles in the scratch file
-        self.keeps, self.local_iterations = False, 0
+        # At three times the usual weight one sweep is rarely enough.
+        self.keeps, self.local_iterations = statement.flatness > 3, 0
 
     def solve(self) -> str:
         """Sweep until there is a reason to stop, and return it."""
