@@ -6,6 +6,7 @@ from support.grids import assert_certified, differences, minimum, picture
 from support.solving import TVS, assert_same, denoise
 
 import fe_ddtv
+from fe_ddtv.domain import Grid
 
 F, RNG = picture((96, 120)), np.random.default_rng(0)
 SIGNALS = {
@@ -78,6 +79,18 @@ def test_relaxation_saves_steps(tv):
     )
     assert relaxed.iterations < 0.75 * plain.iterations
     assert_certified(relaxed, F, 0.2, tv)
+
+
+def test_without_relaxation_the_coarse_grids_have_none_either(monkeypatch):
+    columns, sweep = set(), Grid.sweep
+
+    def noting(grid, objective, state, schedule, team):
+        columns.add((grid.shape, schedule.shape[1]))
+        sweep(grid, objective, state, schedule, team)
+
+    monkeypatch.setattr(Grid, "sweep", noting)
+    denoise("auto", F, 0.2, overrelax=False)
+    assert len(columns) > 1 and {count for _, count in columns} == {4}
 
 
 def test_a_tight_gap_takes_a_few_times_the_steps_of_a_usual_one():

@@ -3,6 +3,7 @@
 import os
 import re
 import tracemalloc
+from contextlib import closing
 
 import h5py
 import numpy as np
@@ -13,6 +14,7 @@ from support.solving import TVS, denoise
 
 import fe_ddtv
 from fe_ddtv.parallel import Ranks
+from fe_ddtv.streaming.scratch import Scratch
 from fe_ddtv.streaming.tiling import Tiling
 from fe_ddtv.streaming.transfer import Transfer
 
@@ -151,6 +153,18 @@ def test_later_sweeps_visit_only_where_the_gap_is():
     out, counts = Counted(f), []
     denoise("auto", f, 0.4, out=out, memory="1M", monitor=lambda _: counts.append(len(out.boxes)))
     assert len(counts) > 1 and np.diff(counts).mean() < counts[0] / 2
+
+
+@pytest.mark.parametrize("shape", [(70,), (31, 45), (25, 9, 30)])
+def test_the_scratch_file_gives_one_cover_what_the_other_wrote(shape, tmp_path):
+    tiling = Tiling(shape, tuple(min(n, 10) for n in shape), 3)
+    state = np.random.default_rng(0).random((1 + len(shape), 2, *shape))
+    with closing(Scratch(tmp_path, tiling, 2, state.dtype, Ranks(None), 0)) as scratch:
+        for block in tiling.blocks():
+            scratch.write(block, state[..., *block], True)
+        for block in tiling.blocks(shifted=True):
+            patch = tiling.grown(block, 2, 1)
+            assert np.array_equal(scratch.read(patch, block), state[..., *patch])
 
 
 def test_cuts_follow_chunks_that_are_smaller_than_a_block():

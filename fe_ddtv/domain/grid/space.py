@@ -90,7 +90,8 @@ class Grid(Space):
     def strips(self, box: Index | None, team: ThreadPool) -> list[Geometry]:
         """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
         whole = self.geometry(box)
-        size = self.channels * prod(extent(box or self.whole))
+        rows = (whole.end_slab - whole.first_slab) * (whole.end_line - whole.first_line)
+        size = self.channels * rows * (whole.end_column - whole.first_column)
         count = max(1, min(team.size, size // _WORK_PER_THREAD))
         cuts = even_parts(whole.first_slab, whole.end_slab, count)
         return [whole._replace(first_slab=a, end_slab=b) for a, b in cuts]
