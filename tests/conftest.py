@@ -7,6 +7,9 @@ from support import ENVIRONMENT
 
 # Compiling makes many small objects, and collecting them often takes a fifth of the time.
 gc.set_threshold(100_000)
+# Compilers recurse, and Python maps a piece of stack anew whenever they cross the end of the last.
+# A frame of just over 1 MiB gets a piece of 2 MiB, whose rest serves them.
+pytest.Function.runtest.__code__ = pytest.Function.runtest.__code__.replace(co_stacksize=2**17)
 
 
 def pytest_collection_finish():

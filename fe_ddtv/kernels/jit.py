@@ -38,12 +38,13 @@ class _Inlined(Compiler):
 
         def in_place_of_optimising() -> None:
             with suppress(AttributeError):  # these are numba's private names
-                own = library._final_module
-                library._shared_module = shared = own.clone()
-                for module, linkage in ((shared, "linkonce_odr"), (own, "available_externally")):
-                    for part in module.functions:
-                        if not part.is_declaration:
-                            part.linkage = linkage
+                library._shared_module = module = library._final_module
+                for part in module.functions:
+                    if not part.is_declaration:
+                        part.linkage = "linkonce_odr"
+                # Of what is loaded, numba needs only the variables for its environments.
+                variables = (str(v) for v in module.global_variables if "NumbaEnv" in v.name)
+                library._final_module = parse_assembly("\n".join(variables))
 
         library._optimize_final_module = in_place_of_optimising
         return library
