@@ -44,6 +44,7 @@ class Progress:
         applies = flatten and model.regulariser.separable and not model.binary
         self.gain = max(self.gain, 1.0) if applies else 1.0
         self.gap, self._previous = math.inf, (0, math.inf)
+        self._last_gain, self._strict = 0.0, False
         wide_box = model.data.outliers and not model.plain and model.domain.space.monotone
         self._layers = Layers(model) if wide_box and isinstance(model, SeparableModel) else None
         self._iterations: list[int] = []
@@ -59,10 +60,13 @@ class Progress:
             certificate = nearest_ends(self.model, certificate)
         self.gap = certificate.bulk_gap
         if self.flatten and self.target < self.gap <= self.gain * self.target:
-            certificate = region_means(self.model, certificate)
+            certificate = region_means(self.model, certificate, self._strict)
             # The gain grows as the regions converge, so the predicted one falls only by steps.
             self.gains.append(gain := self.gap / (certificate.bulk_gap or self.gap))
             self.gain = max(gain, self.gain * (0.7 if gain > 1.3 else 0.35))
+            # If the gain fell, a region probably spans a small true jump.
+            self._strict = gain < 0.9 * self._last_gain and not self._strict
+            self._last_gain = gain
         if certificate.bulk_gap <= self.target < certificate.gap:
             if self._layers is not None:
                 certificate = self._layers.tightened(certificate, self.target)
