@@ -99,7 +99,7 @@ def gather(domain: GridDomain, part: np.ndarray, box: Box, shape: tuple[int, ...
     whole = np.empty(shape, part.dtype)
     for rank, theirs in enumerate(comm.allgather(box)):
         piece = np.array(part, order="C") if rank == comm.rank else np.empty_like(whole[theirs])
-        comm.Bcast(piece, root=rank)
+        domain.layout.broadcast(piece, rank)
         whole[theirs] = piece
     return whole
 

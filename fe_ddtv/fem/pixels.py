@@ -10,7 +10,7 @@ from firedrake.utils import IntType
 from ..arrays.blocks import full_scale, take, with_channels
 from ..arrays.checks import checked_axis, checked_spacing, sliceable
 from ..domain import GridDomain
-from ..parallel import collective
+from ..parallel import Ranks, collective
 from .lattice import Lattice, lattice_of
 from .spaces import dg0_space, mesh_of, require_dg0
 
@@ -106,8 +106,5 @@ def to_array(u: Any) -> np.ndarray:
     lattice = _pixels(mesh)
     whole = np.zeros((*lattice.shape, *u.ufl_shape))
     whole[lattice.cells] = u.dat.data_ro.reshape(-1, *u.ufl_shape)
-    if mesh.comm.size > 1:
-        from mpi4py import MPI
-
-        mesh.comm.Allreduce(MPI.IN_PLACE, whole)
+    Ranks(mesh.comm).add_up(whole)
     return whole

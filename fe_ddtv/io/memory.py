@@ -2,15 +2,18 @@
 
 import math
 import os
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from ..arrays.memory import in_bytes
+from ..parallel.control_groups import entry, folders
 from .field import Field
 from .picture import Whole, size
+
+# In each version of control groups: the limit, the use, and the prefix of the cache's entries.
+_MEMORY_FILES = (("max", "current", ""), ("limit_in_bytes", "usage_in_bytes", "total_"))
 
 
 def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
@@ -43,7 +46,7 @@ def default_budget(neighbours: int = 1) -> float:
 
 def machine_memory(root: Path = Path("/")) -> float:
     """Return the bytes that can still be had without swapping, within all control groups."""
-    free = _entry(root / "proc/meminfo", "MemAvailable:") * 1024
+    free = entry(root / "proc/meminfo", "MemAvailable:") * 1024
     if not free:  # not Linux
         known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", {})
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if known else math.inf
@@ -52,22 +55,13 @@ def machine_memory(root: Path = Path("/")) -> float:
 
 def _control_groups(root: Path) -> Iterator[float]:
     """Yield the room left in this process's memory cgroup and in each one above it."""
-    for line in _text(root / "proc/self/cgroup").splitlines():
-        _, controllers, name = line.split(":", 2)
-        if not controllers:
-            mount, limit, used, cache = "", "max", "current", ""
-        elif "memory" in controllers.split(","):
-            mount, limit, used, cache = "memory", "limit_in_bytes", "usage_in_bytes", "total_"
-        else:
-            continue
-        group = Path(name.lstrip("/"))
-        for level in (group, *group.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            if most := _entry(folder / f"memory.{limit}"):
+    for folder in folders("memory", root):
+        for limit, used, cache in _MEMORY_FILES:
+            if most := entry(folder / f"memory.{limit}"):
                 # Cached files count as used, but can be evicted.
                 stat = folder / "memory.stat"
-                cached = sum(_entry(stat, f"{cache}{age}_file") for age in ("active", "inactive"))
-                yield most - _entry(folder / f"memory.{used}") + cached
+                cached = sum(entry(stat, f"{cache}{age}_file") for age in ("active", "inactive"))
+                yield most - entry(folder / f"memory.{used}") + cached
 
 
 def _address_space() -> float:
@@ -80,18 +74,5 @@ def _address_space() -> float:
     for kind, key in ((resource.RLIMIT_AS, "VmSize:"), (resource.RLIMIT_DATA, "VmData:")):
         limit = resource.getrlimit(kind)[0]
         if limit != resource.RLIM_INFINITY:
-            room = min(room, limit - 1024 * _entry(Path("/proc/self/status"), key))
+            room = min(room, limit - 1024 * entry(Path("/proc/self/status"), key))
     return room
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text()
-    except OSError:
-        return ""
-
-
-def _entry(path: Path, key: str = "") -> int:
-    """Return the number after `key` in one of the kernel's files, or 0."""
-    found = re.search(rf"^{key}\s*(\d+)", _text(path), re.MULTILINE)
-    return int(found[1]) if found else 0

@@ -140,6 +140,11 @@ class Kernel:
         return (self._compiled.get(tuple(signature)) or self._compile(tuple(signature)))(*flat)
 
     def _compile(self, signature: tuple[str, ...]) -> Any:
+        if numba.config.DISABLE_JIT:
+            raise RuntimeError(
+                "fe_ddtv's kernels work on pointers and cannot run uncompiled: unset "
+                "NUMBA_DISABLE_JIT"
+            )
         entry = FunctionType(_entry.__code__, globals() | {"body": self._body})
         digest = hashlib.sha256(_sources() + repr(signature).encode()).hexdigest()[:16]
         entry.__qualname__ = f"{self._name}_{digest}"

@@ -10,6 +10,9 @@ import numpy as np
 
 from .petsc import HOW_TO_GET_PETSC
 
+#: The most items in one call of MPI, whose counts are 32-bit integers before version 4.
+MOST_ITEMS = 2**30
+
 
 @cache
 def _keyval() -> int:
@@ -87,13 +90,34 @@ class Ranks:
         """Return every rank's `value`, a small Python object."""
         return self.comm.allgather(value) if self.comm else [value]
 
+    def add_up(self, array: np.ndarray) -> None:
+        """Replace a C-contiguous array of any size by its sum over ranks."""
+        self._combine(array, "LOR" if array.dtype == bool else "SUM")
+
+    def broadcast(self, array: np.ndarray, root: int) -> None:
+        """Replace a C-contiguous array of any size by that of rank `root`."""
+        for piece in _pieces(array) if self.comm else ():
+            self.comm.Bcast(piece, root=root)
+
     def _reduce(self, values: Any, operation: str) -> Any:
         total = np.array(values, dtype=np.float64, order="C")
+        self._combine(total, operation)
+        return total if total.ndim else float(total)
+
+    def _combine(self, array: np.ndarray, operation: str) -> None:
         if self.comm is not None:
             from mpi4py import MPI
 
-            self.comm.Allreduce(MPI.IN_PLACE, total, op=getattr(MPI, operation))
-        return total if total.ndim else float(total)
+            for piece in _pieces(array):
+                self.comm.Allreduce(MPI.IN_PLACE, piece, op=getattr(MPI, operation))
+
+
+def _pieces(array: np.ndarray) -> list[np.ndarray]:
+    """Return views that make up an array, each short enough for one call of MPI."""
+    if not array.flags.c_contiguous:
+        raise ValueError("MPI needs a C-contiguous array")
+    flat = array.reshape(-1)
+    return [flat[first : first + MOST_ITEMS] for first in range(0, flat.size, MOST_ITEMS)]
 
 
 class Route:
@@ -116,12 +140,31 @@ class Route:
             self._order = np.argsort(owners, kind="stable")
             self._mine = np.bincount(owners, minlength=layout.size)
             self._theirs = np.array(layout.comm.alltoall(self._mine.tolist()))
+            self._most_rows = int(layout.max(max(self._mine.sum(), self._theirs.sum())))
         self.places = self.send(places)
 
     def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
         width = prod(rows.shape[1:])
         out = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
-        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [out, received * width])
+        rounds = -(-self._most_rows * width // MOST_ITEMS)
+        if rounds <= 1:
+            self._comm.Alltoallv(
+                [np.ascontiguousarray(rows), sent * width], [out, received * width]
+            )
+            return out
+        # Each round carries the same share of what goes from any rank to any other.
+        sources = np.split(rows.reshape(-1), np.cumsum(sent)[:-1] * width)
+        targets = np.split(out.reshape(-1), np.cumsum(received)[:-1] * width)
+        for k in range(rounds):
+            outgoing = [np.array_split(source, rounds)[k] for source in sources]
+            places = [np.array_split(target, rounds)[k] for target in targets]
+            counts = [len(place) for place in places]
+            incoming = np.empty(sum(counts), rows.dtype)
+            self._comm.Alltoallv(
+                [np.concatenate(outgoing), [len(part) for part in outgoing]], [incoming, counts]
+            )
+            for place, part in zip(places, np.split(incoming, np.cumsum(counts)[:-1]), strict=True):
+                place[...] = part
         return out
 
     def send(self, rows: np.ndarray) -> np.ndarray:
@@ -140,10 +183,20 @@ class Route:
         return items
 
 
+def _launched_alone() -> bool:
+    """Tell whether the environment shows that this process has no other ranks."""
+    names = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"]
+    # PMIx gives no size. That of the batch system counts only then: its script is one process.
+    by_pmix = "PMIX_RANK" in os.environ
+    if by_pmix:
+        names += ["SLURM_STEP_NUM_TASKS", "SLURM_NTASKS", "FLUX_JOB_SIZE"]
+    sizes = [os.environ[name] for name in names if name in os.environ]
+    return is_first_rank() and sizes[0] == "1" if sizes else not by_pmix
+
+
 def world() -> Any:
     """Return ``MPI.COMM_WORLD`` if a launcher started several ranks, else None."""
-    sizes = (os.environ.get(name, "1") for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE"))
-    if all(size == "1" for size in sizes) and "PMIX_RANK" not in os.environ:
+    if _launched_alone():
         return None
     try:
         from mpi4py import MPI

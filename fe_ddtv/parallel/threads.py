@@ -5,15 +5,21 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
+
+from .control_groups import cpu_quota
 
 _Item = TypeVar("_Item")
 _Value = TypeVar("_Value")
+_cpu_quota = cache(cpu_quota)
 
 
 def available_cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may keep busy."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Rounded down, because all threads wait for one that has used up the quota.
+    return max(int(min(cores or 1, _cpu_quota())), 1)
 
 
 def default_threads() -> int:
