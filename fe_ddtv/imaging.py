@@ -355,7 +355,7 @@ def segment(
     def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
         call.require_same(means=means, tv=tv, smoothing=smoothing)
         more = call.weights(fields["weight"], tv)
-        more |= {"missing": call.masked, "smoothing": smoothing}
+        more |= {"missing": call.masked, "smoothing": smoothing, "storage": call.storage()}
         data_weight = call.field(fields["data_weight"], "data_weight")
         problem = Segmentation(call.domain, call.f, tv=tv, data_weight=data_weight, **more)
         p = previous.p() if (previous := call.previous()) else None

@@ -155,6 +155,10 @@ class Result:
     noise: Noise | None = field(default=None, repr=False)
     strength: Any = field(default=None, repr=False)
     _dual: Any = field(default=None, repr=False)
+    # Where the image is masked, and the answer there, which `u` does not show.
+    _hidden: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
+    # The gap after rounding to the integers of the command's output.
+    _quantised_gap: float | None = field(default=None, repr=False)
     _p: Callable[[], Any] = field(repr=False)
     _multipliers: Callable[[], Any] | None = field(default=None, repr=False)
 

@@ -7,11 +7,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..domain import GridDomain
 from ..model.bounds import checked_bounds
 from ..model.checks import require_weights
+from ..model.data import filled
 from ..model.fidelity import L1, L2, Fidelity, fidelity_class
+from ..model.storage import Storage
 from ..parallel import collective
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
@@ -62,9 +65,11 @@ class Earlier(NamedTuple):
             raise TypeError("initial must be a result on arrays, not on Functions")
         p = Faces.of(result.p, tuple(result.u.shape), axes, channel_axis)
         weight = result.weight if isinstance(result.weight, float) else 0.0
-        return cls(
-            np.ma.filled(result.u, 0) if np.ma.isMA(result.u) else result.u, p, weight, result._dual
-        )
+        u = result.u
+        if result._hidden is not None and result._hidden[0].shape == u.shape:
+            u = np.array(u[...])
+            u[result._hidden[0]] = result._hidden[1]
+        return cls(u, p, weight, result._dual)
 
 
 class ArrayCall:
@@ -82,6 +87,8 @@ class ArrayCall:
         As in `Space`.
     cost
         The memory that the model needs, over that of plain denoising.
+    answer_dtype
+        The type in which the caller will keep u, by default that of `out`.
 
     Attributes
     ----------
@@ -113,6 +120,7 @@ class ArrayCall:
         halo: int = 1,
         period: int = 0,
         cost: float = 1.0,
+        answer_dtype: DTypeLike | None = None,
     ) -> None:
         self.ranks, self.out = Ranks(comm).comm, out
         with collective(self.ranks):
@@ -133,6 +141,9 @@ class ArrayCall:
             spacing = checked_spacing(spacing, len(shape))
             if out is not None:
                 check_output(out, self.shape, self.paired)
+            if answer_dtype is None:
+                answer_dtype = getattr(out, "dtype", np.float64)
+            self._answer_dtype = np.finfo(np.dtype(answer_dtype)).dtype
             self._axes = [axis for axis in range(len(self.shape)) if axis != self.axis]
             if isinstance(initial, Result):
                 initial = Earlier.of(initial, self._axes, self.axis)
@@ -154,9 +165,26 @@ class ArrayCall:
         self.load(image)
         self.initial, self._earlier, self._varying_weight = initial, earlier, None
         if initial is not None:
-            holes = self.masked is not None
-            guess = read(self.domain, initial, self.axis, True, "initial", holes, self.paired)
-            self.initial = np.ma.filled(guess, 0)
+            self.initial = self._first_guess(initial)
+
+    def _first_guess(self, initial: Any) -> np.ndarray:
+        """Read `initial`. Under the image's mask it may be masked, or repeat what is no data."""
+        holes = self.masked is not None or self._earlier is not None
+        field = read(self.domain, initial, self.axis, True, "initial", holes, self.paired)
+        guess = np.asarray(field)
+        if self.masked is None and not np.ma.isMaskedArray(field):
+            return guess
+        unknown = np.ma.getmaskarray(field)
+        if self.masked is not None and guess.shape == self.f.shape:
+            unknown = unknown | (self.masked & ((guess == self.f) | ~np.isfinite(guess)))
+        if (self.domain.means(~unknown) == 0).any():
+            return np.where(unknown, 0, guess)
+        return filled(self.domain, guess, ~unknown)
+
+    def storage(self, bounds: Any = None) -> Storage:
+        """Return how the answer is kept."""
+        quantiser = getattr(self.out, "quantiser", None)
+        return Storage(self._answer_dtype, quantiser, checked_bounds(bounds))
 
     def _require_room(self, cost: float) -> None:
         options, dtype = self.solver.options, self.image.dtype
@@ -282,11 +310,20 @@ class ArrayCall:
             fidelity=fidelity_class(fidelity),
             missing=missing,
             bounds=bounds,
+            storage=self.storage(bounds),
             **more,
         )
-        if self.masked is not None:
-            solution.u = np.where(self.masked, self.f, solution.u)
-        return self.finish(solution)
+        if self.masked is None:
+            return self.finish(solution)
+        answer = solution.u
+        solution.u = np.where(self.masked, self.f, answer)
+        hidden = None
+        # A cell without any value takes no part, unless an operator fills it in.
+        if "operator" in more or self.domain.layout.max((self.masked != self.masked[0]).any()):
+            mask = self.array(self.masked[:: 1 + self.paired], self.axis)
+            values = self.array(as_complex(answer) if self.paired else answer, self.axis)
+            hidden = (mask, values[mask])
+        return self.finish(solution, _hidden=hidden)
 
     def array(self, field: np.ndarray, axis: int | None = None) -> np.ndarray:
         """Return a cell field as an array: the rank's block with `out`, and otherwise the whole."""

@@ -76,6 +76,8 @@ class Console:
                 f"{facts['iterations']} iterations",
                 f"{facts['time']:.2f} s",
             ]
+            if "rounded_gap" in facts:
+                parts.append(f"gap {facts['rounded_gap']:.1e} after rounding to {facts['dtype']}")
             if "noise" in facts:
                 parts.append(_noise(**facts["noise"]))
             if facts["frames"] > 1:

@@ -203,6 +203,7 @@ class Job:
         names = ("weight", "energy", "gap", "iterations", "converged", "reason", "history", "noise")
         means = result.means and np.asarray(result.means, float).tolist()
         facts = {name: getattr(result, name) for name in names} | {"means": means}
+        facts["rounded_gap"] = result._quantised_gap
         return facts if isinstance(result.weight, float) else facts | {"weight": None}
 
     def _facts(self, results: list[dict[str, Any]]) -> dict[str, Any]:
@@ -224,6 +225,9 @@ class Job:
             "reason": worst["reason"],
             "time": time.perf_counter() - self.start,
         }
+        if first["rounded_gap"] is not None:
+            facts["rounded_gap"] = float(np.max([result["rounded_gap"] for result in results]))
+            facts["dtype"] = self.output.picture.encoding.dtype.name
         if first["means"]:
             facts["means"] = first["means"]
         if noise := first["noise"]:

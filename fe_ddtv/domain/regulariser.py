@@ -41,6 +41,10 @@ class Regulariser:
         """Return the norm of each group, likewise."""
         return np.abs(z) if self.separable else np.sqrt(self.squares(z))
 
+    def greatest(self, z: np.ndarray) -> np.ndarray:
+        """Return the greatest entry of each group, likewise."""
+        return z.max(self.axes, keepdims=True)
+
     def value(self, z: np.ndarray, bound: Any) -> np.ndarray:
         """Return each group's term of R(z)."""
         norms = np.sqrt(self.squares(z) + self.smoothing) if self.smoothing else self.norms(z)
@@ -99,6 +103,10 @@ class Moduli(Regulariser):
     def squares(self, z: np.ndarray) -> np.ndarray:
         """Return the squared modulus of each pair."""
         return (np.square(z[:, ::2]) + np.square(z[:, 1::2])).repeat(2, axis=1)
+
+    def greatest(self, z: np.ndarray) -> np.ndarray:
+        """Return the greater entry of each pair."""
+        return np.maximum(z[:, ::2], z[:, 1::2]).repeat(2, axis=1)
 
     def value(self, z: np.ndarray, bound: Any) -> np.ndarray:
         """Return each entry's share of R(z)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from math import prod
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..kernels.fidelity import QUADRATIC, Bounds, Term
 from ..parallel import ThreadPool
+from .checks import require_field
 from .regulariser import Regulariser, regulariser_of
 from .storage import filled
 
@@ -151,6 +153,35 @@ class Space(ABC):
         """Return a new face field: zero, or a copy of `values`, written by `team`."""
         return filled(self.face_shape, dtype, values, team)
 
+    def checked_cells(self, u: np.ndarray, name: str = "u") -> np.ndarray:
+        """Return values for each cell as a cell field, or say what is wrong with them."""
+        return _as_field(u, self.cell_shape, name)
+
+    def checked_faces(self, p: np.ndarray, name: str = "p") -> np.ndarray:
+        """Return values for each face as a face field, or say what is wrong with them."""
+        return _as_field(p, self.face_shape, name)
+
+    def check(self, objective: Objective, state: tuple[np.ndarray, ...], written: bool) -> None:
+        """Refuse an objective that does not fit, or a `state` of cell and then of face fields."""
+        half = len(state) // 2
+        for field in state[:half]:
+            require_field(field, self.cell_shape, "u", written)
+        for field in state[half:]:
+            require_field(field, self.face_shape, "p", written)
+        for name in ("g", "data_weight", "lower", "upper", "cell_steps"):
+            require_field(getattr(objective, name), self.cell_shape, name)
+        for name in ("centre", "offset", "face_steps"):
+            require_field(getattr(objective, name), self.face_shape, name)
+        if np.ndim(objective.bound):
+            shape = objective.regulariser.bound_shape(self.face_shape)
+            require_field(objective.bound, shape, "bound")
+
+    def check_regions(self, bound: Any, u: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
+        """Refuse arguments of `label` that do not fit."""
+        self.check(Objective(g=u, bound=bound), (u, p), written=False)
+        if out.shape != self.cell_shape or out.dtype.kind != "i" or not out.flags.writeable:
+            raise ValueError(f"out must be a writable array of integers of shape {self.cell_shape}")
+
     @abstractmethod
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """Return the divergence of a face field."""
@@ -251,6 +282,13 @@ class Space(ABC):
         kept = out[..., *free].copy()
         out[...] = values
         out[..., *free] = kept
+
+
+def _as_field(values: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
+    if values.size != prod(shape):
+        raise ValueError(f"{name} has shape {values.shape}, but this space needs {shape}")
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    return values.astype(dtype, "C", "same_kind", copy=False).reshape(shape)
 
 
 def indicator(space: Space, cells: Index | None) -> np.ndarray:

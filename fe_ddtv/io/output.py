@@ -58,6 +58,8 @@ class Output:
         The frame of the input that the assigned values belong to.
     disk_needed, memory_needed
         The bytes of its samples, and of those that `write` has in memory at once.
+    dtype, quantiser
+        As for `Storage`. Only a file of plain floating-point numbers has a `dtype`.
     """
 
     def __init__(
@@ -94,7 +96,11 @@ class Output:
         held = 0 if self._format.blockwise else math.prod(self.picture.shape[folder:])
         if format == "tiff":
             held = min(held, self._module.samples_held(self.picture))
-        self.memory_needed = held * self.picture.encoding.dtype.itemsize
+        encoding = self.picture.encoding
+        self.memory_needed = held * encoding.dtype.itemsize
+        self.quantiser = None if labels or encoding.is_plain else encoding.rounded
+        if encoding.is_plain and not labels:
+            self.dtype = encoding.dtype.newbyteorder("=")
 
     def check(self) -> None:
         """Raise if the destination cannot or must not be written."""

@@ -65,6 +65,15 @@ class Encoding:
         """Whether the library would read the samples this way by itself."""
         return self == self.usual(self.dtype)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether the samples are floating-point numbers, and the values themselves."""
+        return self.dtype.kind == "f" and self.is_usual
+
+    def rounded(self, values: np.ndarray) -> np.ndarray:
+        """Return the values that the nearest samples stand for."""
+        return self.decode(self.encode(values)[0], values.dtype)
+
     def decode(self, samples: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
         """Return the values that samples stand for."""
         values = np.divide(samples, self.white, dtype=dtype)
@@ -74,7 +83,7 @@ class Encoding:
 
     def encode(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """Return the nearest samples, and how many of them had to be clipped."""
-        if self.dtype.kind == "f" and self.is_usual:
+        if self.is_plain:
             return values.astype(self.dtype, copy=False), 0
         samples = np.empty(values.shape, self.dtype)
         clipped = 0

@@ -40,5 +40,6 @@ class DiagonalSteps:
         self.beyond, self.move = beyond, move
         steps = 1 + self.gains * (beyond / (model.data.width or 1.0))
         means = np.stack([model.domain.space.face_loads(channel) for channel in steps], axis=1)
-        means[...] = means.max(axis=model.regulariser.axes)
+        # A projection is the proximal map only if all entries of its group have one step.
+        means[...] = model.regulariser.greatest(means)
         self.problem.cell_steps, self.problem.face_steps = steps, 1 / np.maximum(means, 1)

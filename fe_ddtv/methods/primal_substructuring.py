@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..domain import Subdomain
 from ..domain.interface import Side
 from ..local import LocalProblem
 from ..local.fista import nesterov_momentum
@@ -55,6 +56,16 @@ class PrimalSubstructuring(Substructuring):
         self.tau = self.options.get("step", self.interface.step)
         self.flux = self.q = self.interface.read(self.p)
         self.betas, self.count, self.aim = nesterov_momentum(), 0, 1.0
+
+    def restricted(self, subdomain: Subdomain) -> LocalProblem:
+        """Continue local solves only if the momentum can be dropped.
+
+        The steps of a continued solve shrink, so its u lags behind the data. Momentum that is never
+        dropped amplifies that lag.
+        """
+        if self.options.stops_on_gap:
+            return super().restricted(subdomain)
+        return self.whole.restricted(subdomain)
 
     def local_rtol(self) -> float:
         """Follow the gap, but fall at least like 1/n, since momentum carries errors forward."""

@@ -13,6 +13,7 @@ from .bounds import CellBounds, bound_ranges, rounded_inwards, rounded_outwards,
 from .checks import checked_weights, extremes, finite_range
 from .fidelity import L1, L2, Fidelity, Poisson, compiled
 from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
+from .storage import EXACT, Storage
 from .units import Units, rounded
 from .user_fidelity import check_consistent, enclosure
 
@@ -37,6 +38,8 @@ class DataTerm:
         The range of the boundary values, if there are any.
     image
         Whether f is like u. Otherwise it has neither outliers nor an offset that u shares.
+    storage
+        How the caller keeps u.
 
     Attributes
     ----------
@@ -68,7 +71,9 @@ class DataTerm:
         div_scale: float = 0.0,
         anchors: Range = (math.inf, -math.inf),
         image: bool = True,
+        storage: Storage = EXACT,
     ) -> None:
+        self.storage = storage
         self.domain, self.dtype, (self.builtin, self.term) = domain, f.dtype, compiled(fidelity)
         self.quadratic, self.translates = self.builtin is L2, self.builtin in (L2, L1)
         ranges, c = bound_ranges(domain, bounds), cell_weights(domain, f, missing, data_weight)
@@ -102,6 +107,8 @@ class DataTerm:
         )
         if not monotone:
             box, bulk = _widened(box, 4, ranges), _widened(bulk, 0.5, ranges)
+        if image and storage.narrows(f.dtype):
+            storage.require_range(box)
         bulk = np.clip(bulk, *box)
         envelope = rounded_inwards((ranges[0][0], ranges[1][1]), f.dtype)
         limits = np.clip(np.array(box, f.dtype), *envelope)
@@ -148,7 +155,18 @@ class DataTerm:
 
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """Return `u` as the answer can hold it, and within the bounds."""
-        return self.units.representable(u, self.dtype, None if self.plain else self._limits)
+        limits = None if self.plain else self._limits
+        return self.stored(self.units.representable(u, self.dtype, limits))
+
+    def stored(self, u: np.ndarray) -> np.ndarray:
+        """Return `u` as the `storage` holds it."""
+        if not self.storage.narrows(self.dtype):
+            return u
+        if self.plain and self.units == Units() and self.storage.holds(u.dtype):
+            return u
+        units = self.units
+        kept = self.storage.kept(units.outward(u, self.dtype))
+        return units.inward(kept.astype(np.float64) if units.offset else kept)
 
     @cached_property
     def least_weight(self) -> float:

@@ -38,7 +38,7 @@ class Model(ABC):
     excluded
         The cells that take no part in the total variation, without a channel axis; or None.
     **data
-        The `fidelity`, and its `missing`, `data_weight` and `bounds`, as for `DataTerm`.
+        The `fidelity`, and its `missing`, `data_weight`, `bounds` and `storage`, as for `DataTerm`.
 
     Attributes
     ----------
@@ -102,6 +102,7 @@ class Model(ABC):
                 if group_weights is None
                 else group_weights.reshape(self.regulariser.bound_shape(shape))
             )
+        self.excluded = excluded
         if excluded is not None:
             weight = weight * self.regulariser.on_groups(domain.space, 1.0 + 0 * excluded, excluded)
             domain.exchange(weight.reshape(-1, *excluded.shape))
@@ -160,6 +161,8 @@ class Model(ABC):
         if u is not None and not np.isfinite(self.extremes(u)).all():
             raise ValueError("initial holds NaN or infinity")
         u = self.default_start() if u is None else self.units.inward(u)
+        if self.excluded is not None:
+            u = np.where(self.excluded, self.f, u)
         if not self.admits(u):
             raise ValueError("the fidelity is not finite at the first guess; pass another initial")
         return u
@@ -167,6 +170,16 @@ class Model(ABC):
     def admits(self, u: np.ndarray) -> bool:
         """Tell whether a finite first guess, in `units`, has a finite energy."""
         return True
+
+    def quantised_gap(self, certificate: Certificate) -> float | None:
+        """Return the gap of u after it is rounded to the integers of a file, if it will be."""
+        storage = self.data.storage
+        if storage.quantiser is None:
+            return None
+        u = storage.quantised(self.units.outward(certificate.u, self.dtype))
+        if self.excluded is not None:
+            u = np.where(self.excluded, self.units.outward(self.f, self.dtype), u)
+        return self.certify(self.units.inward(u), certificate.p).gap
 
     def by_problem(self, certificate: Certificate) -> np.ndarray | None:
         """Return the energy and the error of each problem of a stack, in the caller's units."""

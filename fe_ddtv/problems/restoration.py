@@ -16,13 +16,14 @@ from ..model.bounds import CellBounds, checked_bounds, rounded_inwards
 from ..model.checks import checked_weight, is_field
 from ..model.data import filled
 from ..model.fidelity import L2, Fidelity
+from ..model.storage import EXACT
 from ..parallel import collective
 from ..parallel.errors import require_same
 from ..solver import Solver
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from .defaults import choose_weight
-from .proximal import warm_start
+from .proximal import caught_up, warm_start
 from .weight import strength_of
 
 if TYPE_CHECKING:
@@ -80,6 +81,7 @@ def restore(
         if np.ptp(noise.scales):
             scales = noise.scales.astype(f.dtype).reshape(-1, *[1] * (f.ndim - 1))
             arguments |= _divided(arguments, scales)
+            arguments["storage"] = replace(data.get("storage", EXACT), scales=scales)
     if strength is not None:
         arguments["weight"] = chosen_weight * strength
     model = restoration_model(**arguments)
@@ -95,6 +97,8 @@ def restore(
         solution = solver.solve(model, u, p)
         solution.dual = inverse.multipliers()
     elif scales is None:
+        if previous is not None:
+            u, p = caught_up(model, (u, p), previous.energy, solver.options["rtol"])
         solution = solver.solve(model, u, p)
     else:
         solution = solver.solve(model, *(x if x is None else x / scales for x in (u, p)))

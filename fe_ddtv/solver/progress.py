@@ -116,6 +116,7 @@ class Progress:
         before, self._noted = self._noted[1], (done, np.arcsinh(u / size))
         if before is None:
             return False
-        move, eps = self._noted[1] - before, max(np.finfo(u.dtype).eps, np.finfo(model.dtype).eps)
+        move = self._noted[1] - before
+        eps = max(np.finfo(kind).eps for kind in (u.dtype, model.dtype, model.data.storage.dtype))
         negligible = max(8 * float(eps), 1e-8 * model.data.width / size)
         return model.domain.dot(move, move) <= model.domain.size * negligible**2

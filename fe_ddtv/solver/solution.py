@@ -29,6 +29,7 @@ class Solution:
     history: list[Any]
     bulk_gap: float = 0.0
     by_problem: np.ndarray | None = None
+    quantised_gap: float | None = None
     residual: float | None = None
     means: Any = None
     dual: Any = None
@@ -50,4 +51,5 @@ class Solution:
         del attributes["p"], attributes["multipliers"], attributes["bulk_gap"]
         del attributes["by_problem"]
         attributes["_dual"] = attributes.pop("dual")
+        attributes["_quantised_gap"] = attributes.pop("quantised_gap")
         return Result(**attributes | more)

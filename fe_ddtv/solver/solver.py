@@ -73,7 +73,9 @@ class Solver:
         Those are fields on the rank in the caller's units.
         """
         solution = self.minimise(model, u, p)
-        self.report(solution, model.domain)
+        storage = model.data.storage
+        advice = f"out has type {storage.dtype}, which may be too coarse for that"
+        self.report(solution, model.domain, advice if storage.narrows(model.dtype) else "")
         return solution
 
     def quietly(
@@ -113,6 +115,7 @@ class Solver:
             history=run.history,
             bulk_gap=best.bulk_gap,
             by_problem=model.by_problem(best),
+            quantised_gap=model.quantised_gap(best),
             multipliers=run.multipliers and _as_faces(*run.multipliers, model),
         )
 

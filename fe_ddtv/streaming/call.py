@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import tempfile
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -77,6 +78,7 @@ def denoise_by_blocks(refusal: TooLarge, arguments: dict[str, Any]) -> Result:
             samples = (transfer.shape, call.spacing, channels, transfer.pick, survey.span, layout)
             noise, weight = weight_from_samples(*samples, tv == "isotropic", sigma)
         statement = survey.statement(weight, noise, tv, bounds)
+        replace(call.storage(), scales=statement.scales).require_range(statement.box)
         tiling = _tiling(transfer, options, statement.features, statement)
         with closing(_scratch(transfer, options, tiling)) as scratch:
             survey.start(statement, tiling, scratch)
@@ -143,6 +145,7 @@ def _result(call: ArrayCall, method: StreamedSchwarz, reason: str) -> Result:
         history=method.history,
         bulk_gap=last.bulk_gap,
         noise=method.statement.noise,
+        quantised_gap=method.quantised.total().gap if method.transfer.quantiser else None,
     )
     count = len(tiling.blocks())
     text = (
@@ -154,7 +157,8 @@ def _result(call: ArrayCall, method: StreamedSchwarz, reason: str) -> Result:
     if options["view"]:
         view(options, domain)
     cite("ChangTaiWangYang2015")
-    call.solver.report(
-        solution, domain, "flat regions may be too wide for a block, so try more memory"
-    )
+    advice = "flat regions may be too wide for a block, so try more memory"
+    if call.storage().narrows(method.transfer.dtype):
+        advice += f", or out's type {method.transfer.out_dtype} may be too coarse"
+    call.solver.report(solution, domain, advice)
     return solution.result(call.out, solution.p, None, box=tuple(slice(0, n) for n in call.shape))

@@ -16,6 +16,7 @@ from ..model import SeparableModel
 from ..model.bounds import CellBounds, rounded_inwards
 from ..model.fidelity import L2, compiled
 from ..model.outliers import Range
+from ..model.storage import Quantiser, Storage
 from ..problems.weight import strength_of
 from ..result import Noise
 from .tiling import AFTER, BEFORE, Tiling
@@ -220,6 +221,16 @@ class Patch:
         if s.bulk is None:
             return [exact]
         return [exact, replace(exact, term=term, parameters=np.array(s.bulk), clipped=True)]
+
+    def measure_quantised(self, state: np.ndarray, quantiser: Quantiser) -> np.ndarray:
+        """Return `measure` with u rounded to the integers of the output."""
+        u = state[0].copy()
+        state[0] = Storage(quantiser=quantiser, scales=self.statement.scales).quantised(u)
+        if self.masked is not None:
+            np.copyto(state[0], u, where=self.masked)
+        sums = self.measure(state)
+        state[0] = u
+        return sums
 
     def measure(self, state: np.ndarray) -> np.ndarray:
         """Return this rank's part of the energy, the error and the bulk's two, tile by tile.

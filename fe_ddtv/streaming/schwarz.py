@@ -59,6 +59,7 @@ class StreamedSchwarz:
         self.local.gains = []  # one block is much like the last
         self.rtol, self.history = self.options["rtol"], list[Record]()
         self.ledger = Ledger(tiling, self.rtol)
+        self.quantised = Ledger(tiling, self.rtol)  # of the integers that the output may hold
         self.kept = np.zeros(self.ledger.sums.shape[:-1], bool)  # the tiles in the scratch file
         # At three times the usual weight one sweep is rarely enough.
         self.keeps, self.local_iterations = statement.flatness > 3, 0
@@ -125,6 +126,9 @@ class StreamedSchwarz:
 
         image = patch.take(state, solution.u, solution.p(), self.transfer.out_dtype)
         ledger.enter(block, layout.sum(patch.measure(state)), solution.gap if first else None)
+        if self.transfer.quantiser is not None:
+            sums = patch.measure_quantised(state, self.transfer.quantiser)
+            self.quantised.enter(block, layout.sum(sums), None)
         place.domain.team.close()
         del solution
         # The cells within the blocks are kept from when a second sweep is likely.

@@ -66,7 +66,10 @@ class Survey:
         self.span = require_finite((low, high) if low <= high else (0.0, 0.0))
         sums, counts = layout.sum(sums), layout.sum(counts)
         self._empty = counts == 0
-        self._means = (sums / np.maximum(counts, 1)).astype(transfer.dtype)
+        # Rounding would give a constant channel means that differ, and so a flux to start from.
+        least, greatest = np.nan_to_num(self.ranges).reshape(2, -1, *[1] * len(fine))
+        means = np.clip(sums / np.maximum(counts, 1), least, greatest)
+        self._means = np.where(self._empty, 0, means).astype(transfer.dtype)
 
     def _coarse(self, box: Box) -> list[np.ndarray]:
         """Return along each axis the coarse cell of each fine one."""

@@ -13,6 +13,7 @@ from ..arrays import shaped
 from ..arrays.blocks import full_scale, with_channels
 from ..arrays.checks import require_real
 from ..domain.grid.decomposition import Box, extent, pieces
+from ..model.storage import Quantiser
 from ..parallel import Ranks, collective
 from .storage import chunks_of, coding_bytes, in_turn, map_of
 
@@ -50,6 +51,7 @@ class Transfer:
         self.chunks = tuple(chunks[a] for a in spatial)
         self._cells = cells
         self.out_dtype = np.dtype(getattr(out, "dtype", dtype))
+        self.quantiser: Quantiser | None = getattr(out, "quantiser", None)
         self.buffers = max(
             coding_bytes(image, self.dtype.itemsize),
             coding_bytes(out, self.out_dtype.itemsize, True),

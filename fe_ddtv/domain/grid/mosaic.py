@@ -109,7 +109,14 @@ class Pairing:
         self, source: np.ndarray, target: np.ndarray, team: ThreadPool, add: bool = False
     ) -> None:
         """Copy or add a field on the first grid to one on the second."""
-        fields, source = source.size // self.sizes[0], np.ascontiguousarray(source)
+        fields = source.size // self.sizes[0]
+        if (source.size, target.size) != (fields * self.sizes[0], fields * self.sizes[1]):
+            raise ValueError(
+                f"fields of the shapes {source.shape} and {target.shape} do not fit this subdomain"
+            )
+        if not target.flags.writeable:
+            raise ValueError("the field to be written is read-only")
+        source = np.ascontiguousarray(source)
 
         def run(rows: tuple[int, int]) -> None:
             tables = (self.sizes, self.rows, *rows, self.runs, len(self.runs))

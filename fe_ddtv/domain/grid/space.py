@@ -15,6 +15,7 @@ from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL, DISCS
 from ...kernels.wavefront import Geometry, canonical, geometry
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
+from ..checks import require_box, require_field
 from ..space import Index, Objective, Space, with_relaxation
 from ..storage import padded
 from .decomposition import extent
@@ -77,6 +78,7 @@ class Grid(Space):
         """Describe this grid and a box in it, by default the whole, to a kernel."""
         ndim, key = self.kernel_ndim, repr(box)
         if key not in self._geometries:
+            require_box(box or self.whole, self.shape)
             box = (box or self.whole)[:ndim]
             self._geometries[key] = geometry(self.shape[:ndim], self.channels, box)._replace(
                 period=self.period
@@ -103,8 +105,9 @@ class Grid(Space):
         return self.kernel_ndim, BALL if self.channels == 1 else COUPLED_BALL
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = self.cells(p.dtype) if out is None else out
-        faces = np.ascontiguousarray(p).reshape(self.face_shape)
+        faces = self.checked_faces(p)
+        require_field(out, self.cell_shape, "out", written=True)
+        out = self.cells(faces.dtype) if out is None else out
         stencil.divergence(self.kernel_ndim)(self.geometry(), self.scales, faces, out)
         return out
 
@@ -119,8 +122,9 @@ class Grid(Space):
         return total
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = self.faces(u.dtype) if out is None else out
-        cells = np.ascontiguousarray(u).reshape(self.cell_shape)
+        cells = self.checked_cells(u)
+        require_field(out, self.face_shape, "out", written=True)
+        out = self.faces(cells.dtype) if out is None else out
         stencil.gradient(self.kernel_ndim)(self.geometry(), self.scales, cells, out)
         return out
 
@@ -164,6 +168,7 @@ class Grid(Space):
         schedule: np.ndarray,
         team: ThreadPool,
     ) -> None:
+        self.check(objective, state, written=True)
         o, (u, ubar, p, q), dtype = objective, state, state[0].dtype
         smoothing = o.regulariser.smoothing
         form = (o.term, q is not p, o.centre is not None, smoothing > 0)
@@ -231,6 +236,7 @@ class Grid(Space):
         team: ThreadPool,
     ) -> np.ndarray:
         """Return `measure` for each slab, without the cells' volume."""
+        self.check(objective, (u, p), written=False)
         o, smoothing = objective, float(objective.regulariser.smoothing)
         form = (o.term, o.centre is not None, smoothing > 0, o.clipped)
         kernel, free = (
@@ -251,6 +257,7 @@ class Grid(Space):
     def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
     ) -> np.ndarray:
+        self.check_regions(bound, u, p, out)
         size, width = prod(extent(part)), max(extent(part))
         integers = np.empty(2 * (size + width), np.int32 if size < 2**31 else np.int64)
         limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))

@@ -10,6 +10,7 @@ import numpy as np
 from ...kernels import graph
 from ...kernels.graph import Span
 from ...parallel import ThreadPool
+from ..checks import require_box, require_field
 from ..phases import CELLS_PER_THREAD, in_phases, split
 from ..space import Index, Objective, Space, with_relaxation
 
@@ -84,6 +85,8 @@ class Graph(Space):
     def span(self, owners: Index | None, cells: Index | None) -> Span:
         """Return the faces that `owners` own, and `cells`; by default all."""
         a, b = (part[0] if part else slice(0, len(self.volumes)) for part in (owners, cells))
+        for side in (a, b):
+            require_box((side,), self.cell_shape[1:])
         return Span(*map(int, (*self._first_faces[[a.start, a.stop]], b.start, b.stop)))
 
     def faces_around(self, cells: slice) -> np.ndarray:
@@ -91,8 +94,9 @@ class Graph(Space):
         return np.unique(self.around[cells][self.outflow[cells] != 0])
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = self.cells(p.dtype) if out is None else out
-        faces = np.ascontiguousarray(p).reshape(self.face_shape)
+        faces = self.checked_faces(p)
+        require_field(out, self.cell_shape, "out", written=True)
+        out = self.cells(faces.dtype) if out is None else out
         graph.divergence(faces, out, *self.tables(np.float64))
         return out
 
@@ -126,6 +130,7 @@ class Graph(Space):
         schedule: np.ndarray,
         team: ThreadPool,
     ) -> None:
+        self.check(objective, state, written=True)
         o, (u, ubar, p, q) = objective, state
         kernel = graph.sweep(o.term, q is not p, o.centre is not None)
         fields = (u, ubar, p, q, *o.arguments(p.dtype))
@@ -145,6 +150,7 @@ class Graph(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
+        self.check(objective, (u, p), written=False)
         o, tables = objective, self.tables(np.float64)
         kernel = graph.certificate(o.term, o.centre is not None, o.clipped)
         fields = (u, p, *o.arguments(np.float64), self.face_masses, self.volumes)
@@ -159,6 +165,7 @@ class Graph(Space):
     def label(
         self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
     ) -> np.ndarray:
+        self.check_regions(bound, u, p, out)
         span, count = self.span(part, part), 0
         size = span.end_cell - span.first_cell
         parent, totals = np.empty(size, np.int32), np.empty((len(u) * size, 2))

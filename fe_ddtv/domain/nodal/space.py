@@ -8,6 +8,7 @@ from scipy import sparse
 from ...kernels import sparse as kernels
 from ...kernels.graph import BLOCK, Span
 from ...parallel import ThreadPool
+from ..checks import require_field
 from ..phases import in_phases
 from ..space import Objective
 from ..sparse import SparseSpace
@@ -56,6 +57,8 @@ class NodalSpace(SparseSpace):
         self._tables: dict[Any, tuple[Any, ...]] = {}
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        require_field(out, self.face_shape, "out", written=True)
+        u = self.checked_cells(u)
         out, sizes = self.faces() if out is None else out, (*self.cell_shape, self.face_shape[2])
         kernels.gradient(len(out))(np.ascontiguousarray(u, float), out, *sizes, *self._gradient)
         return out
@@ -67,6 +70,7 @@ class NodalSpace(SparseSpace):
         schedule: np.ndarray,
         team: ThreadPool,
     ) -> None:
+        self.check(objective, state, written=True)
         o, (u, _, p, q) = objective, state
         plain = q is p and schedule.shape[1] == 4
         if not plain or o.centre is not None or o.free is not None or o.smoothing:

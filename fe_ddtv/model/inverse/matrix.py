@@ -118,6 +118,8 @@ class Entries(Matrix):
             (int(matrix.shape[0]), int(matrix.shape[1])),
             matrix.dtype.kind == "c",
         )
+        if matrix.dtype.kind in "fc":
+            self.resolution = max(float(np.finfo(matrix.dtype).eps), self.resolution)
         # It is kept with more rows than columns, so what is read out of order is short.
         self._turned, self._blocks = self.shape[0] < self.shape[1], dict[Any, list[Any]]()
         self.matrix = matrix = matrix.T if self._turned else matrix
@@ -206,7 +208,8 @@ class Products(Matrix):
         is_complex = self._wants_complex or np.iscomplexobj(x)
         x = x.astype(np.result_type(self._real, np.complex64 if is_complex else self._real))
         try:
-            y = np.asarray(getattr(self.operator, name)(x))
+            # A copy, because the operator may write its next result into the same array.
+            y = np.array(getattr(self.operator, name)(x))
         except NotImplementedError as error:
             raise TypeError(f"the operator has no {name}, and needs its adjoint too") from error
         if y.size != m:

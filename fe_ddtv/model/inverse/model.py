@@ -19,7 +19,7 @@ from ..separable import SeparableModel
 from ..units import rounded
 from .operators import Operator
 from .repair import Dual, DualConstraint
-from .terms import TERMS
+from .terms import TERMS, ratio
 
 
 class InverseModel(Model):
@@ -105,9 +105,15 @@ class InverseModel(Model):
             ends = checked_bounds((max(ends[0], 0.0), ends[1]))
             if cells.layout.max(np.any((ones <= 0) & (c * self.f > 0))):
                 raise ValueError("the Poisson fidelity needs A 1 > 0 wherever there are counts")
+            if cells.layout.max(np.any((ones < -1e-9 * ones.max()) & (c > 0))):
+                raise ValueError(
+                    "the operator's negative entries make A 1 negative, which the Poisson "
+                    "fidelity does not allow"
+                )
         self._limits = rounded_inwards(ends, self.dtype)
         self.limits: list[float] = units.inward(np.array(ends)).tolist()
-        self.like_data = cells is domain and not (self.constraint.blind.any() or A.mixes)
+        self.constants = self.constraint.constants
+        self.like_data = cells is domain and not (self.constants.some_weak or A.mixes)
         self._mean_one, squares = (cells.means(x).mean().item() for x in (ones, ones**2))
         size = squares if self.like_data else cells.means(self.gram + 0 * ones).mean()
         self.gain, self._factor = rounded(math.sqrt(size)), self._mean_one / (squares or 1.0)
@@ -134,7 +140,9 @@ class InverseModel(Model):
         return Objective(g=g, bound=self.bound(dtype), isotropic=self.isotropic, paired=self.paired)
 
     def suits_single_precision(self) -> bool:
-        """Tell whether float32 holds the data, the operator's gain, and an offset left in f."""
+        """Tell whether float32 holds the data, the operator's gain, and an offset left in u."""
+        if np.abs(self._level).max() > 64 * self._spread:
+            return False
         modest = 0.1 < self.gain < 10 if self.units.offset else 1e-6 < self.gain < 1e6
         weight = self.given_weight / self.units.dual
         return modest and self.low < self.high and 1e-12 < weight < 1e12
@@ -147,29 +155,52 @@ class InverseModel(Model):
         return self._rough
 
     @cached_property
+    def _level(self) -> np.ndarray:
+        """The constant that fits the data best."""
+        return self.constants.fit(self._undotted())
+
+    def _undotted(self) -> np.ndarray:
+        return self.target + (self.blurred - self.f)
+
+    def _detail(self) -> np.ndarray:
+        """Return what `_level` leaves of the data. No offset of u has any part in that."""
+        detail = self._undotted() - self.A(self.constants.field(self._level))
+        self.data.domain.exchange(detail)
+        return detail * (self.term(np.float64).c > 0)
+
+    @cached_property
     def _rough(self) -> np.ndarray:
-        A, shift = self.A, self.units.offset / self.units.scale
+        A = self.A
+        u = self.constants.field(self._level)
         if self.like_data:
-            return (self.blurred + shift) * self._factor - shift
+            return (u + self._detail() * self._factor).astype(self.f.dtype)
         # Some conjugate gradient steps on the normal equations.
-        term, dot, u = self.term(np.float64), self.domain.dot, self.domain.space.cells()
-        residual = direction = A.adjoint(term.c * term.f)
+        c = self.term(np.float64).c
+        dot = self.domain.dot
+        residual = direction = A.adjoint(c * self._detail())
         first = size = dot(residual, residual)
         for _ in range(6):
             if size <= 1e-12 * first:
                 break
-            image = A.adjoint(term.c * A(direction))
-            u += (step := size / dot(direction, image)) * direction
-            residual, before = residual - step * image, size
-            direction = residual + (size := dot(residual, residual)) / before * direction
+            image = A.adjoint(c * A(direction))
+            step = size / dot(direction, image)
+            u += step * direction
+            residual = residual - step * image
+            before = size
+            size = dot(residual, residual)
+            direction = residual + size / before * direction
         return u
+
+    @cached_property
+    def _spread(self) -> float:
+        if self.like_data:
+            return rounded(self.data.spread(self._detail()) or self.data.width or 1.0) / self.gain
+        means = self.domain.means
+        return rounded(means(np.abs(self._rough - means(self._rough))).mean()) or 1 / self.gain
 
     def spread(self) -> float:
         """Return about how far u lies from its mean, by which steps on u are scaled."""
-        if self.like_data:
-            return rounded(self.data.spread(self.blurred) or self.data.width or 1.0) / self.gain
-        means = self.domain.means
-        return rounded(means(np.abs(self._rough - means(self._rough))).mean()) or 1 / self.gain
+        return self._spread
 
     def multipliers(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return q and s of the latest certificate, in the caller's units."""
@@ -196,12 +227,9 @@ class InverseModel(Model):
             if domain.layout.max(self.dual is not self._checked[0]):
                 self._checked = self.dual, self.constraint.feasible(self.dual)
             q, s, p = self._checked[1]
-            if self.data.builtin is Poisson:
-                u = self._lit(u)
-            u = self.units.representable(u, self.dtype, self._limits)
-            x = u.astype(np.float64)
-            z = self.A(x)
+            u, z = self._admissible(u)
             domain.exchange(u)
+            x = u.astype(np.float64)
             # A constant that fits the data has energy 0, which the rounding of A would hide.
             sums = self._sums(self.data.domain, *term.measure(term.f if self._fits(x, z) else z, q))
             gradient = domain.space.grad(x)
@@ -218,13 +246,45 @@ class InverseModel(Model):
             sums = domain.layout.sum(sums) * domain.volume / domain.size
         return Certificate(u, p, *np.maximum(sums, 0.0).tolist())
 
-    def _lit(self, u: np.ndarray) -> np.ndarray:
-        """Return `u`, a little above zero if it would make some counts impossible."""
-        term, cells = self.term(np.float64), self.data.domain
-        dark = self.A(u.clip(self.limits[0], self.limits[1]).astype(np.float64)) <= 1e-9 * term.f
-        if not cells.layout.max((dark & (term.c * term.f > 0))[(..., *cells.owned)].any()):
-            return u
-        return np.maximum(u, 1e-4 * self.domain.means(self.default_start()).astype(u.dtype))
+    def _held(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `u` as the answer can hold it, and A times that in float64."""
+        u = self.data.stored(self.units.representable(u, self.dtype, self._limits))
+        return u, self.A(u.astype(np.float64))
+
+    def _admissible(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return `_held` of a point near `u` that has a finite energy."""
+        u, z = self._held(u)
+        if self.data.builtin is Poisson:
+            return self._brightened(u, z)
+        if self.quadratic and self.constants.some_weak and self.dual.s is None:
+            # Steps barely move a constant that A weakens, and it has no total variation.
+            return self._held(u + self.constants.field(self.constants.fit(self.target - z)))
+        return u, z
+
+    def _brightened(self, u: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Move u towards a constant until z = A u is not negative, and positive under counts."""
+        term = self.term(np.float64)
+        cells = self.data.domain
+        share = 0.0
+        lit = u
+        while share < 1:
+            least = np.where(term.f > 0, 1e-9 * term.f, -1e-10 * np.abs(z).max(initial=0))
+            dark = (z < least) & (term.c > 0)
+            if not cells.layout.max(dark[(..., *cells.owned)].any()):
+                break
+            level, bright = self._positive_constant
+            wanted = np.where(dark, 1e-4 * term.f - z, 0)
+            needed = extremes(cells, ratio(wanted, np.maximum(bright - z, wanted)))[1]
+            # Doubling outgrows the rounding of u, which can undo a small share.
+            share = min(2 * share + 1.01 * needed, 1.0)
+            lit, z = self._held(u + share * (level - u))
+        return lit, z
+
+    @cached_property
+    def _positive_constant(self) -> tuple[float, np.ndarray]:
+        """A positive constant within the bounds, and A times that."""
+        level = float(np.clip(self.domain.means(self.default_start()).mean(), *self.limits))
+        return level, self.A(self.domain.space.cells(values=level))
 
     def _sums(self, domain: Domain, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return this rank's energy and error, and those of the bulk."""

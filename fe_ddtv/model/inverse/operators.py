@@ -24,9 +24,14 @@ class Operator(ABC):
         Whether a channel of A u depends on other channels of u.
     rounding
         Its relative rounding error, if that is more than double precision has.
+    resolution
+        The relative rounding error of its entries.
     """
 
-    halo, mixes, rounding = 1, False, 0.0
+    halo = 1
+    mixes = False
+    rounding = 0.0
+    resolution = float(np.finfo(np.float64).eps)
     domain: GridDomain
     data_domain: GridDomain
 

@@ -8,6 +8,7 @@ residual is first shrunk within the sets: q takes up its low frequencies, and p 
 
 from __future__ import annotations
 
+import math
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, cast
@@ -18,6 +19,7 @@ from numpy.typing import DTypeLike
 from ...domain import GridDomain
 from ..checks import extremes
 from ..model import Model
+from .constants import Constants
 from .operators import Operator
 from .terms import DataSpaceTerm, ratio
 
@@ -43,8 +45,8 @@ class DualConstraint:
 
     Attributes
     ----------
-    seen
-        The mean of A* c A on constants, as a matrix between the channels.
+    constants
+        What A makes of the constants.
     """
 
     def __init__(
@@ -52,36 +54,24 @@ class DualConstraint:
     ) -> None:
         self.domain, self.A, self.gram, self.term = cast(GridDomain, model.domain), A, gram, term
         self.model = weakref.proxy(model)
-        c, channels = term(np.float64).c, self.domain.space.channels
-        constants = np.eye(channels) if A.mixes else np.ones((1, channels))
-        columns = [self._means(A.adjoint(c * A(self._constant(e)))) for e in constants]
-        self.seen = np.transpose(columns) if A.mixes else np.diag(columns[0])
-        # What an operator leaves of a constant that it removes is rounding.
-        values, vectors = np.linalg.eigh(self.seen)
-        share = A.data_domain.size / self.domain.size
-        size = share * A.data_domain.means(c * gram + A.data_domain.space.cells()).mean()
-        self.blind = values <= max(1e-13, 30 * A.rounding**2) * size
-        self._inverse = vectors * np.divide(1, values, 0 * values, where=~self.blind) @ vectors.T
-
-    def _constant(self, values: np.ndarray) -> np.ndarray:
-        space = self.domain.space
-        return space.cells(values=values.reshape(-1, *[1] * len(space.shape)))
-
-    def _means(self, u: np.ndarray) -> np.ndarray:
-        return self.domain.means(u).ravel()
+        norm = math.sqrt(A.data_domain.layout.max(np.max(gram)))
+        self.constants = Constants(A, term(np.float64).c, norm)
 
     def feasible(self, dual: Dual) -> Dual:
         """Return a feasible point near `dual`."""
         model, domain, A, term = self.model, self.domain, self.A, self.term(np.float64)
         q, s, p = self.repaired(dual, ()).astype(np.float64)
         q *= term.c > 0
-        if s is not None and self.blind.any():
+        if s is not None and self.constants.some_removed:
             # q cannot take up the mean of s, so its two signs must balance.
             below, above = (domain.means(np.maximum(sign * s, 0)) for sign in (-1, 1))
             s *= ratio(np.minimum(below, above) + 0 * s, np.where(s > 0, above, below))
         extra = 0.0 if s is None else s
-        # Every divergence has mean zero.
-        q -= term.c * A(self._constant(self._inverse @ self._means(A.adjoint(q) + extra)))
+        # Every divergence has mean zero. A second pass removes what a weak constant's large
+        # multiple leaves of the others in rounding.
+        for _ in range(1 + self.constants.some_weak):
+            constant = self.constants.with_means(A.adjoint(q) + extra)
+            q -= term.c * A(self.constants.field(constant))
         p += flux_of(domain, A.adjoint(q) + extra - domain.space.div(p))
         domain.exchange_faces(p)
         R = model.regulariser
