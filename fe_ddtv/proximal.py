@@ -1,10 +1,15 @@
 """The total variation as a term for a caller's own loop."""
 
+from __future__ import annotations
+
+import threading
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from .model.checks import checked_weight
 from .result import Result
 
 
@@ -12,7 +17,11 @@ class TotalVariation:
     """The term weight TV(x) with x within bounds: its value, and its proximal map.
 
     It keeps the dual field of each proximal point to start the next from. On arrays it serves as it
-    is in the solvers of PyProximal and CIL.
+    is in the solvers of PyProximal and CIL, and several threads may call it at once.
+
+    ``alpha * term`` and ``term / alpha`` are new terms with the same bounds. On arrays so are
+    ``term + c`` for a number, and ``term + v``, which adds the inner product of an array with x. A
+    copy has the same arguments, and starts cold. A term on arrays can be pickled.
 
     Parameters
     ----------
@@ -20,9 +29,10 @@ class TotalVariation:
         The shape of an array, or a Firedrake function space that `TVProblem` takes.
     weight, tv
         As for `denoise` or `TVProblem`, but the weight must be given. Functions and Constants are
-        read anew at each call.
+        read anew at each call. An array is copied, so a later change of it has no effect.
     spacing, channel_axis
-        On arrays, as for `denoise`.
+        On arrays, as for `denoise`. The spacing divides the differences. The value is a sum over
+        the cells, and so is the total variation of `denoise` over the volume of a cell.
     bcs, quadrature_degree
         On Functions, as for `TVProblem`.
     bounds
@@ -32,9 +42,16 @@ class TotalVariation:
 
     Attributes
     ----------
-    result
-        The `Result` of the latest `prox`, or None. Its weight is `tau` times this term's.
+    Op, hasgrad, L
+        What PyProximal and CIL ask of a term: it has no operator, no gradient, and so no Lipschitz
+        constant of one.
     """
+
+    Op = None
+    hasgrad = False
+    L = None
+    # So that NumPy leaves ``number * term`` and ``array + term`` to this class.
+    __array_ufunc__ = None
 
     def __init__(
         self,
@@ -52,7 +69,7 @@ class TotalVariation:
     ) -> None:
         if weight is None or isinstance(weight, str):
             raise ValueError("TotalVariation has no automatic weight: give one")
-        solver = {"solver_parameters": solver_parameters, "options_prefix": options_prefix}
+        solver = {"solver_parameters": _copied(solver_parameters), "options_prefix": options_prefix}
         on_arrays = {"spacing": spacing, "channel_axis": channel_axis}
         on_functions = {"bcs": bcs, "quadrature_degree": quadrature_degree}
         self._on_arrays = not hasattr(space, "ufl_element")
@@ -66,19 +83,38 @@ class TotalVariation:
         if self._on_arrays:
             from .arrays.proximal import ArrayTerm
 
+            tv = tv or "anisotropic"
             self._term: Any = ArrayTerm(space, weight, bounds, solver, tv, spacing, channel_axis)
         else:
             from .fem.proximal import FunctionTerm
 
             self._term = FunctionTerm(space, weight, bounds, solver, tv=tv, **on_functions)
-        self.result: Result | None = None
+        self._clear_results()
+
+    def _clear_results(self) -> None:
+        self._latest: Result | None = None
+        self._this_thread = threading.local()
+
+    @property
+    def result(self) -> Result | None:
+        """The `Result` of the latest `prox`, or None. Its weight is `tau` times this term's.
+
+        A thread that has called `prox` finds its own latest here.
+        """
+        return getattr(self._this_thread, "result", self._latest)
+
+    @result.setter
+    def result(self, result: Result | None) -> None:
+        self._this_thread.result = self._latest = result
 
     def __call__(self, x: Any) -> float:
         """Return weight TV(x), or infinity if x breaks the bounds or the nodal conditions."""
         return self._term.value(_unwrapped(x))
 
     def prox(self, x: Any, tau: Any = 1.0, *, atol: float | None = None) -> Any:
-        """Return the y that minimises ½ ∫ (y - x)² + tau weight TV(y): a new array or Function.
+        """Return the y that minimises ½ ∫ (y - x)² + tau term(y): a new array or Function.
+
+        On arrays the integral is the plain sum over the values.
 
         Parameters
         ----------
@@ -90,24 +126,122 @@ class TotalVariation:
             The L2 distance from the exact y that the gap must prove. By default the gap meets
             ``ddtv_rtol``, and y follows even a smaller change of x, so no loop stops short.
         """
-        self.result = self._term.prox(x, tau, atol)
-        return self.result.u.reshape(np.shape(x)) if self._on_arrays else self.result.u
+        x = _unwrapped(x)
+        self.result = result = self._term.prox(x, _unwrapped(tau), atol)
+        return result.u.reshape(np.shape(x)) if self._on_arrays else result.u
 
     def proxdual(self, x: Any, tau: Any = 1.0) -> Any:
-        """Return the proximal point of `tau` times the conjugate term, for an array."""
-        if not np.all(np.greater(tau, 0)):
-            raise ValueError(f"tau must be positive, but is {tau}")
+        """Return the proximal point of `tau` times the conjugate term.
+
+        On a function space it is a UFL expression.
+        """
+        x = _unwrapped(x)
+        tau = _unwrapped(tau)
+        if self._on_arrays:
+            x = np.asanyarray(x)
+            if np.size(tau) != 1:
+                raise ValueError(f"tau must be one number, not {np.size(tau)}")
+            tau = float(np.ravel(tau)[0])
+        if isinstance(tau, Real) and not 0 < float(tau) < np.inf:
+            raise ValueError(f"tau must be positive and finite, but is {tau}")
         return x - tau * self.prox(x / tau, 1 / tau)
 
+    def grad(self, x: Any) -> Any:
+        """Return the gradient of the Moreau envelope, x - prox(x), as PyProximal's terms do."""
+        return self.proxdual(x)
+
     def proximal(self, x: Any, tau: Any, out: Any = None) -> Any:
-        """Do as `prox` does, for an array or a container of CIL's, and into `out` if given."""
-        y = self.prox(_unwrapped(x), tau)
-        if hasattr(x, "as_array"):
-            (out := x.copy() if out is None else out).fill(y)
-        elif out is not None:
-            out[...] = y
-        return y if out is None else out
+        """Do as `prox` does, also for a container of CIL's, and into `out` if given."""
+        return _stored(self.prox(x, tau), x, out)
+
+    def proximal_conjugate(self, x: Any, tau: Any, out: Any = None) -> Any:
+        """Do as `proxdual` does, also for a container of CIL's, and into `out` if given."""
+        return _stored(self.proxdual(x, tau), x, out)
+
+    def convex_conjugate(self, x: Any) -> float:
+        """Return the supremum over y of the inner product of x and y less term(y), for an array.
+
+        It costs a cold solve. Unless there are two bounds, it is infinite outside a convex set. An
+        x counts as inside if its distance from that set is at most 2 √``ddtv_rtol`` times its norm.
+        """
+        if not self._on_arrays:
+            raise NotImplementedError("convex_conjugate is only for arrays")
+        return self._term.conjugate(_unwrapped(x))
+
+    def __mul__(self, factor: Any) -> TotalVariation:
+        if isinstance(factor, Real):
+            number = checked_weight(factor, "the factor of a TotalVariation")
+            # The tape follows an AdjFloat, but not its value.
+            return self._with(self._term.times(number if self._on_arrays else factor))
+        if not self._on_arrays and hasattr(factor, "ufl_shape"):
+            return self._with(self._term.times(factor))
+        return NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> TotalVariation:
+        return self * (1 / divisor)
+
+    def __add__(self, addend: Any) -> TotalVariation:
+        addend = _unwrapped(addend)
+        if self._on_arrays and isinstance(addend, Real | np.ndarray):
+            return self._with(self._term.plus(addend))
+        return NotImplemented
+
+    __radd__ = __add__
+
+    def __sub__(self, subtrahend: Any) -> TotalVariation:
+        return self + -1.0 * _unwrapped(subtrahend)
+
+    def _with(self, term: Any) -> TotalVariation:
+        """Return an object like this one for another `ArrayTerm` or `FunctionTerm`."""
+        other = object.__new__(type(self))
+        other.__setstate__(vars(self) | {"_term": term})
+        return other
+
+    def __copy__(self) -> TotalVariation:
+        return self._with(self._term.times(1))
+
+    def __deepcopy__(self, memo: dict[int, object]) -> TotalVariation:
+        # Its arrays never change, and a mesh and its Functions are meant to be shared.
+        return self.__copy__()
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self._on_arrays:
+            raise TypeError(
+                "a TotalVariation on a function space cannot be pickled, as no mesh can"
+            )
+        return vars(self) | {"_latest": None, "_this_thread": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._clear_results()
+
+
+def _copied(parameters: Any) -> Any:
+    """Return nested options in new dictionaries. Callbacks stay the caller's own."""
+    if not isinstance(parameters, Mapping):
+        return parameters
+    return {key: _copied(value) for key, value in parameters.items()}
 
 
 def _unwrapped(x: Any) -> Any:
     return x.as_array() if hasattr(x, "as_array") else x
+
+
+def _stored(y: Any, x: Any, out: Any) -> Any:
+    """Return `y` in `out`, or without one in the kind of object that `x` is."""
+    if out is None and hasattr(x, "as_array"):
+        out = x.copy()
+    if out is None:
+        return y
+    if hasattr(out, "ufl_element"):
+        return out.interpolate(y)
+    dtype = _unwrapped(out).dtype
+    if not np.can_cast(y.dtype, dtype, "same_kind"):
+        raise TypeError(f"out holds {dtype}, but the answer is of type {y.dtype}")
+    if hasattr(out, "as_array"):
+        out.fill(y)
+    else:
+        out[...] = y
+    return out

@@ -4,89 +4,244 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..model import SeparableModel
 from ..model.bounds import checked_bounds
 from ..model.checks import checked_weight
 from ..model.fidelity import L2
+from ..model.outliers import Range
 from ..parallel.threads import default_threads
 from ..problems.proximal import ProximalMap, scaled, term_at_data
 from ..problems.restoration import restoration_model
 from ..problems.tracking import Tracker
 from ..result import Result
+from ..solver import Solver
+from ..solver.solution import Solution
 from .blocks import precision
-from .call import ArrayCall, require_complex_model
-from .checks import checked_shape
+from .call import ArrayCall, is_array, require_complex_model
+from .checks import checked_shape, require_real, sliceable
 
 
+@dataclass(eq=False)
 class ArrayTerm:
-    """What `TotalVariation` is on arrays. The arguments are that class's."""
+    """What `TotalVariation` is on arrays: weight TV(x) + <slope, x> + constant, within bounds.
 
-    _tau: float
+    The other arguments are that class's. It has its own copy of each, and never changes them.
+    All that a call changes is in a `Workspace`, which no other call uses meanwhile.
 
-    def __init__(
-        self,
-        shape: Any,
-        weight: Any,
-        bounds: Any,
-        solver: Mapping[str, Any],
-        tv: str | None,
-        spacing: Any,
-        channel_axis: int | None,
-    ) -> None:
-        self.shape, self.weight, self.tv = checked_shape(shape), weight, tv or "anisotropic"
-        self.bounds, self.dtype = checked_bounds(bounds), np.dtype(bool)
-        self._layout = {"spacing": spacing, "channel_axis": channel_axis, **solver}
-        self._load(np.zeros(self.shape))
-        self._model(1.0)
+    Other libraries' inner product is a plain sum. So the total variation is divided by the volume
+    of a cell, as the fidelity of `denoise` would be.
+    """
 
-    def _load(self, x: Any) -> None:
-        """Read `x`. One of another type than the last starts anew."""
-        if x.size != math.prod(self.shape) or x.shape not in (self.shape, (x.size,), (x.size, 1)):
-            raise ValueError(f"x has shape {x.shape}, but must have {self.shape} or be flat")
-        # Unlike an image, x has no full scale.
-        x = (x if x.dtype.kind not in "biu" else x.astype(precision(x.dtype))).reshape(self.shape)
-        if x.dtype != self.dtype:
-            if x.dtype.kind == "c":
-                require_complex_model(L2, self.bounds)
-            self.call = call = ArrayCall(x, rtol=None, initial=None, **self._layout)
-            self._fields = call.weights(self.weight, self.tv)
-            self._map, self.dtype = ProximalMap(call.solver), x.dtype
-            self._tracker: Tracker | None = None
-            weakref.finalize(self, call.domain.team.close)
-        self.call.load(x)
+    shape: tuple[int, ...]
+    weight: ArrayLike
+    bounds: Range | None
+    solver: Mapping[str, Any]
+    tv: str
+    spacing: ArrayLike | None
+    channel_axis: int | None
+    slope: np.ndarray | None = None
+    constant: float = 0.0
+    _idle: list[Workspace] = field(init=False, repr=False)
 
-    def _model(self, tau: float) -> SeparableModel:
-        call, fields = self.call, scaled(self._fields, tau)
-        model = restoration_model(
-            call.domain, call.f, tv=self.tv, bounds=self.bounds, paired=call.paired, **fields
+    def __post_init__(self) -> None:
+        self.shape = checked_shape(self.shape)
+        self.weight = _product(1.0, self.weight)
+        self.bounds = checked_bounds(self.bounds)
+        self.spacing = None if self.spacing is None else np.array(self.spacing).tolist()
+        self._idle = []
+        self.value(np.zeros(self.shape))  # which checks the arguments
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_idle": []}
+
+    def times(self, factor: float) -> ArrayTerm:
+        """Return a new term that is `factor` times this one."""
+        return replace(
+            self,
+            weight=_product(factor, self.weight),
+            slope=None if self.slope is None else factor * self.slope,
+            constant=factor * self.constant,
         )
-        return cast(SeparableModel, model)
 
-    def value(self, x: Any) -> float:
+    def plus(self, addend: float | np.ndarray) -> ArrayTerm:
+        """Return a new term with a number added, or the inner product with an array."""
+        if not np.isfinite(addend).all():
+            raise ValueError("what is added to a TotalVariation must be finite")
+        if not np.ndim(addend):
+            return replace(self, constant=self.constant + float(addend))
+        slope = self._checked(addend, "the added array")
+        return replace(self, slope=slope.copy() if self.slope is None else self.slope + slope)
+
+    def _checked(self, x: ArrayLike, name: str = "x") -> np.ndarray:
+        """Return an argument as an array of floating point with the term's shape."""
+        x = np.asanyarray(x)
+        require_real(x, name, pairs=True)
+        if np.ma.is_masked(x):
+            raise ValueError(
+                f"{name} has masked values, which TotalVariation does not take; fill them in"
+            )
+        if x.size != math.prod(self.shape) or x.shape not in (self.shape, (x.size,), (x.size, 1)):
+            raise ValueError(f"{name} has shape {x.shape}, but must have {self.shape} or be flat")
+        # Unlike an image, x has no full scale.
+        dtype = precision(x.dtype) if x.dtype.kind in "biu" else x.dtype
+        return np.asarray(x, dtype).reshape(self.shape)
+
+    def _tilted(self, x: np.ndarray, step: float) -> np.ndarray:
+        """Return x less `step` times the slope, in the precision of x."""
+        if self.slope is None:
+            return x
+        # For a real x only the real part is in the inner product.
+        slope = self.slope if np.iscomplexobj(x) else self.slope.real
+        return (x - step * slope).astype(x.dtype, copy=False)
+
+    @contextmanager
+    def _workspace(self, x: np.ndarray) -> Iterator[Workspace]:
+        """Lend the workspace that was last in use, or a new one, with `x` loaded."""
+        try:
+            workspace = self._idle.pop()
+        except IndexError:
+            workspace = Workspace(self, x)
+        if workspace.dtype != x.dtype:
+            workspace = Workspace(self, x)
+        try:
+            workspace.call.load(x)
+            yield workspace
+        finally:
+            self._idle.append(workspace)
+
+    def value(self, x: ArrayLike) -> float:
         """Return the term at `x`."""
-        self._load(np.asarray(x))
-        return term_at_data(self._model(1.0))
+        x = self._checked(x)
+        with self._workspace(x) as workspace:
+            variation = term_at_data(workspace.model(1.0)) / workspace.volume
+        linear = 0.0 if self.slope is None else np.vdot(self.slope, x).real
+        return float(variation + linear + self.constant)
 
-    def prox(self, x: Any, tau: Any, atol: float | None) -> Result:
+    def prox(self, x: ArrayLike, tau: ArrayLike, atol: float | None) -> Result:
         """Return the result whose u is the proximal point."""
         if np.size(tau) != 1:
             raise ValueError(f"tau must be one number, not {np.size(tau)}")
-        self._load(np.asarray(x))
-        call, tau, solution = self.call, checked_weight(np.ravel(tau)[0], "tau"), None
-        options = call.solver.options
-        if self._tracker is not None and atol is None:
-            call.domain.team.size = options.get("threads", default_threads())
-            solution = self._tracker.follow(call.f, tau / self._tau)
+        step = checked_weight(np.ravel(tau)[0], "tau")
+        x = self._tilted(self._checked(x), step)
+        with self._workspace(x) as workspace:
+            result = workspace.call.finish(workspace.solve(step, atol))
+        if is_array(self.weight):
+            result.weight = _product(step, self.weight)
+        if np.may_share_memory(result.u, x):
+            result.u = result.u.copy()
+        return result
+
+    def conjugate(self, y: ArrayLike) -> float:
+        """Return the supremum over x of <y, x> less the term."""
+        y = self._checked(y)
+        y = self._tilted(y.astype(np.result_type(y, float)), 1.0)
+        if not np.isfinite(y).all():
+            raise ValueError("x holds NaN or infinity")
+        if np.iscomplexobj(y):
+            require_complex_model(L2, self.bounds)
+        if not y.any():
+            return 0.0 - self.constant
+        bounds = checked_bounds(self.bounds)
+        supremum = self._over_box if np.isfinite(bounds).all() else self._over_cone
+        return supremum(y, *bounds) - self.constant
+
+    def _over_box(self, y: np.ndarray, low: float, high: float) -> float:
+        """Return the supremum. In a box, -y x is a weighted L1 distance from a corner."""
+        corner = np.where(y > 0, high, low)
+        call = self._side_call(corner)
+        # A channel without any weight would count as missing.
+        data_weight = np.maximum(np.abs(y), 1e-12 * np.abs(y).max())
+        result = call.restore(self.weight, self.tv, "l1", (low, high), data_weight)
+        return float(np.vdot(y, corner) - result.energy / math.prod(call.spacing))
+
+    def _over_cone(self, y: np.ndarray, low: float, high: float) -> float:
+        """Return the supremum without a bound on some side: its value at the apex, or infinity.
+
+        By Moreau's identity the proximal point of y, with the apex moved to 0, is how far y is
+        from where the supremum is finite.
+        """
+        sides = [0.0 if math.isfinite(side) else side for side in (low, high)]
+        call = self._side_call(y)
+        distance = np.linalg.norm(call.restore(self.weight, self.tv, bounds=sides).u)
+        # Twice what the gap allows where the distance is 0.
+        if distance > 2 * math.sqrt(call.solver.options["rtol"]) * np.linalg.norm(y):
+            return math.inf
+        apex = next(filter(math.isfinite, (low, high)), 0.0)
+        return apex * float(y.real.sum())
+
+    def _side_call(self, f: np.ndarray) -> ArrayCall:
+        """Return a call with the term's tolerance and the default method, which takes any model."""
+        solver = Solver(self.solver["solver_parameters"], self.solver["options_prefix"])
+        rtol = solver.options["rtol"]
+        return ArrayCall(f, self.spacing, self.channel_axis, rtol, None, None, None)
+
+
+class Workspace:
+    """The layout, the threads and the warm start of a `term`, for arrays of the type of `x`."""
+
+    def __init__(self, term: ArrayTerm, x: np.ndarray) -> None:
+        if x.dtype.kind == "c":
+            require_complex_model(L2, term.bounds)
+        self.dtype = x.dtype
+        self.call = ArrayCall(x, term.spacing, term.channel_axis, None, None, **term.solver)
+        self.volume = math.prod(self.call.spacing)
+        self._fields = self.call.weights(term.weight, term.tv)
+        self._fields |= {"tv": term.tv, "bounds": term.bounds, "paired": self.call.paired}
+        self._map = ProximalMap(self.call.solver)
+        self._tracker: Tracker | None = None
+        self._first_tau = 1.0
+        weakref.finalize(self, self.call.domain.team.close)
+
+    def model(self, tau: float) -> SeparableModel:
+        """Return the model of the proximal map at the loaded x."""
+        model = restoration_model(self.call.domain, self.call.f, **scaled(self._fields, tau))
+        return cast(SeparableModel, model)
+
+    def solve(self, tau: float, atol: float | None) -> Solution:
+        """Return the proximal point of the loaded x."""
+        # A tracker that gives up, or is interrupted, is left halfway.
+        tracker = self._tracker
+        self._tracker = None
+        if tracker is not None and atol is None:
+            solution = self._follow(tracker, tau / self._first_tau)
+            if solution is not None:
+                self._tracker = tracker
+                return solution
+        model = self.model(tau)
+        solution = self._map(model, atol)
+        options = self.call.solver.options
+        if options.are_usual and Tracker.suits(model, solution):
+            self._tracker = Tracker(model, solution, options)
+            self._first_tau = tau
+        return solution
+
+    def _follow(self, tracker: Tracker, factor: float) -> Solution | None:
+        call = self.call
+        assert self._map.previous is not None
+        before, last = self._map.previous
+        if factor == tracker.factor and np.array_equal(call.f, before):
+            record = last.history[-1]._replace(iteration=0)
+            return replace(last, u=last.u.copy(), iterations=0, history=[record])
+        call.domain.team.size = call.solver.options.get("threads", default_threads())
+        solution = tracker.follow(call.f, factor)
         if solution is not None:
-            self._map.previous = self._tracker.problem.g, solution  # type: ignore[union-attr]
-        else:
-            model, self._tau, self._tracker = self._model(tau), tau, None
-            solution = self._map(model, atol)
-            if options.are_usual and Tracker.suits(model, solution):
-                self._tracker = Tracker(model, solution, options)
-        return call.finish(solution)
+            self._map.remember(call.f, solution)
+        return solution
+
+
+def _product(factor: float, weight: Any) -> Any:
+    """Return `factor` times a weight, which may have an array for each axis, in new memory."""
+    if not is_array(weight):
+        return factor * checked_weight(weight)
+    if isinstance(weight, list | tuple) and all(hasattr(part, "shape") for part in weight):
+        return type(weight)(_product(factor, part) for part in weight)
+    weight = sliceable(weight, "weight")
+    return factor * np.asanyarray(weight[(slice(None),) * len(weight.shape)])

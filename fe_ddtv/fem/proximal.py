@@ -1,8 +1,10 @@
 """The total variation of Functions as a term of its own."""
 
+import threading
 from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import firedrake as fd
@@ -22,6 +24,9 @@ from .solver import TVSolver
 from .statement import Statement
 from .tape import SolveBlock
 
+# Firedrake's caches and its tape are shared by all threads, so calls take turns.
+_TURN = threading.RLock()
+
 
 class FunctionTerm(TVSolver):
     """What `TotalVariation` is on a function space. The arguments are that class's."""
@@ -30,10 +35,16 @@ class FunctionTerm(TVSolver):
         self, space: Any, weight: Any, bounds: Any, solver: Mapping[str, Any], **more: Any
     ) -> None:
         self.space = space
+        self._like = partial(FunctionTerm, space, bounds=bounds, solver=solver, **more)
         problem = TVProblem(
             L2(fd.Function(space), bounds=bounds), fd.Function(space), weight, **more
         )
         super().__init__(problem, **solver)
+
+    def times(self, factor: Any) -> "FunctionTerm":
+        """Return a new term whose weight is this one's times a number or a UFL expression."""
+        with _TURN:
+            return self._like(factor * self.problem.weight)
 
     def _forget(self) -> None:
         super()._forget()
@@ -47,7 +58,8 @@ class FunctionTerm(TVSolver):
 
     def prox(self, x: Any, tau: Any, atol: float | None) -> Result:
         """Return the result whose u is the proximal point."""
-        return self._taped(self._statement(x, tau=tau, atol=atol))
+        with _TURN:
+            return self._taped(self._statement(x, tau=tau, atol=atol))
 
     def _restore(self, statement: Statement, u: np.ndarray | None) -> Solution:
         model = cast(SeparableModel, statement.model(self._transfer))
@@ -55,12 +67,13 @@ class FunctionTerm(TVSolver):
 
     def value(self, x: Any) -> float:
         """Return the term at `x`."""
-        statement = self._statement(x, tau=1.0)
-        (value,), _ = self._evaluate(statement)
-        if not annotate_tape():
-            return float(value)
-        SolveBlock(statement, copy(self)._evaluate).record([value])
-        return value
+        with _TURN:
+            statement = self._statement(x, tau=1.0)
+            (value,), _ = self._evaluate(statement)
+            if not annotate_tape():
+                return float(value)
+            SolveBlock(statement, copy(self)._evaluate).record([value])
+            return value
 
     @no_annotations
     def _evaluate(self, statement: Statement) -> tuple[list[Any], None]:

@@ -1,12 +1,15 @@
 """Solves that follow one another, each from the answer of the one before."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ..model import Model, SeparableModel
+from ..kernels.fidelity import proximal_points
+from ..model import Certificate, Model, SeparableModel
 from ..model.checks import checked_weight, is_field
+from ..model.fidelity import L1
 from ..solver import Solver
 from ..solver.solution import Solution
 
@@ -29,6 +32,63 @@ def warm_start(model: Model, previous: Solution | None, weight: Any = None) -> S
     weight = weight if isinstance(weight, float) else model.given_weight
     p = previous.p() * (weight / previous.weight if previous.weight else 1.0)
     return previous.u if model.admits(model.units.inward(previous.u)) else None, p
+
+
+def caught_up(model: Model, start: Start, energy: float, rtol: float) -> Start:
+    """Return a warm start whose u has followed the data, if the gap would not make it.
+
+    With a small weight, as in a step of a flow, a solve changes the energy by less than the
+    tolerance. The last answer would be returned again, and a loop that feeds it back would freeze.
+    `energy` is that of the earlier solve, or infinite if it is not known.
+    """
+    u, p = start
+    if u is None or p is None or not isinstance(model, SeparableModel):
+        return start
+    if model.data.builtin is L1 or not model.div_scale:
+        return start
+    units = model.units
+    certificate = model.certify(model.start(u), p / units.dual)
+    if math.isclose(certificate.energy * units.energy, energy, rel_tol=1e-12):
+        return start
+    if not _lags_unseen(model, certificate, rtol):
+        return start
+    return units.outward(_primal_point(model, certificate.u, certificate.p), np.float64), p
+
+
+def _lags_unseen(model: SeparableModel, certificate: Certificate, rtol: float) -> bool:
+    """Tell whether u is off by much of its distance from the data, yet by little for the gap.
+
+    For L2 the fidelity's part of the gap is ½ |u - f - div p|².
+    """
+    fields = (model.bulk, certificate.u, certificate.p)
+    fidelity, lag, _ = np.subtract(model.measure(*fields), model.measure_faces(*fields))
+    # Otherwise the tolerance is itself small against what a solve does.
+    short_step = fidelity < certificate.bulk_energy / 10
+    # A solve leaves a lag of under 2 % of the step. The gap removes 95 % of one above the limit.
+    least = 4 * max(rtol, 1e-4) * fidelity
+    return short_step and least < lag < 400 * rtol * certificate.bulk_energy
+
+
+def _primal_point(model: SeparableModel, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """Return about the minimiser of F - <div p, .> that is nearest to u: for L2, f + div p."""
+    objective = model.exact
+    mass = objective.mass
+    c = objective.data_weight
+    u = u.astype(np.float64)
+    z = model.domain.space.div(p.astype(np.float64))
+    if mass is None:
+        tau = 1e3 * objective.softness
+        near = proximal_points(objective.term, u + tau * z, tau, objective.g, c, objective.bounds)
+        u = near if c is None else np.where(c > 0, near, u)
+        model.domain.exchange(u)
+        return u
+    # Projected Richardson iteration on the mass matrix.
+    target = z if c is None else z / c
+    for _ in range(math.ceil(6 * mass.greatest / mass.least)):
+        u += (target - mass(u - objective.g)) / mass.greatest
+        u = np.clip(u, *model.data.bounds)
+        model.domain.exchange(u)
+    return u
 
 
 def scaled(arguments: dict[str, Any], tau: float) -> dict[str, Any]:
@@ -75,6 +135,8 @@ class ProximalMap:
         solver, f = self.solver, model.units.outward(model.f, np.float64)
         start, rtol = warm_start(model, self.previous and self.previous[1]), solver.options["rtol"]
         self.distance = _SHARE * self._change(model, f) or self.distance
+        if self.previous is not None:
+            start = caught_up(model, start, self.previous[1].energy, rtol)
         if atol is not None:
             with solver.options.replaced(
                 rtol=gap_for(model, start, checked_weight(atol, "atol") ** 2 / 2)
@@ -85,8 +147,12 @@ class ProximalMap:
             self.effort = max(self.effort, solution.iterations)
         else:
             solution = self._beyond(model, start, aim)
-        self.previous = f.copy(), solution
+        self.remember(f, solution)
         return solution
+
+    def remember(self, f: np.ndarray, solution: Solution) -> None:
+        """Keep the data and the answer, whose arrays the caller may go on to overwrite."""
+        self.previous = f.copy(), replace(solution, u=solution.u.copy())
 
     def _change(self, model: Model, f: np.ndarray) -> float:
         """Return about how far the change of the data and of the weight can move the answer."""

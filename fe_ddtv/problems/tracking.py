@@ -13,6 +13,8 @@ from ..local.chambolle_pock import Relaxed
 from ..methods.auto import FAR, resuming_tau
 from ..model import SeparableModel
 from ..model.bounds import rounded_inwards
+from ..model.outliers import Range, bulk_of, fences, sorted_sample
+from ..model.units import Units
 from ..options import Options
 from ..result import Record
 from ..solver.solution import Solution
@@ -22,6 +24,8 @@ from ..solver.solution import Solution
 _WORK, _STEPS, _TAU = 200_000, 6, 0.3
 # A change below this share of the data is lost in float32.
 _RESOLUTION = 3e-6
+# The precision was chosen for the first weight, and serves within this factor of it.
+_REACH = 16
 
 
 class Tracker:
@@ -56,6 +60,21 @@ class Tracker:
         self.iteration, self._bound = Relaxed(self.problem, self.options), fields["bound"]
         self._spare = space.cells(dtype)
 
+    def _is_ordinary(self, f: np.ndarray, span: Range, factor: float) -> bool:
+        """Tell whether a model of the data `f`, whose range is `span`, would suit as well."""
+        model = self.model
+        if not (np.isfinite(span).all() and 1 / _REACH < factor < _REACH):
+            return False
+        bulk = bulk_of(sorted_sample(model.domain, f), span)
+        outliers = fences(bulk, span, factor * model.div_scale) != span
+        return not outliers and Units.of(*span, shift=model.plain) == Units()
+
+    def _fixed_cost(self, f: np.ndarray, span: Range) -> float:
+        """Return the energy of the data beyond the bounds, which must not loosen the tolerance."""
+        if self.box is None or (self.box[0] <= span[0] and span[1] <= self.box[1]):
+            return 0.0
+        return self.model.domain.norm(f - np.clip(f, *self.box)) ** 2 / 2
+
     def follow(self, f: np.ndarray, factor: float) -> Solution | None:
         """Solve for the data `f` and `factor` times the weight; or give up if that is far off."""
         model, problem, domain, rtol = (
@@ -64,6 +83,10 @@ class Tracker:
             self.model.domain,
             self.options["rtol"],
         )
+        span = model.extremes(f)
+        if not self._is_ordinary(f, span, factor):
+            return None
+        fixed_cost = self._fixed_cost(f, span)
         change = problem.g
         self._spare[...] = f
         problem.g, self._spare = self._spare, np.subtract(self._spare, change, out=change)
@@ -93,11 +116,13 @@ class Tracker:
                 self.exact, u, problem.p, None, domain.team
             )
             done += steps
-            if excess > 0 or not energy > 0:
+            if excess > 0 or not energy > fixed_cost:
                 break
-            if (gap := max(error / energy, 0.0)) <= rtol:
-                self.energy, self.batch = energy, round(done * min((gap / rtol) ** 0.25 * 1.1, 1))
-                return self._solution(u.astype(f.dtype), energy, gap, done)
+            error = max(error, 0.0)
+            if (gap := error / (energy - fixed_cost)) <= rtol:
+                self.energy = energy - fixed_cost
+                self.batch = round(done * min((gap / rtol) ** 0.25 * 1.1, 1))
+                return self._solution(u.astype(f.dtype), energy, error / energy, done)
             steps = math.ceil(done * min(max((1.2 * gap / rtol) ** 0.4 - 1, 0.25), 2))
         return None
 
