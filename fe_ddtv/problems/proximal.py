@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels.fidelity import proximal_points
-from ..model import Certificate, Model, SeparableModel
+from ..model import Model, SeparableModel
 from ..model.checks import checked_weight, is_field
 from ..model.fidelity import L1
 from ..solver import Solver
@@ -34,39 +34,60 @@ def warm_start(model: Model, previous: Solution | None, weight: Any = None) -> S
     return previous.u if model.admits(model.units.inward(previous.u)) else None, p
 
 
-def caught_up(model: Model, start: Start, energy: float, rtol: float) -> Start:
-    """Return a warm start whose u has followed the data, if the gap would not make it.
+def resumed(solver: Solver, model: Model, start: Start, energy: float) -> Solution:
+    """Solve from a warm start. `energy` is that of the earlier solve, or infinite if not known."""
+    start, aim = _caught_up(model, start, energy, solver.options["rtol"])
+    if aim < solver.options["rtol"] and solver.options.stops_on_gap:
+        return _beyond(solver, model, start, aim)
+    return solver.solve(model, *start)
 
-    With a small weight, as in a step of a flow, a solve changes the energy by less than the
-    tolerance. The last answer would be returned again, and a loop that feeds it back would freeze.
-    `energy` is that of the earlier solve, or infinite if it is not known.
+
+def _caught_up(model: Model, start: Start, energy: float, rtol: float) -> tuple[Start, float]:
+    """Return a start whose u has followed the data, and a gap that resolves the step from there.
+
+    With a small weight, as in a step of a flow, a solve changes the energy by less than `rtol`.
+    The last answer would be returned again, and a loop that feeds it back would freeze.
     """
     u, p = start
     if u is None or p is None or not isinstance(model, SeparableModel):
-        return start
+        return start, rtol
     if model.data.builtin is L1 or not model.div_scale:
-        return start
+        return start, rtol
     units = model.units
     certificate = model.certify(model.start(u), p / units.dual)
     if math.isclose(certificate.energy * units.energy, energy, rel_tol=1e-12):
-        return start
-    if not _lags_unseen(model, certificate, rtol):
-        return start
-    return units.outward(_primal_point(model, certificate.u, certificate.p), np.float64), p
-
-
-def _lags_unseen(model: SeparableModel, certificate: Certificate, rtol: float) -> bool:
-    """Tell whether u is off by much of its distance from the data, yet by little for the gap.
-
-    For L2 the fidelity's part of the gap is ½ |u - f - div p|².
-    """
+        return start, rtol
+    # For L2 these are ½ |u - f|², and the fidelity's part of the gap, ½ |u - f - div p|².
     fields = (model.bulk, certificate.u, certificate.p)
     fidelity, lag, _ = np.subtract(model.measure(*fields), model.measure_faces(*fields))
-    # Otherwise the tolerance is itself small against what a solve does.
-    short_step = fidelity < certificate.bulk_energy / 10
-    # A solve leaves a lag of under 2 % of the step. The gap removes 95 % of one above the limit.
-    least = 4 * max(rtol, 1e-4) * fidelity
-    return short_step and least < lag < 400 * rtol * certificate.bulk_energy
+    whole = certificate.bulk_energy
+    short_step = fidelity < whole / 10
+    # Any solve may leave u off by 2 % of its distance from the data.
+    lagging = lag > 4 * max(rtol, 1e-4) * fidelity
+    # Meeting `rtol` takes u 95 % of the way if it is further off than this.
+    unseen = lag < 400 * rtol * whole
+    if not (short_step and lagging and unseen):
+        return start, rtol
+    u = units.outward(_primal_point(model, certificate.u, certificate.p), np.float64)
+    return (u, p), max(_SHARE**2 * (fidelity + lag) / whole, LEAST_GAP)
+
+
+def _beyond(solver: Solver, model: Model, start: Start, aim: float, effort: int = 0) -> Solution:
+    """Aim at a gap below ``ddtv_rtol``, for a few times the `effort` of meeting that."""
+    options = solver.options
+    limit = max(4 * effort, 2000 if solver.kind.cheap else 100)
+    most = options["max_it"]
+    with options.replaced(rtol=aim, max_it=limit if most is None else min(limit, most)):
+        solution = solver.minimise(model, *start)
+    if max(solution.gap, solution.bulk_gap) <= options["rtol"]:
+        solution.converged = True
+        solution.reason = "gap"
+    elif (done := solution.iterations) != most:
+        with options.replaced(max_it=None if most is None else most - done):
+            solution = solver.minimise(model, solution.u, solution.p())
+        solution.iterations += done
+    solver.report(solution, model.domain)
+    return solution
 
 
 def _primal_point(model: SeparableModel, u: np.ndarray, p: np.ndarray) -> np.ndarray:
@@ -136,7 +157,7 @@ class ProximalMap:
         start, rtol = warm_start(model, self.previous and self.previous[1]), solver.options["rtol"]
         self.distance = _SHARE * self._change(model, f) or self.distance
         if self.previous is not None:
-            start = caught_up(model, start, self.previous[1].energy, rtol)
+            start, _ = _caught_up(model, start, self.previous[1].energy, rtol)
         if atol is not None:
             with solver.options.replaced(
                 rtol=gap_for(model, start, checked_weight(atol, "atol") ** 2 / 2)
@@ -146,7 +167,7 @@ class ProximalMap:
             solution = solver.solve(model, *start)
             self.effort = max(self.effort, solution.iterations)
         else:
-            solution = self._beyond(model, start, aim)
+            solution = _beyond(solver, model, start, aim, self.effort)
         self.remember(f, solution)
         return solution
 
@@ -161,15 +182,3 @@ class ProximalMap:
         (before, solution), norm = self.previous, model.domain.norm
         growth = abs(model.given_weight / solution.weight - 1)
         return norm(f - before) + growth * norm(solution.u - before)
-
-    def _beyond(self, model: Model, start: Start, aim: float) -> Solution:
-        """Aim at a gap below ``ddtv_rtol``, for a few times as long as meeting that has taken."""
-        solver, options = self.solver, self.solver.options
-        limit = max(4 * self.effort, 2000 if solver.kind.cheap else 100)
-        with options.replaced(rtol=aim, max_it=min(limit, options.get("max_it", limit))):
-            solution = solver.minimise(model, *start)
-        if max(solution.gap, solution.bulk_gap) > options["rtol"]:
-            return solver.solve(model, solution.u, solution.p())
-        solution.converged, solution.reason = True, "gap"
-        solver.report(solution, model.domain)
-        return solution

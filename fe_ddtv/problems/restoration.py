@@ -23,7 +23,7 @@ from ..solver import Solver
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from .defaults import choose_weight
-from .proximal import caught_up, warm_start
+from .proximal import resumed, warm_start
 from .weight import strength_of
 
 if TYPE_CHECKING:
@@ -96,9 +96,9 @@ def restore(
             inverse.resume(previous.dual, p)
         solution = solver.solve(model, u, p)
         solution.dual = inverse.multipliers()
+    elif scales is None and previous is not None:
+        solution = resumed(solver, model, (u, p), previous.energy)
     elif scales is None:
-        if previous is not None:
-            u, p = caught_up(model, (u, p), previous.energy, solver.options["rtol"])
         solution = solver.solve(model, u, p)
     else:
         solution = solver.solve(model, *(x if x is None else x / scales for x in (u, p)))
