@@ -1,6 +1,6 @@
 """What was released keeps working. Additions are welcome.
 
-At a release, ``python tests/test_released.py`` records the fe_ddtv that it imports.
+At a release, ``python tests/test_released.py COMMIT`` records the fe_ddtv that it imports.
 """
 
 import argparse
@@ -9,7 +9,9 @@ import json
 import pickle
 import pkgutil
 import re
+import sys
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -80,8 +82,10 @@ def interface():
     return {name: list(facts) for name, facts in names}
 
 
-def test_names_parameters_options_and_flags():
-    then, now = json.loads((RECORDS / "interface.json").read_text()), interface()
+@pytest.mark.parametrize("release", ["7bf59ae", "d8c9f71"])
+def test_names_parameters_options_and_flags(release):
+    then = json.loads((RECORDS / release / "interface.json").read_text())
+    now = interface()
     assert [name for name in then if name not in now] == []
     # A need may be dropped but not added. With all other facts it is the other way round.
     broken = [
@@ -91,12 +95,12 @@ def test_names_parameters_options_and_flags():
         if (fact in now[name]) == fact.startswith("needs ")
     ]
     # None stands for the element's own total variation, which for DG0 is the recorded default.
-    assert broken == ["TVProblem: tv='anisotropic'"]
+    assert broken == ["TVProblem: tv='anisotropic'"] * (release == "7bf59ae")
 
 
 @pytest.mark.parametrize("state", ["unread", "read"])
-def test_a_stored_result(state):
-    stored = pickle.loads((RECORDS / f"p_{state}.pickle").read_bytes())
+def test_a_stored_result_of_7bf59ae(state):
+    stored = pickle.loads((RECORDS / "7bf59ae" / f"p_{state}.pickle").read_bytes())
     for result in (pickle.loads(pickle.dumps(stored)), replace(stored), stored):
         assert (result.converged, result.reason, result.weight) == (True, "gap", 0.1)
         assert result.history[-1].gap == result.gap == asdict(result)["gap"]
@@ -104,10 +108,40 @@ def test_a_stored_result(state):
         assert np.allclose(IMAGE + divergence, result.u, atol=1e-4)
 
 
+def results():
+    """Return a result of each kind, by name, with the call that can start from it."""
+    noisy = np.tri(20, 18) + np.random.default_rng(0).normal(0, 0.1, (2, 20, 18)) * [[[1]], [[3]]]
+    torn = {"ddtv_type": "primal_dual_substructuring", "ddtv_subdomains": (2, 2)}
+    return {
+        "plain": partial(fe_ddtv.denoise, IMAGE, 0.1),
+        "complex": partial(fe_ddtv.denoise, IMAGE * (1 + 2j), 0.1),
+        "masked": partial(fe_ddtv.denoise, np.ma.masked_where(np.eye(6, 7), IMAGE), 0.1),
+        "automatic": partial(fe_ddtv.denoise, noisy, channel_axis=0),
+        "batch": partial(fe_ddtv.denoise, noisy[:, :6, :7], 0.1, axes=(1, 2)),
+        "multipliers": partial(fe_ddtv.denoise, IMAGE, 0.1, solver_parameters=torn),
+        "deblurred": partial(fe_ddtv.deblur, IMAGE, [[0.2, 0.8]], 0.1, bounds=(0, 1)),
+        "segmented": partial(fe_ddtv.segment, IMAGE, 0.1),
+    }
+
+
+@pytest.mark.parametrize("name", results())
+def test_a_stored_result_of_d8c9f71_opens_whole_and_starts_a_solve(name):
+    stored = pickle.loads((RECORDS / "d8c9f71" / "results.pickle").read_bytes())[name]
+    repeat = {"weight": stored.weight, "sigma": stored.noise} if stored.noise else {}
+    again = results()[name](initial=stored, **repeat)
+    for result in (pickle.loads(pickle.dumps(stored)), replace(stored), stored):
+        assert result.converged and result.energy == pytest.approx(again.energy, rel=2e-4)
+        assert np.ma.allclose(result.u, again.u, atol=0.02)
+        assert [part.shape for part in result.p] == [part.shape for part in again.p]
+        assert np.isfinite(result.history[-1].gap)
+        assert (result.multipliers is not None) == (name == "multipliers")
+        assert (result.mask is not None) == (name == "segmented")
+
+
 if __name__ == "__main__":
+    folder = RECORDS / sys.argv[1]
+    folder.mkdir()
     lines = [f"{json.dumps(name)}: {json.dumps(facts)}" for name, facts in interface().items()]
-    (RECORDS / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    result = fe_ddtv.denoise(IMAGE, 0.1, rtol=1e-10)
-    (RECORDS / "p_unread.pickle").write_bytes(pickle.dumps(result))
-    assert result.p
-    (RECORDS / "p_read.pickle").write_bytes(pickle.dumps(result))
+    (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    solved = {name: solve() for name, solve in results().items()}
+    (folder / "results.pickle").write_bytes(pickle.dumps(solved))

@@ -70,7 +70,9 @@ class PrimalSubstructuring(Substructuring):
     def local_rtol(self) -> float:
         """Follow the gap, but fall at least like 1/n, since momentum carries errors forward."""
         self.count += 1
-        self.aim = min(self.aim * self.count / (self.count + 1), super().local_rtol())
+        # Without restarts, no error is ever dropped.
+        share = self.local_accuracy if self.options.stops_on_gap else self.local_accuracy / 7
+        self.aim = min(self.aim * self.count / (self.count + 1), share * min(self.gap, 1.0))
         return self.aim
 
     def iterate(self) -> None:

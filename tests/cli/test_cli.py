@@ -11,6 +11,7 @@ import pytest
 import tifffile
 from PIL import Image
 from support.files import samples
+from support.grids import energy, picture
 
 import fe_ddtv
 
@@ -228,3 +229,23 @@ def test_help_and_version(shell):
     assert "fe-ddtv segment cells.tif" in shell("--help").out
     assert "-ddtv_subdomains" in shell("-help").out
     assert "gaussian:1.5" in shell("deblur --help").out
+
+
+@pytest.mark.parametrize("flags", ["", "--memory 600K"])
+def test_the_summary_has_the_gap_of_the_integers_in_the_file(shell, flags):
+    image = np.uint8(np.clip(picture((150, 130)), 0, 1) * 255)
+    np.save("in.npy", image)
+    facts = json.loads(shell(f"denoise in.npy out.npy --weight 0.1 --json {flags}").out)
+    held = energy(np.load("out.npy") / 255, image / 255, 0.1)
+    assert facts["rounded_gap"] == pytest.approx(
+        1 - facts["energy"] * (1 - facts["gap"]) / held, rel=1e-2
+    )
+    printed = shell(f"denoise in.npy out.npy --weight 0.1 --overwrite {flags}").out
+    assert f"gap {facts['rounded_gap']:.1e} after rounding to uint8" in printed
+
+
+def test_the_gap_of_a_narrower_file_is_that_of_its_values(shell):
+    np.save("in.npy", 1e6 + picture((12, 17)))
+    printed = shell("denoise in.npy out.npy --weight 0.1 --dtype float32 --json", status=3)
+    held = energy(np.load("out.npy"), np.load("in.npy"), 0.1)
+    assert json.loads(printed.out)["energy"] == pytest.approx(held, rel=1e-8)

@@ -176,3 +176,13 @@ def test_data_far_beyond_the_bounds_does_not_loosen_the_stop():
 def test_the_floor_of_a_large_smoothing_does_not_loosen_the_stop():
     ours, tight = (fe_ddtv.denoise(F, 100, smoothing=1e6, rtol=rtol) for rtol in (None, 1e-7))
     assert np.abs(ours.u - tight.u).mean() < 1e-3 < 0.1 * np.abs(F - tight.u).mean()
+
+
+@pytest.mark.parametrize("hot", [100 + 10j, -1e4j])
+def test_a_hot_complex_pixel_beside_holes_costs_few_steps(hot):
+    z = picture((24, 20)) * np.exp(0.8j) + 1j * picture((24, 20), 1)
+    holes = np.random.default_rng(2).random(z.shape) < 0.3
+    holes[8:11, 8:11] = False
+    usual = fe_ddtv.inpaint(z, holes, 0.05)
+    z[9, 9] = hot
+    assert fe_ddtv.inpaint(z, holes, 0.05).iterations <= 6 * usual.iterations

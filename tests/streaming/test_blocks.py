@@ -287,3 +287,13 @@ def test_the_lowest_float_is_data_and_a_stall_names_its_cause():
     assert ours.converged and np.abs(ours.u - exact.u)[~HOLES[..., 0]].mean() < 1e-3
     with pytest.warns(fe_ddtv.ConvergenceWarning, match="try more memory"):
         by_blocks(IMAGE, 1000, sub_max_it=20)
+
+
+@pytest.mark.parametrize("levels", [[0.37], [0.1, 1e6 + 0.7]])
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_constant_image_is_its_own_answer(levels, masked):
+    f = np.zeros((140, 45, 1)) + levels
+    image = np.ma.array(f, mask=np.zeros(f.shape, bool) | (np.arange(45) < 4 * masked)[:, None])
+    result = by_blocks(image, memory=4e5 * len(levels) * (1 + masked), channel_axis=-1)
+    assert result.converged and result.energy == 0
+    assert np.array_equal(result.u, f)

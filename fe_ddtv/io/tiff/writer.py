@@ -65,7 +65,15 @@ def write(path: Path, picture: Picture, samples: Any) -> None:
 
     with tifffile.TiffWriter(path, **kinds) as file:
         data = samples[full_index(..., shape)].astype(dtype, copy=False) if whole else parts()
-        file.write(data, shape=shape, dtype=dtype, **options)
+        try:
+            file.write(data, shape=shape, dtype=dtype, **options)
+        except NotImplementedError as error:
+            if "bitspersample" not in options:
+                raise
+            raise ImportError(
+                f"a TIFF of {options['bitspersample']} bits needs imagecodecs and tifffile of "
+                "March 2026 or later; upgrade them, or pass --dtype uint16"
+            ) from error
         if picture.valid is not None:
             mask = picture.valid(tuple(slice(None if letter in "YX" else 1) for letter in axes))
             how = {"subfiletype": 4, "photometric": "mask", "metadata": None}

@@ -97,5 +97,6 @@ TERMS: dict[Any, type[DataSpaceTerm]] = {L2: Squares, L1: Distances, Poisson: Co
 
 
 def ratio(size: np.ndarray, bound: Any) -> np.ndarray:
-    """Return a quotient in which 0 / 0 is 0."""
-    return np.divide(size, bound, out=np.zeros_like(size), where=size != 0)
+    """Return a quotient in which 0 / 0 is 0, and anything else over 0 is infinite."""
+    with np.errstate(divide="ignore"):
+        return np.divide(size, bound, out=np.zeros_like(size), where=size != 0)
