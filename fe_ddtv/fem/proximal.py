@@ -44,7 +44,7 @@ class FunctionTerm(TVSolver):
     def times(self, factor: Any) -> "FunctionTerm":
         """Return a new term whose weight is this one's times a number or a UFL expression."""
         with _TURN:
-            return self._like(factor * self.problem.weight)
+            return self._like(weight=factor * self.problem.weight)
 
     def _forget(self) -> None:
         super()._forget()
