@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .arrays.batch import run
+from .arrays.batch import Task, run
 from .arrays.blocks import precision
 from .arrays.call import ArrayCall, is_array
 from .arrays.checks import checked_axis, checked_shape, sliceable
 from .arrays.memory import TooLarge
 from .model.bounds import checked_bounds
-from .model.fidelity import Fidelity
+from .model.fidelity import L2, Fidelity
 from .parallel import collective
 from .parallel.communicator import Ranks
 from .parallel.errors import require_same
 from .problems.segmentation import Segmentation
 from .result import Noise, Result
+
+_OF_EVERY_CALL = (
+    "image spacing channel_axis axes rtol initial solver_parameters options_prefix comm out"
+)
 
 
 def denoise(
@@ -74,7 +78,8 @@ def denoise(
         The axis of colours or other channels. Isotropic TV couples them, anisotropic does not.
     axes
         The axes along which u is differenced; by default all but the channels, of which there may
-        be four. The others index separate problems. They share the weight, and `gap` is the worst.
+        be four. The others index separate problems, and `gap` is the worst. An array may then be
+        that of one problem or of all, and a number may be an array with one for each problem.
     rtol
         The gap to reach, by default 1e-4.
     initial
@@ -96,13 +101,16 @@ def denoise(
     """
     arguments = dict(locals())
 
-    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
-        return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, smoothing=smoothing, **fields)
+    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
+        return call.restore(tv=tv, fidelity=fidelity, **own)
 
-    fields = {"weight": weight, "sigma": sigma, "data_weight": data_weight}
+    denoises = fidelity in ("l2", L2) and data_weight is None
+    direct = denoises and tv == "anisotropic" and bounds is None and not np.any(smoothing)
+    task = Task(solve, stacks=True, denoises=denoises, direct=direct)
+    own = _named(arguments, "weight sigma data_weight bounds smoothing")
     plain = fidelity == "l2" and data_weight is None and not is_array(weight) and initial is None
     try:
-        return run(task, fields, stacks=True, cost=1 if plain else 2, **_shared(arguments))
+        return run(task, own, cost=1 if plain else 2, **_named(arguments, _OF_EVERY_CALL))
     except TooLarge as error:
         refusal = error.with_traceback(None)
     from .streaming.call import denoise_by_blocks
@@ -139,7 +147,8 @@ def deblur(
     kernel
         The point spread function, as ``scipy.ndimage.convolve`` takes it, without a channel axis.
         It is not normalised. Or any square operator on one flattened channel: a sparse matrix, or
-        an object with ``shape``, ``matvec`` and ``rmatvec``.
+        an object with ``shape``, ``matvec`` and ``rmatvec``. With `axes`, an array that also has
+        the other axes holds a kernel for each problem.
     weight
         A positive number, or an array with one per pixel. By default 0.05 for L1, 0.005 for
         Poisson, and for L2 0.002 times the data's range.
@@ -164,11 +173,13 @@ def deblur(
         operator = operator_of(kernel, boundary)
     require_same(layout.comm, {"kernel": kernel, "boundary": boundary})
 
-    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
-        return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, operator=operator, **fields)
+    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
+        blur = own.pop("kernel")
+        blur = operator if blur is kernel else operator_of(blur, boundary)
+        return call.restore(tv=tv, fidelity=fidelity, operator=blur, **own)
 
-    fields = {"weight": weight, "data_weight": data_weight}
-    return run(task, fields, halo=operator.halo, cost=6, **_shared(locals()))
+    own = _named(locals(), "kernel weight data_weight bounds")
+    return run(Task(solve), own, halo=operator.halo, cost=6, **_named(locals(), _OF_EVERY_CALL))
 
 
 def reconstruct(
@@ -295,8 +306,8 @@ def inpaint(
     Result
     """
 
-    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
-        unknown = call.field(fields["missing"], "missing")
+    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
+        unknown = call.field(own.pop("missing"), "missing")
         if unknown is None:
             unknown = np.isnan(call.f)
             unknown = (unknown[::2] | unknown[1::2]).repeat(2, axis=0) if call.paired else unknown
@@ -304,11 +315,10 @@ def inpaint(
             raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
         if call.masked is not None:
             unknown, call.masked = np.logical_or(unknown, call.masked), None
-        more: dict[str, Any] = fields | {"missing": unknown, "smoothing": smoothing}
-        return call.restore(tv=tv, fidelity=fidelity, bounds=bounds, **more)
+        return call.restore(tv=tv, fidelity=fidelity, missing=unknown, **own)
 
-    fields = {"weight": weight, "missing": missing, "data_weight": data_weight}
-    return run(task, fields, stacks=True, cost=2, **_shared(locals()))
+    own = _named(locals(), "weight missing data_weight bounds smoothing")
+    return run(Task(solve, stacks=True), own, cost=2, **_named(locals(), _OF_EVERY_CALL))
 
 
 def segment(
@@ -339,7 +349,8 @@ def segment(
         The price of a unit of boundary, by default 0.05 times the square of the data's range.
     means
         The values c₀ and c₁ of the two phases, as numbers or colours. By default they are estimated
-        by alternation, and phase 1 is the brighter.
+        by alternation, and phase 1 is the brighter. With `axes`, there may be a pair for each
+        problem, as in ``result.means``.
     tv, data_weight, smoothing, spacing, channel_axis, axes, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out
@@ -352,11 +363,12 @@ def segment(
         which in a batch is an array with a pair for each problem.
     """
 
-    def task(call: ArrayCall, fields: dict[str, Any]) -> Result:
-        call.require_same(means=means, tv=tv, smoothing=smoothing)
-        more = call.weights(fields["weight"], tv)
-        more |= {"missing": call.masked, "smoothing": smoothing, "storage": call.storage()}
-        data_weight = call.field(fields["data_weight"], "data_weight")
+    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
+        means = own["means"]
+        call.require_same(means=means, tv=tv, smoothing=own["smoothing"])
+        more = call.weights(own["weight"], tv)
+        more |= {"missing": call.masked, "smoothing": own["smoothing"]}
+        data_weight = call.field(own["data_weight"], "data_weight")
         problem = Segmentation(call.domain, call.f, tv=tv, data_weight=data_weight, **more)
         p = previous.p() if (previous := call.previous()) else None
         solution = problem.solve(call.solver, means, call.initial, channel_axis is not None, p)
@@ -364,11 +376,10 @@ def segment(
             solution.u = np.where(call.masked.all(axis=0), 0, solution.u)
         return call.finish(solution, mask=call.array(solution.u > 0.5))
 
-    fields = {"weight": weight, "data_weight": data_weight}
-    return run(task, fields, scalar=True, cost=2, **_shared(locals()))
+    own = _named(locals(), "weight means data_weight smoothing")
+    return run(Task(solve), own, scalar=True, cost=2, **_named(locals(), _OF_EVERY_CALL))
 
 
-def _shared(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return those of a function's `arguments` that all of them have."""
-    names = "image spacing channel_axis axes rtol initial solver_parameters options_prefix comm out"
+def _named(arguments: dict[str, Any], names: str) -> dict[str, Any]:
+    """Return some of a function's `arguments`."""
     return {name: arguments[name] for name in names.split()}

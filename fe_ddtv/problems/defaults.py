@@ -16,6 +16,7 @@ from ..model.outliers import Range
 from ..parallel import Ranks
 from ..result import Noise
 from .noise import white_noise
+from .phase import without_phase
 from .sampling import Picker, picked
 from .scale import robust_range
 from .weight import noise_on_grid, noise_on_mesh, weight_on_grid, weight_on_mesh
@@ -92,8 +93,6 @@ def _automatic(
             return noise, 0.0
         return noise, layout.max(weight_on_mesh(domain, f, isotropic, noise, data.get("mass")))
     f = f if masked is None else np.where(masked, np.nan, f)
-    if domain.space.period == 1:  # signals, which are taken end to end
-        f, domain = f.reshape(len(f), -1), GridDomain((domain.size,), 1, domain.space.spacing[1:])
     image = (domain.shape, domain.space.spacing, len(f), partial(picked, domain, f), span, layout)
     return weight_from_samples(*image, isotropic, sigma, data.get("paired", False))
 
@@ -110,13 +109,16 @@ def weight_from_samples(
     paired: bool = False,
 ) -> tuple[Noise, float]:
     """Return the noise and the automatic weight of an image with this range of values."""
+    if paired:
+        pick = without_phase(shape, pick)
     noise = _given_noise(sigma, span, channels) or noise_on_grid(shape, pick)
     if span[0] == span[1]:
         return noise, 0.0
     if paired:
-        # Nothing may depend on the phase.
+        # The solve treats both parts alike. The first has more of the noise, if they differ.
         level = np.sqrt(np.mean(noise.sigma.reshape(-1, 2) ** 2, axis=1)).repeat(2)
-        noise = replace(white_noise(level), spectra=noise.spectra, margin=noise.margin)
+        spectra = tuple(noise.spectra[k - k % 2] for k in range(channels))
+        noise = replace(white_noise(level), spectra=spectra, margin=noise.margin)
     # Ranks whose libraries round differently must still solve one problem.
     noise = layout.gather(noise)[0]
     return noise, layout.max(weight_on_grid(shape, spacing, pick, isotropic, noise, paired))

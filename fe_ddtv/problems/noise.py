@@ -94,6 +94,9 @@ def _estimate(picture: np.ndarray) -> _Channel:
 
     shape = blocks.spectrum(blocks.flattest(blocks.usable, _BAND, even), even)
     correlated = _correlation_evidence(_drops(blocks, shape))
+    # Small pieces, however many, cannot tell correlated noise from what they show.
+    if known.size < picture.size and _largest_piece(picture) < 32 * len(blocks.order):
+        correlated = 0.0
     brightness, variances = _profile(blocks, shape if correlated else 0 * shape + 1, correlated)
     variance = np.interp(blocks.brightness, brightness, variances)
     spectrum, margin = np.ones(1), 0.0
@@ -117,6 +120,15 @@ def _estimate(picture: np.ndarray) -> _Channel:
         np.sqrt(np.maximum(variances / mean, 0.002)),
         margin,
     )
+
+
+def _largest_piece(picture: np.ndarray) -> int:
+    """Return the cells of the largest box that no layer of NaNs cuts through."""
+    cells = 1
+    for axis, n in enumerate(picture.shape):
+        cuts = np.flatnonzero(np.isnan(picture).swapaxes(0, axis).reshape(n, -1).all(axis=1))
+        cells *= int(np.diff(cuts, prepend=-1, append=n).max()) - 1
+    return cells
 
 
 def _white_variance(

@@ -13,6 +13,7 @@ from ..model.fidelity import L1, ChanVese
 from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
 from ..result import ConvergenceError, ConvergenceWarning, Record
 from ..solver import Solver
+from ..solver.history import continued
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from .restoration import separable_model
@@ -133,25 +134,28 @@ class Segmentation:
         return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
 
     def _alternate(self, solver: Solver, u: Any, p: Any) -> tuple[Solution, np.ndarray]:
-        following, last = self.first_means(), Record(0, 0.0, 0.0, 0.0)
+        """Alternate solves with new means. The solves share ``ddtv_max_it``."""
+        options = solver.options
+        max_it = options["max_it"]
+        following = self.first_means()
         history: list[Record] = []
+        iterations = 0
         for _ in range(_ROUNDS):
             means = following
-            solution = solver.solve(self.model(means), u, p)
-            history += [
-                r._replace(iteration=last.iteration + r.iteration, time=last.time + r.time)
-                for r in solution.history
-            ]
-            last = history[-1]
-            solution.iterations, solution.history = last.iteration, history
+            with options.replaced(**({} if max_it is None else {"max_it": max_it - iterations})):
+                solution = solver.minimise(self.model(means), u, p)
+            solution.iterations = iterations = iterations + solution.iterations
+            solution.history = history = continued(history, solution.history)
             u, p = solution.u, solution.p()
             following = self.phase_means(u > 0.5, means)
             moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
             if moved <= _MEANS_RTOL * apart or not apart or not solution.converged:
+                solver.report(solution, self.domain)
                 return solution, means
         message = f"the means of the two phases still move after {_ROUNDS} solves"
-        if solver.options["error_if_not_converged"]:
+        if options["error_if_not_converged"]:
             raise ConvergenceError(message)
-        warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
+        if solver.warns:
+            warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
         solution.converged, solution.reason = False, "max_it"
         return solution, means

@@ -177,7 +177,8 @@ def weight_on_grid(
     picks, counted = tiles(shape, budget, *_TILES[min(max(sum(n > 1 for n in shape), 1), 3)])
     f, h = pick(picks), min(spacing)
     spacing = tuple(size / h for size in spacing)
-    mosaic, known = GridDomain(f.shape[1:], 1, spacing, len(f)), ~np.isnan(f)
+    mosaic = GridDomain(f.shape[1:], None, spacing, len(f))
+    known = ~np.isnan(f)
     if not known.any():
         return 0.0
     f = _clipped(mosaic, np.where(known, f, np.median(f[known])) if not known.all() else f)

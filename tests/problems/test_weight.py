@@ -57,6 +57,16 @@ def test_the_weight_follows_the_scale_and_ignores_the_offset(scale, offset):
     assert fe_ddtv.denoise(scale * F + offset).weight / expected == pytest.approx(1, rel=1e-3)
 
 
+@pytest.mark.parametrize("imaginary_noise", [0, 0.02, 0.05])
+def test_the_weight_of_complex_data_ignores_its_phase_and_offset(imaginary_noise):
+    z = F + 1j * noisy(0 * F, imaginary_noise, seed=1)
+    z[7, 9] = 1e4j
+    expected = fe_ddtv.denoise(z)
+    for phase, offset, rtol in [(0.5, 0, 1e-4), (2, 0, 1e-4), (4, 30 - 8j, 1e-2)]:
+        result = fe_ddtv.denoise(z * np.exp(1j * phase) + offset)
+        assert result.weight == pytest.approx(expected.weight, rel=rtol)
+
+
 @pytest.mark.parametrize("value", [5, 1e6])
 def test_hot_pixels_hardly_move_it(value):
     usual = fe_ddtv.denoise(F)
@@ -85,7 +95,9 @@ def test_data_without_noise_is_left_alone(f):
     np.testing.assert_array_equal(result.u, f)
 
 
-@pytest.mark.parametrize("shape", [(2,), (1, 7), (2, 2), (5, 1, 2), (2, 300), (2, 2, 2)])
+@pytest.mark.parametrize(
+    "shape", [(2,), (1, 7), (2, 2), (5, 1, 2), (2, 300), (2, 2, 2), (3, 2, 4, 5)]
+)
 def test_tiny_and_thin_data_get_a_weight(shape):
     result = fe_ddtv.denoise(noisy(np.zeros(shape), 1))
     assert result.converged and 0 < result.weight < np.inf
