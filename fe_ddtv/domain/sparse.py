@@ -61,6 +61,12 @@ class SparseSpace(Space):
         weights = np.tile(self.face_masses * conductance, self.face_shape[0])
         return sparse.csr_array(self.K.T @ sparse.diags_array(weights) @ self.K)
 
+    def entry_sizes(self) -> sparse.csr_array:
+        """Return a row per group, with the norm of each cell's column of K times the face mass."""
+        blocks = sparse.hstack([sparse.eye_array(self.face_shape[2])] * self.face_shape[0], "csr")
+        norms = (blocks @ self.K.power(2)).sqrt()
+        return sparse.csr_array(sparse.diags_array(self.face_masses) @ norms)
+
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self.faces() if out is None else out
         out[...] = (self.K @ u.T).reshape(len(out), -1, len(u)).swapaxes(1, 2)

@@ -7,15 +7,26 @@ import numpy as np
 import ufl
 
 from ..parallel.communicator import Ranks
-from .elements import boundary_part
+from .elements import boundary_part, element_of
+
+
+class Nodes:
+    """The nodes on this rank that a condition fixes. A bare array would be compared over ranks."""
+
+    def __init__(self, indices: np.ndarray) -> None:
+        self.indices = indices
 
 
 class Condition(NamedTuple):
-    """What a DirichletBC says. Unlike that, it can be searched and copied as an expression can."""
+    """What a DirichletBC says. Unlike that, it can be searched and copied as an expression can.
+
+    It fixes `nodes`. If there are none, as usual in DG, it acts on the faces of `sub_domain`.
+    """
 
     component: int | None
     value: Any
     sub_domain: Any
+    nodes: Nodes | None
 
 
 def conditions_of(bcs: Any, u: Any) -> list[Condition]:
@@ -29,12 +40,33 @@ def conditions_of(bcs: Any, u: Any) -> list[Condition]:
         whole = space if component is None else space.parent
         if whole.mesh() is not u.function_space().mesh() or whole.ufl_element() != u.ufl_element():
             raise ValueError("bcs must be on the space of u, or on one of its components")
-        conditions.append(Condition(component, _value_of(bc), bc.sub_domain))
+        if element_of(u)[0].startswith("DG") and not _chooses_nodes(bc):
+            conditions.append(Condition(component, _value_of(bc), bc.sub_domain, None))
+        else:
+            nodes = Nodes(np.asarray(bc.nodes, int).ravel())
+            conditions.append(Condition(component, _value_of(bc), None, nodes))
     return conditions
+
+
+def on_faces(conditions: list[Condition]) -> list[Condition]:
+    """Return the conditions that add the jump to their value to the total variation."""
+    return [condition for condition in conditions if condition.nodes is None]
+
+
+def _chooses_nodes(bc: fd.DirichletBC) -> bool:
+    """Tell whether a condition in DG has nodes. Firedrake's own search finds none, and warns."""
+    assigned = len(vars(bc).get("nodes", ()))
+    return _overrides(bc, "nodes") or bool(Ranks(bc.function_space().comm).max(assigned))
+
+
+def _overrides(bc: fd.DirichletBC, name: str) -> bool:
+    return getattr(type(bc), name) is not getattr(fd.DirichletBC, name)
 
 
 def _value_of(bc: Any) -> Any:
     """Return the expression itself if there is one: in DG its interpolant has another trace."""
+    if _overrides(bc, "function_arg"):
+        return bc.function_arg
     try:
         return bc._function_arg_update.func.__self__.operand
     except AttributeError:
@@ -43,15 +75,21 @@ def _value_of(bc: Any) -> Any:
 
 def nodal_values(conditions: list[Condition], space: Any) -> Any:
     """Return a Function in `space` with the prescribed values, and NaN at the other nodes."""
-    values, marks = fd.Function(space), fd.Function(space)
-    for component, value, sub_domain in conditions:
+    values = fd.Function(space)
+    rows = values.dat.data.reshape(-1, space.value_size)
+    fixed = np.zeros(rows.shape, bool)
+    for component, value, _, nodes in conditions:
+        if nodes is None:
+            continue
         part = space if component is None else space.sub(component)
         # Assigning a number to the dofs of CR would give another value.
-        value = fd.Function(part).interpolate(_filled(value, part.value_shape))
-        fd.DirichletBC(part, value, sub_domain).apply(values)
-        fd.DirichletBC(part, fd.Function(part).assign(1.0), sub_domain).apply(marks)
-    _require_finite(values.dat.data_ro, space.mesh())
-    values.dat.data[marks.dat.data_ro == 0] = np.nan
+        given = fd.Function(part).interpolate(_filled(value, part.value_shape)).dat.data_ro
+        owned = nodes.indices[nodes.indices < len(rows)]
+        place = (owned, slice(None) if component is None else slice(component, component + 1))
+        rows[place] = given.reshape(-1, part.value_size)[owned]
+        fixed[place] = True
+    _require_finite(rows, space.mesh())
+    rows[~fixed] = np.nan
     return values
 
 
@@ -62,7 +100,7 @@ def face_values(conditions: list[Condition], points: Any, test: Any) -> np.ndarr
     """
     mesh, size = points.mesh(), test.function_space().value_size
     values = np.full((points.dof_dset.size, size), np.nan)
-    for component, value, sub_domain in conditions:
+    for component, value, sub_domain, _ in on_faces(conditions):
         if component is not None:
             raise ValueError("with DG0 and DG1, bcs must prescribe all components of u")
         for ds in boundary_part(mesh, points, sub_domain):

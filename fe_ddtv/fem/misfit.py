@@ -1,13 +1,19 @@
 """A ReducedFunctional as a function of a cell field."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint.enlisting import Enlist
 
+from ..parallel.communicator import Ranks
+from ..parallel.errors import collective, require_same
+from .expressions import outline
 from .spaces import mesh_of
+from .statement import Statement
 from .transfer import Transfer
 
 _FAILURES = (fd.ConvergenceError, fd.PETSc.Error, ArithmeticError)
@@ -22,33 +28,83 @@ def require_functional(J: Any, u: Any) -> None:
         raise ValueError("the ReducedFunctional of a Misfit must have one control, a Function")
     if mesh_of(control) is not mesh_of(u) or control.ufl_element() != u.ufl_element():
         raise ValueError("the control of the ReducedFunctional must be in the space of u")
+    if not getattr(J, "scatter_control", True) and J.ensemble.ensemble_comm.size > 1:
+        raise ValueError("the members of an ensemble must share u: pass scatter_control=True")
+
+
+class _MembersPart:
+    """A member's own `functional`, whose errors all `members` of its ensemble raise."""
+
+    def __init__(self, functional: Any, members: Ranks) -> None:
+        self.functional = functional
+        self.members = members
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.functional, name)
+
+    def __call__(self, values: Any) -> Any:
+        with collective(self.members.comm):
+            return self.functional(values)
+
+    def derivative(self, *arguments: Any, **keywords: Any) -> Any:
+        with collective(self.members.comm):
+            return self.functional.derivative(*arguments, **keywords)
 
 
 class ReducedMisfit:
-    """The `Functional` that replays the tape of `J`."""
+    """The `Functional` that replays the tape of a `statement`'s J. Collective over an ensemble."""
 
-    def __init__(self, J: Any, transfer: Transfer) -> None:
-        self.J, self.transfer = J, transfer
-        self.point = fd.Function(J.controls[0].control.function_space())
+    def __init__(self, statement: Statement, transfer: Transfer) -> None:
+        self.J = statement.given["J"]
+        self.transfer = transfer
+        self.point = fd.Function(self.J.controls[0].control.function_space())
+        ensemble = getattr(self.J, "ensemble", None)
+        self.ranks = Ranks(transfer.mesh.comm if ensemble is None else ensemble.global_comm)
+        self.members = Ranks(None if ensemble is None else ensemble.ensemble_comm)
+        common = {name: outline(statement.given[name]) for name in ("weight", "bounds", "tv")}
+        require_same(self.ranks.comm, common)
+
+    def shared(self, u: np.ndarray) -> np.ndarray:
+        if self.members.comm is None:
+            return u
+        # Members have the same dofs, but their solvers may have put the cells in different orders.
+        self.transfer.write(u, self.point)
+        self.members.broadcast(self.point.dat.data, root=0)
+        return self.transfer.read(self.point)
+
+    @contextmanager
+    def _failing_together(self) -> Iterator[None]:
+        """Keep a member whose PDE solve fails from leaving the others to wait for its term of J."""
+        own = getattr(self.J, "local_reduced_functional", None)
+        if own is None:
+            yield
+            return
+        self.J.local_reduced_functional = _MembersPart(own, self.members)
+        try:
+            yield
+        finally:
+            self.J.local_reduced_functional = own
 
     def value(self, u: np.ndarray, must: bool) -> float:
         self.transfer.write(u, self.point)
         try:
-            value = float(self.J(self.point))
+            with self._failing_together():
+                value = float(self.J(self.point))
         except _FAILURES as error:
             if must:
                 error.add_note("The misfit cannot be evaluated at the first guess; pass another.")
                 raise
             value = math.nan
         # Ranks that round differently must still take the same steps.
-        value = self.transfer.domain.layout.max(value if math.isfinite(value) else math.inf)
+        value = self.ranks.max(value if math.isfinite(value) else math.inf)
         if must and value == math.inf:
             raise ValueError("the misfit is not finite at the first guess; pass another initial")
         return value
 
     def gradient(self) -> np.ndarray:
         try:
-            (derivative,) = Enlist(self.J.derivative())
+            with self._failing_together():
+                (derivative,) = Enlist(self.J.derivative())
         except _FAILURES:
             return self.transfer.domain.space.cells(values=math.nan)
         return self.transfer.density(derivative)

@@ -20,6 +20,7 @@ from ..problems.restoration import common_solver, restore
 from ..problems.segmentation import Segmentation
 from ..result import Result, constant
 from ..solver.solution import Solution
+from .conditions import on_faces
 from .coordinates import at_points, has_moved, points_of
 from .derivative import Derivative, is_differentiable
 from .expressions import varies
@@ -72,7 +73,8 @@ class TVSolver:
     def _lay_out(self, statement: Statement) -> None:
         """Read the mesh, unless neither it nor the kind of u has changed."""
         given, u = statement.given, statement.u
-        layout = (u.ufl_element(), given["quadrature_degree"], [c.sub_domain for c in given["bcs"]])
+        faces = [condition.sub_domain for condition in on_faces(given["bcs"])]
+        layout = (u.ufl_element(), given["quadrature_degree"], statement.nodal, faces)
         if has_moved(self._mesh, self._points) or layout != self._layout:
             self._transfer, self._layout = self._transfer_for(statement), layout
             self.domain, self._points = self._transfer.domain, points_of(self._mesh)
@@ -148,7 +150,7 @@ class TVSolver:
         start = None if initial is None else transfer.values(initial, "initial")
         mask = None
         if statement.has(Misfit):
-            J = ReducedMisfit(statement.given["J"], transfer)
+            J = ReducedMisfit(statement, transfer)
             descent = ProximalGradients(J, self._solver, statement.fields(transfer))
             solution = descent.solve(transfer.read(u) if start is None else start)
         elif statement.has(ChanVese):

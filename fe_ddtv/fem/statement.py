@@ -15,7 +15,7 @@ from ..model.inverse.kernel import operator_of
 from ..model.inverse.operators import Operator
 from ..problems.proximal import scaled
 from ..problems.restoration import restoration_model
-from .conditions import nodal_values
+from .conditions import nodal_values, on_faces
 from .expressions import as_numbers, substituted, terminals, varies
 from .spaces import mesh_of
 from .transfer import Transfer
@@ -100,18 +100,17 @@ class Statement:
     def _constraints(self, transfer: Any, bounds: Any) -> dict[str, Any]:
         """Return the bounds and the Dirichlet conditions. At a node, one is two equal bounds."""
         conditions, domain = self.given["bcs"], transfer.domain
-        if not conditions:
-            return {"bounds": bounds}
-        if transfer.jumps:
-            return {"bounds": bounds, "boundary": transfer.boundary(conditions)}
+        weak = on_faces(conditions)
+        boundary = {"boundary": transfer.boundary(weak)} if weak else {}
+        if len(weak) == len(conditions):
+            return {"bounds": bounds, **boundary}
         bound_ranges(domain, bounds)
         values = transfer.read(nodal_values(conditions, transfer.like_u()))
         inside = np.clip(values, *bounds)
         if domain.layout.max(np.any(np.abs(values - inside) > 1e-12 * np.abs(values))):
             raise ValueError("bcs prescribe a value beyond the bounds")
-        return {
-            "bounds": CellBounds(*(np.where(np.isnan(values), side, inside) for side in bounds))
-        }
+        sides = (np.where(np.isnan(values), side, inside) for side in bounds)
+        return {"bounds": CellBounds(*sides), **boundary}
 
     def restoration(self, transfer: Transfer) -> dict[str, Any]:
         """Return the arguments of `restoration_model`, whose weight may be yet to choose."""

@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 from pyadjoint import AdjFloat, Block, OverloadedType, get_working_tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
 
 from ..parallel.communicator import Ranks
 from .derivative import Derivative
@@ -55,15 +56,25 @@ class SolveBlock(Block):
         """Follow the controls down the tape, since a replay marks only the controls themselves."""
         reached: set[Any] = set()
         for block in self._tape.get_blocks():
-            hit = any(v.is_control or v in reached for v in block.get_dependencies())
+            hit = any(self._is_varied(v) or v in reached for v in block.get_dependencies())
             if block is self:
                 return hit
             reached.update(block.get_outputs() if hit else ())
         return False
 
+    def _is_varied(self, variable: BlockVariable) -> bool:
+        """Tell a control, unless it is the unknown of this solve's own `Misfit`.
+
+        Each evaluation of J replays the whole tape, with the solves that have minimised J. Their
+        bounds may come from a copy of its control, but J does not depend on their answers.
+        """
+        J = self._statement.given["J"]
+        return variable.is_control and (J is None or variable.output is not J.controls[0].control)
+
     def prepare_recompute_component(self, inputs: list[Any], *_: Any) -> None:
         """Keep the recorded answer only if no control reaches it: a replay may be more exact."""
-        self._update(inputs, not self._replayed and self._is_reached())
+        if self._statement.given["J"] is None or self._is_reached():
+            self._update(inputs, not self._replayed and self._is_reached())
 
     def recompute_component(self, inputs: Any, variable: Any, index: int, prepared: None) -> Any:
         """Return an output."""

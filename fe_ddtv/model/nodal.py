@@ -5,10 +5,11 @@ at least a known multiple of the diagonal mass, which bounds that part without a
 
 There is no maximum principle, so no box is known to hold the minimiser. A fidelity that is not
 strongly convex then has a dual value only if div p is one of its slopes at every node: within ±c
-for L1, and 0 where data is missing. `NodalModel.dual_point` makes it so.
+for L1, and 0 where data is missing. `DualRepair` makes it so.
 """
 
 import math
+import weakref
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,14 +18,15 @@ import numpy as np
 
 from ..domain.nodal.domain import NodalDomain
 from ..domain.space import Mass
-from ..kernels.fidelity import proximal_points
-from ..parallel.conjugate_gradients import conjugate_gradients
+from .certificate import Certificate
+from .checks import extremes
+from .nodal_repair import WEAK, DualRepair
+from .outliers import Range
 from .separable import SeparableModel
+from .units import rounded
 
-# The share of the typical data weight below which a node has too few slopes to choose from.
-_WEAK = 0.05
-# The share of its usual size by which div p may miss them.
-_ROUNDING = 1e-11
+# The share of the data's own scale of energy that is lost in the rounding of the iterates.
+_NEGLIGIBLE = 1e-9
 
 
 class NodalModel(SeparableModel):
@@ -53,12 +55,13 @@ class NodalModel(SeparableModel):
         boundary: np.ndarray | None = None,
         **more: Any,
     ) -> None:
-        offset = None
+        anchors = (math.inf, -math.inf)
         if boundary is not None:
             ends = (np.nanmax(sign * boundary, initial=-np.inf) for sign in (-1, 1))
-            more["anchors"] = tuple(domain.layout.max(list(ends)) * (-1, 1))
-        super().__init__(domain, f, weight, tv, **more)
+            anchors = tuple(domain.layout.max(list(ends)) * (-1, 1))
+        super().__init__(domain, f, weight, tv, anchors=anchors, **more)
         data, space = self.data, domain.space
+        offset = None
         if boundary is not None:
             offset = space.grad(space.cells(values=1.0)) * np.nan_to_num(
                 self.units.inward(boundary)
@@ -67,8 +70,9 @@ class NodalModel(SeparableModel):
         self.exact = replace(self.exact, mass=mass, offset=offset)
         # A smaller modulus is valid too, and on these spaces faster.
         self.exact.convexity *= min(0.55, 1 if mass is None else mass.least)
-        self._weak = data.least_weight < _WEAK * data.typical_weight
-        self._needs_box = self._weak or not data.quadratic
+        if not self.exact.convexity:
+            self.exact.softness = max(self.exact.softness, self._forced_softness(anchors))
+        self._needs_box = data.least_weight < WEAK * data.typical_weight or not data.quadratic
         if not self._needs_box:
             self.exact.parameters = np.array(
                 [-np.inf, np.inf] if data.bounds.ndim > 1 else data.bounds
@@ -79,66 +83,40 @@ class NodalModel(SeparableModel):
         """Those of the fidelity and the total variation, on an element."""
         return super().features - {"general mesh", "fidelity"} | {"elements"}
 
-    def dual_point(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
-        """Correct `p` at the nodes of little or no data, and shrink it as far as all nodes need."""
-        if not self._needs_box:
-            return p
-        domain, R = self.domain, self.regulariser
-        self.project(p := p.astype(np.float64))
-        if self._weak:
-            p += self._correction(u, domain.space.div(p))
-        z, (least, most) = domain.space.div(p), self._slopes
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratios = [np.maximum(z / least, z / most)[..., *domain.owned]]
-            ratios.append(R.norms(p) / R.radii(self.weight))
-        excess = domain.layout.max(max(np.nanmax(ratio, initial=1.0) for ratio in ratios))
-        return p / (excess * (1 + 1e-15)) if excess < np.inf else domain.space.faces()
+    def _forced_softness(self, anchors: Range) -> float:
+        """Return the softness that lets u travel from the data to boundary values beyond it.
 
-    @cached_property
-    def _slopes(self) -> np.ndarray:
-        """The least and the greatest div p whose conjugate is attained in the box or on a bound.
-
-        They allow for the rounding of div p, which is all that is left where there is no data.
+        The data's own spread says nothing of that distance, and with one known node it is 0.
         """
-        lower, upper = self.data.bounds
-        rounding = _ROUNDING * min(self.div_scale, self.data.max_slope * self.domain.size)
-        least = np.where(lower >= self.low, -np.inf, -abs(self.slopes(self.low, 1.0)) - rounding)
-        most = np.where(upper <= self.high, np.inf, abs(self.slopes(self.high, 1.0)) + rounding)
-        return np.array([least, most])
+        data = self.data
+        if data.builtin is None:  # its f need not be in the units of u
+            return 0.0
+        low, high = self.units.inward(np.array(anchors))
+        if data.bounds.ndim > 1:
+            least, greatest = extremes(self.domain, np.clip(data.winsorised(), *data.bounds))
+            low = min(low, least)
+            high = max(high, greatest)
+        distance = float(max(data.usual[0] - low, high - data.usual[1], 0.0))
+        softness = distance / 8 / (self._largest_div or 1.0)
+        return rounded(min(softness, 1 / data.curvature if data.curvature else math.inf))
+
+    @property
+    def _largest_div(self) -> float:
+        """`div_scale`, or less if the fidelity's slopes cannot add up to that."""
+        return min(self.div_scale, self.data.max_slope * self.domain.size)
+
+    def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
+        """Give the bulk a least energy: if only fixed nodes have data, its minimum may be 0."""
+        certificate = super().certify(u, p)
+        data = self.data
+        scale = data.width * min(self.div_scale, data.max_slope) * self.domain.volume
+        return certificate._replace(bulk_energy=max(certificate.bulk_energy, _NEGLIGIBLE * scale))
+
+    def dual_point(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
+        """Return a field near `p` whose divergence is a slope of the fidelity at every node."""
+        return self._repair(u, p) if self._needs_box else p
 
     @cached_property
-    def _laplace_problem(self) -> tuple[Any, ...]:
-        """The conductance; the nodes that are weak in any channel, and in which; their rows."""
-        c: Any = self.data.c
-        c, (lower, upper) = c / self.data.typical_weight, self.data.bounds
-        conductance = np.minimum(self.weight, self.huge_weight)
-        laplacian = self.domain.space.laplacian(np.ravel(conductance))
-        weak = ((c < _WEAK) & (lower < upper) & (laplacian.diagonal() > 0))[..., *self.domain.owned]
-        nodes = np.flatnonzero(weak.any(axis=0))
-        diagonal = laplacian.diagonal()[nodes]
-        # A node with some data may keep some error, so the matrix is regular wherever there is any.
-        shift = 1e-3 * c[:, nodes] * diagonal
-        return conductance, nodes, weak[:, nodes], laplacian[nodes], shift, diagonal + shift
-
-    def _correction(self, u: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Return a gradient field that makes div p, now `z`, a slope at each weak node."""
-        domain, o, space = self.domain, self.exact, self.domain.space
-        conductance, nodes, weak, rows, shift, diagonal = self._laplace_problem
-        # A proximal step ends at a point that has this slope.
-        v, potential = u + o.softness * z, space.cells()
-        near = proximal_points(o.term, v, o.softness, o.g, o.data_weight, o.bounds)
-        b = (space.cell_masses * (z - (v - near) / o.softness))[:, nodes] * weak
-
-        def times(x: np.ndarray) -> np.ndarray:
-            potential[:, nodes] = x
-            domain.exchange(potential)
-            return ((rows @ potential.T).T + shift * x) * weak
-
-        size = math.sqrt(domain.layout.sum(np.vdot(b, b)))
-        enough = 1e-3 * _ROUNDING * self.div_scale * domain.volume / domain.size
-        if size > enough:
-            inverse, limit = weak / diagonal, 100 + 2 * domain.size
-            times(
-                conjugate_gradients(times, inverse, b, domain.layout, limit, 0 * b, enough / size)
-            )
-        return self.regulariser.radii(conductance) * space.grad(potential)
+    def _repair(self) -> DualRepair:
+        # A cycle of references would keep the model's arrays until the next collection.
+        return DualRepair(weakref.proxy(self), self.domain, self._largest_div)

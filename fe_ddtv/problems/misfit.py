@@ -9,6 +9,8 @@ import numpy as np
 from ..domain import Domain
 from ..local.fista import nesterov_momentum
 from ..model.checks import extremes
+from ..parallel import Ranks
+from ..parallel.errors import require_same
 from ..result import MisfitRecord, constant
 from ..solver import Solver
 from ..solver.listing import view
@@ -22,13 +24,27 @@ from .restoration import separable_model
 _RTOL = 1e-5
 # The shortenings of one step, and the iterations without progress, that make a stall.
 _TRIALS, _PATIENCE = 30, 30
+# The share of the energy left to gain that so many iterations must gain, to count as progress.
+_CREEP = 1e-4
 # An adjoint may miss the slope of J by this share, since UFL integrates a derivative by another
 # rule. A step that fails its test by less is judged by the change of the gradient.
 _DOUBT = 0.01
 
 
 class Functional(Protocol):
-    """A function J of a cell field."""
+    """A function J of a cell field.
+
+    Attributes
+    ----------
+    ranks
+        All that evaluate J together, and so must take the same steps. In an ensemble, each member
+        has a domain of its own on some of them.
+    """
+
+    ranks: Ranks
+
+    def shared(self, u: np.ndarray) -> np.ndarray:
+        """Return the field that the first member of an ensemble has in place of `u`."""
 
     def value(self, u: np.ndarray, must: bool) -> float:
         """Return J(u). If that fails, return infinity, or raise if it `must` succeed."""
@@ -92,6 +108,16 @@ class ProximalGradients:
             raise ValueError("a Misfit stops on its residual, and not on ddtv_stop change")
         require_writable(self.options, self.domain.layout)
         self.rtol = self.options.set_default("rtol", _RTOL)
+        self.max_it = self.options.get("max_it", 2000)
+        stop = self.options["stop"]
+        require_same(
+            J.ranks.comm,
+            {
+                "ddtv_rtol": self.rtol,
+                "ddtv_max_it": self.max_it,
+                "ddtv_stop": "a function" if callable(stop) else stop,
+            },
+        )
         self.history: list[MisfitRecord] = []
         self.solves = self.local_iterations = 0
         self.effort = 2000 if solver.kind.cheap else 100
@@ -100,7 +126,7 @@ class ProximalGradients:
 
     def solve(self, u: np.ndarray) -> Solution:
         """Minimise from `u`."""
-        x = y = best = self._start(u)
+        x = y = best = self._start(self.J.shared(u))
         betas, reason = nesterov_momentum(), self._check(x)
         while not reason:
             if np.isfinite(extremes(self.domain, gradient := self._gradient())).all():
@@ -180,8 +206,10 @@ class ProximalGradients:
         self.local_iterations += solution.iterations
         if solution.reason == "max_it" and self.local_iterations < 50_000:
             self.effort *= 2
-        u = solution.u
-        return u, solution.p() / tau, model.variation(u) / tau, solution.gap * solution.energy
+        # Members of an ensemble may differ in their rounding, or in the method of this solve.
+        u = self.J.shared(solution.u)
+        variation, error = self.J.ranks.max([model.variation(u), solution.gap * solution.energy])
+        return u, solution.p() / tau, float(variation) / tau, float(error)
 
     def _residual(self, y: Point, gradient: np.ndarray, tau: float) -> float:
         # What pushes against a bound is balanced by that.
@@ -210,11 +238,11 @@ class ProximalGradients:
         self.local_iterations, stop = 0, options["stop"]
         if options["monitor"] and layout.rank == 0:
             show(options["monitor"], _monitor_line(record, options.prefix))
-        if ask_callbacks(options, record, layout):
+        if ask_callbacks(options, record, self.J.ranks):
             return "callback"
         if stop == "gap" and x.residual <= self.rtol:
             return "residual"
-        if record.iteration >= options.get("max_it", 2000):
+        if record.iteration >= self.max_it:
             return "max_it"
         return "stalled" if stop == "gap" and _is_flat(history) else ""
 
@@ -235,7 +263,8 @@ class ProximalGradients:
         )
         if self.options["view"]:
             view(self.options, self.domain)
-        self.solver.report(solution, self.domain)
+        advice = "to keep values fixed, give them equal bounds in place of a masked derivative"
+        self.solver.report(solution, self.domain, advice)
         return solution
 
 
@@ -251,8 +280,12 @@ def _is_flat(history: list[MisfitRecord]) -> bool:
     if len(history) <= _PATIENCE:
         return False
     values = np.array([(record.energy, record.residual) for record in history])
-    (energy, residual), latest = values[:-_PATIENCE].min(axis=0), values[-_PATIENCE:].min(axis=0)
-    return latest[0] >= energy - 1e-13 * abs(energy) and latest[1] >= 0.9 * residual
+    energy, residual = values[:-_PATIENCE].min(axis=0)
+    latest_energy, latest_residual = values[-_PATIENCE:].min(axis=0)
+    # With a wrong gradient the energy creeps on, by far less than the residual says is left.
+    promised = min(latest_residual, 1.0) * history[-1].variation
+    progress = max(1e-13 * abs(energy), _CREEP * promised)
+    return latest_energy >= energy - progress and latest_residual >= 0.9 * residual
 
 
 def _monitor_line(record: MisfitRecord, prefix: str) -> str:

@@ -27,6 +27,13 @@ def test_methods_reach_the_optimum(name):
         assert_certified_in_ufl(result, f, 0.002)
 
 
+def test_the_subdomains_do_not_depend_on_earlier_partitions():
+    f = noisy(load("disk"))
+    solvers = [solver_for(f, method="primal_substructuring", subdomains=5) for _ in range(3)]
+    for solver in solvers[1:]:
+        np.testing.assert_array_equal(solver.domain.numbers, solvers[0].domain.numbers)
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", ["plate", "bracket"])
 @pytest.mark.parametrize("kind", ["tao", "snes"])

@@ -4,7 +4,15 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, pause_annotation
+from firedrake.adjoint import (
+    AdjFloat,
+    Control,
+    EnsembleReducedFunctional,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    stop_annotating,
+)
 from support.elements import Statement, field, nodal, noisy_step, simplices, space_of, variation
 
 from fe_ddtv import L2, ConvergenceWarning, Misfit, TVProblem, TVSolver
@@ -154,3 +162,99 @@ def test_a_derivative_that_fails_shortens_the_step_before_it(denoising):
 
     J.derivative_cb_post = fail_twice
     assert solved(J, m, 0.02).energy == pytest.approx(best, rel=1e-4) and len(calls) > 3
+
+
+def test_bounds_may_come_from_the_control_while_the_tape_records(tape):
+    f = noisy_step(V := space_of(simplices("triangles"), "CG1"))
+    m = fd.Function(V)
+    continue_annotation()
+    # As in a continuation, each functional is recorded after the solve before, on the same tape.
+    for top in (0.25, 0.5):
+        J = ReducedFunctional(fd.assemble((m - f - 1) ** 2 * dx), Control(m))
+        before = m.copy(deepcopy=True)
+        assert solved(J, m, 0.01, (None, before + 0.25)).converged
+        np.testing.assert_allclose(m.dat.data_ro, top)
+        with stop_annotating():
+            assert J(m) == pytest.approx(fd.assemble((top - f - 1) ** 2 * dx))
+        assert solved(J, m, 0.01, (None, top)).converged
+
+
+def test_a_replay_for_another_control_is_refused(denoising):
+    J, m, _, _ = denoising
+    continue_annotation()
+    weight = AdjFloat(0.02)
+    energy = ReducedFunctional(solved(J, m, weight).energy, Control(weight))
+    with pytest.raises(NotImplementedError, match="cannot replay"):
+        energy(0.03)
+
+
+@pytest.mark.parametrize("name", ["DG0", "CG1"])
+def test_a_masked_derivative_stalls_where_equal_bounds_converge(name, tape):
+    f = noisy_step(V := space_of(simplices("triangles"), name))
+    J, m = reduced(lambda m: (m - f) ** 2 * dx, V)
+    free = field(V, lambda x: x[:, 1] < 0.6)
+    assert solved(J, m, 0.02, (-9 * free, 9 * free)).converged
+
+    def masked(_, derivatives, __):
+        derivatives[0].dat.data[:] *= free.dat.data_ro
+        return derivatives
+
+    J.derivative_cb_post = masked
+    with pytest.warns(ConvergenceWarning, match="stalled.*equal bounds"):
+        assert solved(J, m.assign(0), 0.02).iterations < 200
+
+
+@pytest.fixture
+def members(tape, comm):
+    """An ensemble's misfit of one member a rank, its control, and the minimum at weight 0.02."""
+    ensemble = fd.Ensemble(comm, 1)
+    f = noisy_step(V := space_of(fd.UnitSquareMesh(8, 8, comm=ensemble.comm), "DG0"))
+    best = TVSolver(TVProblem(L2(f), fd.Function(V), 0.02), solver_parameters={"ddtv_rtol": 1e-9})
+    energy = best.solve().energy
+    m = fd.Function(V)
+    continue_annotation()
+    share = fd.Constant([0.2, 0.8][comm.rank])
+    J = EnsembleReducedFunctional(fd.assemble(share * (m - f) ** 2 / 2 * dx), Control(m), ensemble)
+    pause_annotation()
+    return J, m, energy
+
+
+@pytest.mark.parallel(2)
+def test_members_with_other_subdomains_and_first_guesses_take_the_same_steps(members, comm):
+    J, m, best = members
+    options = {"type": "primal_dual_substructuring", "subdomains": 3 + comm.rank}
+    result = solved(J, m.assign(comm.rank), 0.02, **options)
+    assert result.energy == pytest.approx(best, rel=1e-4)
+    np.testing.assert_array_equal(*comm.allgather(m.dat.data_ro))
+
+
+@pytest.mark.parallel(2)
+def test_members_stop_and_fail_together(members, comm):
+    J, m, _ = members
+    assert solved(J, m, 0.02, stop=lambda record: record.iteration > comm.rank).iterations == 1
+    with pytest.raises(ZeroDivisionError):
+        solved(J, m, 0.02, monitor=lambda record: 1 / comm.rank)
+    with pytest.raises(ValueError, match="the same weight"):
+        solved(J, m, 0.02 + comm.rank)
+    with pytest.raises(ValueError, match="the same ddtv_max_it"):
+        solved(J, m, 0.02, max_it=1 + comm.rank)
+    J.scatter_control = False
+    with pytest.raises(ValueError, match="scatter_control=True"):
+        solved(J, m, 0.02)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("error", [fd.ConvergenceError("diverged"), fd.PETSc.Error(91)])
+def test_a_solve_that_fails_on_one_member_shortens_the_step_of_all(error, members, comm):
+    J, m, best = members
+    calls = []
+
+    def fail_twice(controls):
+        calls.append(None)
+        if comm.rank == 1 and len(calls) in (3, 6):
+            raise error
+        return controls
+
+    own = J.local_reduced_functional
+    own.eval_cb_pre = own.derivative_cb_pre = fail_twice
+    assert solved(J, m, 0.02).energy == pytest.approx(best, rel=1e-4) and len(calls) > 6

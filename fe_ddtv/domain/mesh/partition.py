@@ -1,5 +1,7 @@
 """Cut a mesh into subdomains, and share the subdomains out to ranks."""
 
+import ctypes
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +96,7 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
         PETSc.Options()["fe_ddtv_mat_partitioning_nparts"] = count
         partitioner.setFromOptions()
         del PETSc.Options()["fe_ddtv_mat_partitioning_nparts"]
+        _reset_scotch(PETSc.__file__)
         partitioner.apply(result)
         parts = result.getIndices().astype(int)
         for made in (result, partitioner, matrix):
@@ -104,6 +107,16 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
     parts = np.empty(size, int)
     parts[csgraph.reverse_cuthill_mckee(graph, True)] = np.arange(size) * count // size
     return parts
+
+
+def _reset_scotch(library: str) -> None:
+    """Restart the random numbers of the Scotch that a `library` is linked to, if there is one.
+
+    They run on from one partition to the next, Firedrake's included. The subdomains, and with them
+    the iterates, would then depend on what the process has done before.
+    """
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(library).SCOTCH_randomReset()
 
 
 def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
