@@ -367,7 +367,7 @@ def segment(
         means = own["means"]
         call.require_same(means=means, tv=tv, smoothing=own["smoothing"])
         more = call.weights(own["weight"], tv)
-        more |= {"missing": call.masked, "smoothing": own["smoothing"]}
+        more |= {"missing": call.masked, "smoothing": own["smoothing"], "storage": call.storage()}
         data_weight = call.field(own["data_weight"], "data_weight")
         problem = Segmentation(call.domain, call.f, tv=tv, data_weight=data_weight, **more)
         p = previous.p() if (previous := call.previous()) else None
