@@ -67,13 +67,14 @@ def _in_pieces(signal: Signal, team: ThreadPool) -> bool:
 def _in_a_pipeline(signal: Signal, layout: Ranks) -> None:
     """Solve by dynamic programming: the knots pass from rank to rank, and the values back."""
     comm, rank, n, later = layout.comm, layout.rank, signal.n, layout.rank + 1 < layout.size
-    before, given = comm.recv(source=rank - 1) if rank else (0.0, ())
+    before, given = comm.recv(source=rank - 1) if comm and rank else (0.0, ())
     ends, knots = np.empty(2 * n), np.empty(4 * n + len(given))
     knots[2 * n : -2 * n] = given
     left, right = forward(*signal, before, ends, knots, 2 * n, 2 * n + len(given))
-    if later:
+    if comm and later:
         bound = signal.bound.flat[signal.first + n - 1] if np.ndim(signal.bound) else signal.bound
         comm.send((float(bound), knots[left:right]), rank + 1)
-    passed = backward(*signal, ends, *(comm.recv(source=rank + 1) if later else (ends[-2], 0.0)))
-    if rank:
+    from_later = comm.recv(source=rank + 1) if comm and later else (ends[-2], 0.0)
+    passed = backward(*signal, ends, *from_later)
+    if comm and rank:
         comm.send(passed, rank - 1)

@@ -6,6 +6,14 @@ import shlex
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
+# Text that is pasted from a document has typeset characters. Each pattern has its plain form.
+_TYPESET = {
+    r"[^\S\n]|\0": " ",  # no-break spaces and the like
+    "[\u200b\ufeff]": "",  # marks of no width
+    r"(?<!\S)[\u2010-\u2014]|\u2212": "-",  # dashes that begin a word, and the minus sign
+    "[\u201c\u201d]": '"',
+}
+
 
 def is_key(word: str) -> bool:
     """Tell whether a word of the command line is the name of a PETSc-style option."""
@@ -14,13 +22,11 @@ def is_key(word: str) -> bool:
 
 def decoded(data: bytes) -> str:
     """Return the text of a file of numbers or options, in whichever encoding it was saved."""
-    for mark, encoding in (
-        ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-        ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ):
-        if data.startswith(mark):
-            return data.decode(encoding, "replace")
-    if b"\0" in data[:2]:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace")
+    if b"\0" in data[:2]:  # UTF-16 without a byte order mark
         return data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
     try:
         return data.decode("utf-8-sig")
@@ -31,13 +37,7 @@ def decoded(data: bytes) -> str:
 def _words_in(path: str) -> list[str]:
     with open(path, "rb") as file:
         text = "\n".join(decoded(file.read()).splitlines())
-    # Text pasted from a document has its no-break spaces, marks of no width, dashes and quotes.
-    for typeset, plain in {
-        r"[^\S\n]|\0": " ",
-        "[\u200b\ufeff]": "",
-        r"(?<!\S)[\u2010-\u2014]|\u2212": "-",
-        "[\u201c\u201d]": '"',
-    }.items():
+    for typeset, plain in _TYPESET.items():
         text = re.sub(typeset, plain, text)
     try:
         return shlex.split(text, comments=True)
@@ -58,10 +58,11 @@ def with_files_read(words: Iterable[str], separator: str = "--") -> Iterator[str
     for word in remaining:
         if word != "-options_file":
             yield word
-        elif _is_value(path := next(remaining, "--")):
-            yield from [separator, *with_files_read(_words_in(path), separator), separator]
-        else:
+            continue
+        path = next(remaining, None)
+        if path is None or not _is_value(path):
             raise ValueError("-options_file needs a file name")
+        yield from [separator, *with_files_read(_words_in(path), separator), separator]
 
 
 def parse_arguments(words: Iterable[str]) -> dict[str, str | None]:

@@ -1,21 +1,36 @@
 """The ranks: sums over them, and rows sent between them. On one process nothing is sent."""
 
+from __future__ import annotations
+
 import atexit
 import os
+from collections.abc import Sequence
 from functools import cache
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, Optional, TypeAlias, TypeVar, overload
 
 import numpy as np
 
 from .petsc import HOW_TO_GET_PETSC
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+    from numpy.typing import ArrayLike
+    from petsc4py import PETSc
+
+#: An mpi4py communicator, or None for this process alone. The name is quoted because mpi4py may
+#: be absent.
+Communicator: TypeAlias = Optional["MPI.Intracomm"]
+
 #: The most items in one call of MPI, whose counts are 32-bit integers before version 4.
 MOST_ITEMS = 2**30
+
+_Value = TypeVar("_Value")
 
 
 @cache
 def _keyval() -> int:
+    """Return the key under which a communicator holds its `_Private` duplicate."""
     from mpi4py import MPI
 
     return MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private.free())
@@ -24,14 +39,15 @@ def _keyval() -> int:
 class _Private:
     """Our duplicate of a communicator, which keeps our messages apart, and the PetscSFs on it."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()
-        self.forests: dict[Any, Any] = {}
+        self.forests: dict[str, PETSc.SF] = {}
         atexit.register(self.release)
 
     def release(self) -> None:
         while self.forests:
-            self.forests.popitem()[1].destroy()
+            _, forest = self.forests.popitem()
+            forest.destroy()
 
     def free(self) -> None:
         atexit.unregister(self.release)
@@ -39,10 +55,12 @@ class _Private:
         self.comm.Free()
 
 
-def _private(comm: Any) -> _Private:
-    if comm.Get_attr(_keyval()) is None:
-        comm.Set_attr(_keyval(), _Private(comm))
-    return comm.Get_attr(_keyval())
+def _private(comm: MPI.Intracomm) -> _Private:
+    private = comm.Get_attr(_keyval())
+    if not isinstance(private, _Private):
+        private = _Private(comm)
+        comm.Set_attr(_keyval(), private)
+    return private
 
 
 class Ranks:
@@ -58,58 +76,90 @@ class Ranks:
     comm
         A private mpi4py communicator, or None if there is only one rank.
     program_comm
-        Likewise the program's own, for the PETSc objects that the program gets. PETSc frees one
-        that is dropped only in a garbage cleanup of its communicator, and ours is private.
+        The communicator that the program passed, or None if there is only one rank. PETSc objects
+        that the program gets are made on it. PETSc frees a dropped object only in a garbage cleanup
+        of the object's communicator, and the program cannot reach our private one.
     forests
         The PetscSFs that `Links` has made for these ranks.
     bytes_sent
         The total of this rank's point-to-point messages so far.
     """
 
-    def __init__(self, comm: Any = None) -> None:
-        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
-        if comm is not None and not hasattr(comm, "Allreduce"):
-            raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
-        private = _private(comm) if comm is not None and comm.size > 1 else None
-        self.comm: Any = private and private.comm
-        self.forests = private.forests if private else {}
-        self.program_comm: Any = comm if self.comm else None
-        self.rank: int = self.comm.rank if self.comm else 0
-        self.size: int = self.comm.size if self.comm else 1
+    def __init__(self, comm: Communicator | PETSc.Comm = None) -> None:
+        self.comm: Communicator = None
+        self.program_comm: Communicator = None
+        self.forests: dict[str, PETSc.SF] = {}
+        self.rank = 0
+        self.size = 1
         self.bytes_sent = 0
+        if comm is None:
+            return
+        if hasattr(comm, "tompi4py"):
+            comm = comm.tompi4py()
+        if not hasattr(comm, "Allreduce"):
+            raise TypeError(f"comm must be an MPI communicator, not {type(comm).__name__}")
+        if comm.size > 1:
+            private = _private(comm)
+            self.comm = private.comm
+            self.program_comm = comm
+            self.forests = private.forests
+            self.rank = private.comm.rank
+            self.size = private.comm.size
 
-    def sum(self, values: Any) -> Any:
+    @overload
+    def sum(self, values: float | np.number | np.bool_) -> float: ...
+
+    @overload
+    def sum(self, values: np.ndarray | Sequence[ArrayLike]) -> np.ndarray: ...
+
+    def sum(self, values: ArrayLike | Sequence[ArrayLike]) -> float | np.ndarray:
         """Return the sum over ranks of a number or a small array, in float64."""
         return self._reduce(values, "SUM")
 
-    def max(self, values: Any) -> Any:
+    @overload
+    def max(self, values: float | np.number | np.bool_) -> float: ...
+
+    @overload
+    def max(self, values: np.ndarray | Sequence[ArrayLike]) -> np.ndarray: ...
+
+    def max(self, values: ArrayLike | Sequence[ArrayLike]) -> float | np.ndarray:
         """Return the maximum over ranks of a number or a small array, in float64."""
         return self._reduce(values, "MAX")
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather(self, value: _Value) -> list[_Value]:
         """Return every rank's `value`, a small Python object."""
-        return self.comm.allgather(value) if self.comm else [value]
+        if self.comm is None:
+            return [value]
+        return self.comm.allgather(value)
 
     def add_up(self, array: np.ndarray) -> None:
         """Replace a C-contiguous array of any size by its sum over ranks."""
-        self._combine(array, "LOR" if array.dtype == bool else "SUM")
+        if self.comm is not None:
+            _allreduce(self.comm, array, "LOR" if array.dtype == bool else "SUM")
 
     def broadcast(self, array: np.ndarray, root: int) -> None:
         """Replace a C-contiguous array of any size by that of rank `root`."""
-        for piece in _pieces(array) if self.comm else ():
-            self.comm.Bcast(piece, root=root)
+        if self.comm is not None:
+            for piece in _pieces(array):
+                self.comm.Bcast(piece, root=root)
 
-    def _reduce(self, values: Any, operation: str) -> Any:
+    def _reduce(
+        self, values: ArrayLike | Sequence[ArrayLike], operation: str
+    ) -> float | np.ndarray:
+        if self.comm is None and isinstance(values, (float, int)):
+            return float(values)
         total = np.array(values, dtype=np.float64, order="C")
-        self._combine(total, operation)
+        if self.comm is not None:
+            _allreduce(self.comm, total, operation)
         return total if total.ndim else float(total)
 
-    def _combine(self, array: np.ndarray, operation: str) -> None:
-        if self.comm is not None:
-            from mpi4py import MPI
 
-            for piece in _pieces(array):
-                self.comm.Allreduce(MPI.IN_PLACE, piece, op=getattr(MPI, operation))
+def _allreduce(comm: MPI.Intracomm, array: np.ndarray, operation: str) -> None:
+    """Combine the ranks' arrays in place, by the MPI operation with the given name."""
+    from mpi4py import MPI
+
+    for piece in _pieces(array):
+        comm.Allreduce(MPI.IN_PLACE, piece, op=getattr(MPI, operation))
 
 
 def _pieces(array: np.ndarray) -> list[np.ndarray]:
@@ -135,66 +185,86 @@ class Route:
     """
 
     def __init__(self, layout: Ranks, owners: np.ndarray, places: np.ndarray) -> None:
-        self._comm, self._order = layout.comm, None
+        # This stays None if no rank has an item for another rank, and then nothing is sent.
+        self._comm: Communicator = None
         if layout.comm is not None and layout.max(np.any(owners != layout.rank)):
-            self._order = np.argsort(owners, kind="stable")
-            self._mine = np.bincount(owners, minlength=layout.size)
-            self._theirs = np.array(layout.comm.alltoall(self._mine.tolist()))
-            self._most_rows = int(layout.max(max(self._mine.sum(), self._theirs.sum())))
+            self._comm = layout.comm
+            self._by_owner = np.argsort(owners, kind="stable")
+            # For each rank: how many of our items it owns, and how many of its items we own.
+            self._item_counts = np.bincount(owners, minlength=layout.size)
+            self._place_counts = np.array(layout.comm.alltoall(self._item_counts.tolist()))
+            rows = max(int(self._item_counts.sum()), int(self._place_counts.sum()))
+            self._most_rows = int(layout.max(rows))
         self.places = self.send(places)
 
-    def _swap(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """Take a row per item, and return a row per place."""
+        if self._comm is None:
+            return rows
+        return self._swap(self._comm, rows[self._by_owner], self._item_counts, self._place_counts)
+
+    def fetch(self, rows: np.ndarray) -> np.ndarray:
+        """Take a row per place, and return a row per item."""
+        if self._comm is None:
+            return rows
+        arrived = self._swap(self._comm, rows, self._place_counts, self._item_counts)
+        items = np.empty_like(arrived)
+        items[self._by_owner] = arrived
+        return items
+
+    def _swap(
+        self, comm: MPI.Intracomm, rows: np.ndarray, sent: np.ndarray, received: np.ndarray
+    ) -> np.ndarray:
+        """Send ``sent[k]`` of the rows to each rank k, and return ``received[k]`` from each."""
         width = prod(rows.shape[1:])
         out = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
         rounds = -(-self._most_rows * width // MOST_ITEMS)
         if rounds <= 1:
-            self._comm.Alltoallv(
-                [np.ascontiguousarray(rows), sent * width], [out, received * width]
-            )
+            comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [out, received * width])
             return out
         # Each round carries the same share of what goes from any rank to any other.
-        sources = np.split(rows.reshape(-1), np.cumsum(sent)[:-1] * width)
-        targets = np.split(out.reshape(-1), np.cumsum(received)[:-1] * width)
+        sources = _split(rows.reshape(-1), sent * width)
+        targets = _split(out.reshape(-1), received * width)
         for k in range(rounds):
-            outgoing = [np.array_split(source, rounds)[k] for source in sources]
-            places = [np.array_split(target, rounds)[k] for target in targets]
-            counts = [len(place) for place in places]
-            incoming = np.empty(sum(counts), rows.dtype)
-            self._comm.Alltoallv(
-                [np.concatenate(outgoing), [len(part) for part in outgoing]], [incoming, counts]
+            _all_to_all(
+                comm,
+                [np.array_split(source, rounds)[k] for source in sources],
+                [np.array_split(target, rounds)[k] for target in targets],
             )
-            for place, part in zip(places, np.split(incoming, np.cumsum(counts)[:-1]), strict=True):
-                place[...] = part
         return out
 
-    def send(self, rows: np.ndarray) -> np.ndarray:
-        """Take a row per item, and return a row per place."""
-        if self._order is None:
-            return rows
-        return self._swap(rows[self._order], self._mine, self._theirs)
 
-    def fetch(self, rows: np.ndarray) -> np.ndarray:
-        """Take a row per place, and return a row per item."""
-        if self._order is None:
-            return rows
-        arrived = self._swap(rows, self._theirs, self._mine)
-        items = np.empty_like(arrived)
-        items[self._order] = arrived
-        return items
+def _split(flat: np.ndarray, lengths: ArrayLike) -> list[np.ndarray]:
+    """Cut an array into consecutive views of the given lengths."""
+    return np.split(flat, np.cumsum(lengths)[:-1])
+
+
+def _all_to_all(comm: MPI.Intracomm, sources: list[np.ndarray], targets: list[np.ndarray]) -> None:
+    """Send ``sources[k]`` to each rank k, and fill ``targets[k]`` with what that rank sends."""
+    sent = [len(source) for source in sources]
+    received = [len(target) for target in targets]
+    outgoing = np.concatenate(sources)
+    incoming = np.empty(sum(received), outgoing.dtype)
+    comm.Alltoallv([outgoing, sent], [incoming, received])
+    for target, part in zip(targets, _split(incoming, received), strict=True):
+        target[...] = part
 
 
 def _launched_alone() -> bool:
     """Tell whether the environment shows that this process has no other ranks."""
     names = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"]
-    # PMIx gives no size. That of the batch system counts only then: its script is one process.
+    # PMIx gives no size, so the batch system's size is used. Without PMIx that size would mislead,
+    # because a batch script is one process however many tasks its job has.
     by_pmix = "PMIX_RANK" in os.environ
     if by_pmix:
         names += ["SLURM_STEP_NUM_TASKS", "SLURM_NTASKS", "FLUX_JOB_SIZE"]
     sizes = [os.environ[name] for name in names if name in os.environ]
-    return is_first_rank() and sizes[0] == "1" if sizes else not by_pmix
+    if not sizes:
+        return not by_pmix
+    return is_first_rank() and sizes[0] == "1"
 
 
-def world() -> Any:
+def world() -> Communicator:
     """Return ``MPI.COMM_WORLD`` if a launcher started several ranks, else None."""
     if _launched_alone():
         return None

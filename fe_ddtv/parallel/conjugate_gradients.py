@@ -6,8 +6,9 @@ import numpy as np
 
 from .communicator import Ranks
 
-# By default the residual falls by this factor. Any lowers the energy of lagged diffusivity. With a
-# larger one, semismooth Newton gets the sign of the tiny excess wrong, and its active set cycles.
+# By default the residual falls by this factor. Lagged diffusivity lowers its energy with any
+# factor. With a larger factor, semismooth Newton gets the sign of a tiny excess wrong, and its
+# active set cycles.
 RTOL = 0.01
 
 
@@ -21,17 +22,20 @@ def conjugate_gradients(
     rtol: float = RTOL,
 ) -> np.ndarray:
     """Solve ``times(x) = b`` from `x`, in place. Other ranks' entries are 0 in `b` and products."""
-    r = b - times(x)
-    d = inverse_diagonal * r
-    rho, first = ranks.sum([np.vdot(r, d), np.vdot(r, r)])
-    for _ in range(max_it if rho else 0):
-        product = times(d)
-        alpha = rho / ranks.sum(np.vdot(d, product))
-        x += alpha * d
-        r -= alpha * product
-        z, previous = inverse_diagonal * r, rho
-        rho, square = ranks.sum([np.vdot(r, z), np.vdot(r, r)])
-        if square <= rtol**2 * first:
+    residual = b - times(x)
+    direction = inverse_diagonal * residual
+    rho, first_square = ranks.sum([np.vdot(residual, direction), np.vdot(residual, residual)])
+    if rho == 0:
+        return x
+    for _ in range(max_it):
+        product = times(direction)
+        alpha = rho / ranks.sum(np.vdot(direction, product))
+        x += alpha * direction
+        residual -= alpha * product
+        preconditioned = inverse_diagonal * residual
+        previous_rho = rho
+        rho, square = ranks.sum([np.vdot(residual, preconditioned), np.vdot(residual, residual)])
+        if square <= rtol**2 * first_square:
             break
-        d = z + rho / previous * d
+        direction = preconditioned + rho / previous_rho * direction
     return x

@@ -12,10 +12,12 @@ def folders(controller: str, root: Path = ROOT) -> Iterator[Path]:
     """Yield the folder of this process's group for a controller, and that of each group above."""
     for line in text_of(root / "proc/self/cgroup").splitlines():
         _, controllers, name = line.split(":", 2)
-        # Version 2 has one tree, and names no controller.
-        if controllers and controller not in controllers.split(","):
+        if not controllers:  # version 2, which has one tree for all controllers
+            mount = root / "sys/fs/cgroup"
+        elif controller in controllers.split(","):
+            mount = root / "sys/fs/cgroup" / controller
+        else:
             continue
-        mount = root / "sys/fs/cgroup" / (controllers and controller)
         group = Path(name.lstrip("/"))
         for level in (group, *group.parents):
             yield mount / level
@@ -29,7 +31,8 @@ def cpu_quota(root: Path = ROOT) -> float:
         words = " ".join(text_of(folder / name) for name in names).split()
         # No limit is written as "max" in version 2, and as -1 in version 1.
         if len(words) == 2 and all(word.isdecimal() and int(word) for word in words):
-            least = min(least, int(words[0]) / int(words[1]))
+            quota, period = map(int, words)
+            least = min(least, quota / period)
     return least
 
 

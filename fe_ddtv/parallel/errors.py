@@ -1,15 +1,23 @@
 """Errors that every rank raises together, so that none is left waiting."""
 
+from __future__ import annotations
+
 import pickle
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import is_dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .communicator import Communicator
+from .petsc import DO_NOTHING
 
-def require_same(comm: Any, named: Mapping[str, Any]) -> None:
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+def require_same(comm: Communicator, named: Mapping[str, object]) -> None:
     """Raise on every rank of `comm` unless all have the same numbers and names. Collective."""
     if comm is None:
         return
@@ -18,7 +26,8 @@ def require_same(comm: Any, named: Mapping[str, Any]) -> None:
     first = comm.bcast(mine)
     with collective(comm):
         for name in first | mine:
-            theirs, ours = (texts.get(name, "None") for texts in (first, mine))
+            theirs = first.get(name, "None")
+            ours = mine.get(name, "None")
             if theirs != ours:
                 raise ValueError(
                     f"every rank must pass the same {name}, but rank 0 has {theirs:.200} and "
@@ -26,30 +35,38 @@ def require_same(comm: Any, named: Mapping[str, Any]) -> None:
                 )
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     """Spell a value so that ranks can compare it: numbers exactly, and objects by their type."""
-    value = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
     if is_dataclass(value) and not isinstance(value, type):
         value = list(vars(value).values())
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_text, value))})"
-    if value is None or isinstance(value, str | type):
-        return str(getattr(value, "__name__", value))
+    if isinstance(value, type):
+        return value.__name__
+    if value is None or isinstance(value, str):
+        return str(value)
     try:
-        return repr(float(value) + 0.0).removesuffix(".0")
+        number = float(value)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         return f"a {type(value).__name__}"
+    # Adding zero turns -0.0 into 0.0.
+    return repr(number + 0.0).removesuffix(".0")
 
 
-@contextmanager
-def collective(comm: Any) -> Iterator[None]:
-    """Raise on every rank of `comm` the first error that any rank raises in the block.
+def collective(comm: Communicator) -> AbstractContextManager[None]:
+    """Return a context that raises on every rank of `comm` the first error of any rank.
 
     The block itself must not communicate: a rank that fails would leave the others waiting.
     """
     if comm is None or comm.size == 1:
-        yield
-        return
+        return DO_NOTHING
+    return _sharing_errors(comm)
+
+
+@contextmanager
+def _sharing_errors(comm: MPI.Intracomm) -> Iterator[None]:
     from mpi4py import MPI
 
     failure = None
@@ -57,14 +74,17 @@ def collective(comm: Any) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-    if first == comm.size:
+    first_failed = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first_failed == comm.size:
         return
-    shared = comm.bcast(_portable(failure) if comm.rank == first else None, root=first)
-    raise failure if comm.rank == first and failure is not None else shared
+    if failure is not None and comm.rank == first_failed:
+        comm.bcast(_portable(failure), root=first_failed)
+        raise failure
+    raise comm.bcast(None, root=first_failed)
 
 
-def _portable(error: Any) -> Exception:
+def _portable(error: Exception) -> Exception:
+    """Return a copy of an error that can be sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:

@@ -1,117 +1,179 @@
 """Exchanges of border values between neighbouring ranks, through a PetscSF."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from functools import cache
 from math import prod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from .communicator import Ranks
 from .petsc import event, petsc
 
+if TYPE_CHECKING:
+    from mpi4py import MPI
+    from petsc4py import PETSc
+
 # The most PetscSFs that are kept for one communicator.
 _KEPT = 64
+
+# An index into a field's trailing axes: those of its cells or faces, without those of channels.
+_Index = tuple[slice | np.ndarray, ...]
 
 
 class Link(NamedTuple):
     """What is exchanged with one other rank: indices into a field's trailing axes."""
 
     rank: int
-    send: tuple[Any, ...]
-    receive: tuple[Any, ...]
+    send: _Index
+    receive: _Index
+
+
+class _Traffic(NamedTuple):
+    """How many cells or faces a link sends to another rank, and how many it receives."""
+
+    rank: int
+    sent: int
+    received: int
 
 
 class Links:
-    """A rank's links. The PetscSF spans only the values that they pack, and not whole fields.
+    """A rank's links.
 
-    It depends only on how many go to each rank, so later solves of the same size find it again.
+    The PetscSF spans only the values that the links pack into a message, and not whole fields. So
+    it depends only on how many values go to each rank, and later solves of the same size reuse it.
     """
 
     def __init__(self, layout: Ranks, links: Sequence[Link]) -> None:
-        self.layout, self.links = layout, links
-        self._counts: Any = None
+        self.layout = layout
+        self.links = links
+        # The traffic of every rank's links. `_measure` gathers it at the first exchange.
+        self._traffic: list[list[_Traffic]] = []
 
     def exchange(self, *fields: np.ndarray, add: bool = False, backwards: bool = False) -> None:
         """Send each link's part of all `fields` in one message, and store or `add` the reply.
 
         Collective. `backwards` sends what is otherwise received.
         """
+        # -log_view counts the exchanges on one process too.
         with event("Exchange"):
             if self.layout.comm is None or not fields:
                 return
-            from mpi4py import MPI
-
-            # A rank without links takes part too, or PETSc's message tags would get out of step.
-            forest = self._forest(fields[0])
-            sends = [(f, (..., *link.send)) for link in self.links for f in fields]
-            receives = [(f, (..., *link.receive)) for link in self.links for f in fields]
+            if not self._traffic:
+                self._measure(fields[0])
+            sources = [link.send for link in self.links]
+            targets = [link.receive for link in self.links]
             if backwards:
-                sends, receives = receives, sends
-            parts = [field[index] for field, index in sends] or [np.empty(0, fields[0].dtype)]
-            outgoing = np.concatenate(parts, axis=None, dtype=np.result_type(*fields))
-            width = sum(prod(field.shape[: -self._axes]) for field in fields)
-            count = sum(link[2 - backwards] for link in self._counts[self.layout.rank])
-            incoming = np.empty(count * width, outgoing.dtype)
-            arguments = (_unit(width * outgoing.itemsize), outgoing, incoming, MPI.REPLACE)
-            (forest.reduceBegin if backwards else forest.bcastBegin)(*arguments)
-            (forest.reduceEnd if backwards else forest.bcastEnd)(*arguments)
-            self.layout.bytes_sent += outgoing.nbytes
-            for field, index in receives:
-                present = field[index]
-                received = incoming[: present.size].reshape(present.shape)
-                field[index], incoming = (
-                    present + received if add else received,
-                    incoming[present.size :],
-                )
+                sources, targets = targets, sources
+            # A rank without links takes part too, or PETSc's message tags would get out of step.
+            outgoing = _pack(fields, sources)
+            width = sum(prod(field.shape[: -self._indexed_axes]) for field in fields)
+            incoming = self._transfer(outgoing, width, backwards)
+            _unpack(incoming, fields, targets, add)
 
     def clear(self, field: np.ndarray) -> None:
         """Zero what an exchange would fill."""
         for link in self.links:
             field[..., *link.receive] = 0
 
-    def _forest(self, field: np.ndarray) -> Any:
+    def _measure(self, field: np.ndarray) -> None:
+        """Learn how much the links of every rank carry, from any field. Collective."""
+        axes = 1
+        mine = []
+        if self.links:
+            axes = len(self.links[0].send)
+            channel = field[(0,) * (field.ndim - axes)]
+            mine = [
+                _Traffic(int(link.rank), channel[link.send].size, channel[link.receive].size)
+                for link in self.links
+            ]
+        gathered = self.layout.gather((mine, axes))
+        self._traffic = [traffic for traffic, _ in gathered]
+        self._indexed_axes = max(count for _, count in gathered)
+        self._forest_key = repr(self._traffic)
+
+    def _transfer(self, outgoing: np.ndarray, width: int, backwards: bool) -> np.ndarray:
+        """Send packed values, `width` for each cell or face, and return the values that arrive."""
+        from mpi4py import MPI
+
+        forest = self._forest()
+        unit = _unit(width * outgoing.itemsize)
+        mine = self._traffic[self.layout.rank]
+        count = sum(link.sent if backwards else link.received for link in mine)
+        incoming = np.empty(count * width, outgoing.dtype)
+        if backwards:
+            forest.reduceBegin(unit, outgoing, incoming, MPI.REPLACE)
+            forest.reduceEnd(unit, outgoing, incoming, MPI.REPLACE)
+        else:
+            forest.bcastBegin(unit, outgoing, incoming, MPI.REPLACE)
+            forest.bcastEnd(unit, outgoing, incoming, MPI.REPLACE)
+        self.layout.bytes_sent += outgoing.nbytes
+        return incoming
+
+    def _forest(self) -> PETSc.SF:
         """Return the PetscSF from what all ranks send to what they receive."""
-        layout, forests = self.layout, self.layout.forests
-        if self._counts is None:
-            one = field[(0,) * (field.ndim - len(self.links[0].send))] if self.links else field
-            mine = tuple(
-                (int(k), one[send].size, one[receive].size) for k, send, receive in self.links
-            )
-            axes = len(self.links[0].send) if self.links else 1
-            self._counts, axes_of_all = zip(*layout.gather((mine, axes)), strict=True)
-            self._axes = max(axes_of_all)
-            self._key = repr(self._counts)
-        if self._key not in forests:
+        forests = self.layout.forests
+        if self._forest_key not in forests:
             if len(forests) == _KEPT:
-                forests.pop(next(iter(forests))).destroy()
-            forests[self._key] = _star_forest(layout, self._counts)
-        return forests[self._key]
+                oldest = next(iter(forests))
+                forests.pop(oldest).destroy()
+            forests[self._forest_key] = _star_forest(self.layout, self._traffic)
+        return forests[self._forest_key]
 
 
-def _star_forest(layout: Ranks, counts: Sequence[Sequence[tuple[int, int, int]]]) -> Any:
-    """Make a PetscSF from each rank's links, as the other rank and the sizes sent and received."""
-    PETSc, mine = petsc("a solve on several ranks"), counts[layout.rank]
-    roots = np.empty((sum(received for *_, received in mine), 2), PETSc.IntType)
-    done = 0
-    for other, _, received in mine:
-        theirs = counts[other]
-        first = sum(
-            sent for _, sent, _ in theirs[: [link[0] for link in theirs].index(layout.rank)]
+def _pack(fields: Sequence[np.ndarray], indices: list[_Index]) -> np.ndarray:
+    """Return the fields' values at each index, one after another in a flat array."""
+    dtype = np.result_type(*fields)
+    if not indices:
+        return np.empty(0, dtype)
+    parts = [field[..., *index] for index in indices for field in fields]
+    return np.concatenate(parts, axis=None, dtype=dtype)
+
+
+def _unpack(
+    packed: np.ndarray, fields: Sequence[np.ndarray], indices: list[_Index], add: bool
+) -> None:
+    """Store in the fields, or `add` to them, values that are in the order of `_pack`."""
+    start = 0
+    for index in indices:
+        for field in fields:
+            present = field[..., *index]
+            received = packed[start : start + present.size].reshape(present.shape)
+            field[..., *index] = present + received if add else received
+            start += present.size
+
+
+def _star_forest(layout: Ranks, traffic: list[list[_Traffic]]) -> PETSc.SF:
+    """Make a PetscSF whose roots are what each rank packs, and whose leaves are what it unpacks."""
+    PETSc = petsc("a solve on several ranks")
+    mine = traffic[layout.rank]
+    # For each leaf: the rank of its root, and the root's place in what that rank packs.
+    roots = np.empty((sum(link.received for link in mine), 2), PETSc.IntType)
+    start = 0
+    for link in mine:
+        leaves = slice(start, start + link.received)
+        roots[leaves, 0] = link.rank
+        roots[leaves, 1] = _packed_before(traffic[link.rank], layout.rank) + np.arange(
+            link.received
         )
-        roots[done : done + received] = np.column_stack(
-            [np.full(received, other), first + np.arange(received)]
-        )
-        done += received
+        start += link.received
     forest = PETSc.SF().create(layout.comm)
     forest.setType("basic")
-    forest.setGraph(sum(sent for _, sent, _ in mine), None, roots)
+    forest.setGraph(sum(link.sent for link in mine), None, roots)
     forest.setUp()
     return forest
 
 
+def _packed_before(links: list[_Traffic], receiver: int) -> int:
+    """Return how many cells or faces a rank with these links packs before those for `receiver`."""
+    position = [link.rank for link in links].index(receiver)
+    return sum(link.sent for link in links[:position])
+
+
 @cache
-def _unit(size: int) -> Any:
+def _unit(size: int) -> MPI.Datatype:
     """Return the MPI type of the values of one cell or face, which take `size` bytes."""
     from mpi4py import MPI
 
@@ -119,7 +181,7 @@ def _unit(size: int) -> Any:
 
 
 def links_to_owners(
-    layout: Ranks, owners: np.ndarray, find: Callable[[np.ndarray], Any], names: np.ndarray
+    layout: Ranks, owners: np.ndarray, find: Callable[[np.ndarray], np.ndarray], names: np.ndarray
 ) -> Links:
     """Return the links that fill this rank's copies of other ranks' items. Collective.
 

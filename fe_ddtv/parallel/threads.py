@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from .control_groups import cpu_quota
 
@@ -18,8 +18,9 @@ _cpu_quota = cache(cpu_quota)
 def available_cores() -> int:
     """Return the number of cores that this process may keep busy."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    # Rounded down, because all threads wait for one that has used up the quota.
-    return max(int(min(cores or 1, _cpu_quota())), 1)
+    # Rounded down, because all threads wait for a thread that has used up the quota.
+    allowed = int(min(cores or 1, _cpu_quota()))
+    return max(allowed, 1)
 
 
 def default_threads() -> int:
@@ -27,7 +28,9 @@ def default_threads() -> int:
     # A list gives a count for each level of nesting, and ours is the outermost.
     count = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip().removeprefix("+")
     cores = available_cores()
-    return min(int(count) or cores, cores) if count.isdecimal() else cores
+    if count.isdecimal() and int(count) > 0:
+        return min(int(count), cores)
+    return cores
 
 
 def even_parts(first: int, end: int, count: int) -> list[tuple[int, int]]:
@@ -47,18 +50,24 @@ class ThreadPool:
     """
 
     def __init__(self, size: int = 1) -> None:
-        self.size, self._busy = size, False
+        self.size = size
+        self._busy = False
         self._pool: ThreadPoolExecutor | None = None
 
     def map(self, task: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
         """Return ``[task(item) for item in items]``, computed by all threads."""
         work = list(items)
-        helpers = min(self.size, len(work)) - 1
         # A task that has tasks of its own would wait for the thread that it runs on.
-        if helpers < 1 or self._busy:
+        if self.size < 2 or len(work) < 2 or self._busy:
             return [task(item) for item in work]
-        results: list[Any] = [None] * len(work)
-        turns, stop = itertools.count(), threading.Event()
+        return self._share(task, work)
+
+    def _share(self, task: Callable[[_Item], _Value], work: list[_Item]) -> list[_Value]:
+        """Let this thread and its helpers each take the next item, until none is left."""
+        helpers = min(self.size, len(work)) - 1
+        results: dict[int, _Value] = {}
+        turns = itertools.count()
+        stop = threading.Event()
 
         def take_turns() -> None:
             try:
@@ -68,17 +77,19 @@ class ThreadPool:
                 stop.set()
                 raise
 
-        self._pool = self._pool or ThreadPoolExecutor(self.size - 1, "fe_ddtv")
+        if self._pool is None:
+            self._pool = ThreadPoolExecutor(self.size - 1, "fe_ddtv")
         self._busy = True
         try:
             others = [self._pool.submit(take_turns) for _ in range(helpers)]
             take_turns()
             for other in others:
-                if not other.cancel():  # one that has yet to wake is not worth waiting for
+                # A helper that has yet to wake is not worth waiting for.
+                if not other.cancel():
                     other.result()
         finally:
             self._busy = False
-        return results
+        return [results[k] for k in range(len(work))]
 
     def close(self) -> None:
         """End the threads; the next `map` starts new ones."""

@@ -246,7 +246,7 @@ class GridDomain(Domain):
     def means(self, u: np.ndarray) -> np.ndarray:
         axes = tuple(range(1, u.ndim))
         sums = self.each_piece(lambda piece: piece.sum(axes, np.float64, keepdims=True), u)
-        return self.layout.sum(sum(sums)) / self.size
+        return self.layout.sum(np.asarray(sum(sums))) / self.size
 
     def describe(self) -> str:
         shape, counts, ranks = map(

@@ -96,7 +96,7 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
         PETSc.Options()["fe_ddtv_mat_partitioning_nparts"] = count
         partitioner.setFromOptions()
         del PETSc.Options()["fe_ddtv_mat_partitioning_nparts"]
-        _reset_scotch(PETSc.__file__)
+        _reset_scotch(str(PETSc.__file__))
         partitioner.apply(result)
         parts = result.getIndices().astype(int)
         for made in (result, partitioner, matrix):
