@@ -1,11 +1,12 @@
 """Drawn combinations of everything that a problem on a mesh can have, against CVXPY.
 
 ``FE_DDTV_DRAWN=400 pytest -s tests/fem/test_drawn_elements.py`` runs many more than the suite does,
-and prints how each solve ended.
+and prints how each solve ended, its energy, and CVXPY's.
 """
 
 import os
 import warnings
+from copy import copy
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
@@ -137,24 +138,32 @@ def solve(case):
     return result, nodal(result.u) - case.offset
 
 
-def stated_energy(case):
-    """Return the energy for CVXPY, and the least and the greatest value of each node."""
+def stated_energy(case, centre):
+    """Return for CVXPY a move from `centre`, the energy after it, and the bounds on the move.
+
+    The squares are expanded about `centre`, since those of outliers would drown the rest.
+    """
     import cvxpy as cp
 
-    _, stated, _ = graded(*case.space)
-    u = stated.u
+    stated = copy(graded(*case.space)[1])
+    move = cp.Variable(centre.shape)
+    u = stated.u = centre + move
     c = np.ones(u.shape) if case.data_weight is None else case.data_weight
     c = c if case.missing is None else c * ~case.missing
     known = np.nonzero(c)
+    weights = (stated.masses[:, np.newaxis] * c)[known]
     if case.fidelity is L1:
-        costs = cp.abs(u - case.f)[known]
+        energy = weights @ cp.abs(u[known] - case.f[known])
     elif case.fidelity is Poisson:
-        costs = cp.kl_div(case.f[known], u[known])
+        energy = weights @ cp.kl_div(case.f[known], u[known])
     else:
-        costs = cp.square(u - case.f)[known] / 2
-    energy = (stated.masses[:, np.newaxis] * c)[known] @ costs
-    if case.fidelity is L2 and not case.features & {"missing", "bounds", "data_weight"}:
-        energy = cp.sum_squares(stated.root @ (u - case.f)) / 2
+        if case.features & {"missing", "bounds", "data_weight"}:
+            step = cp.multiply(np.sqrt(weights), move[known])
+            rest = np.sqrt(weights) * (centre - case.f)[known]
+        else:
+            step = stated.root @ move
+            rest = stated.root @ (centre - case.f)
+        energy = cp.sum_squares(step) / 2 + cp.sum(cp.multiply(rest, step)) + np.sum(rest**2) / 2
     energy += case.weight * stated.variation()
 
     lower = np.full(u.shape, case.bounds[0] or (0.0 if case.fidelity is Poisson else -np.inf))
@@ -166,45 +175,38 @@ def stated_energy(case):
         for face, _, share, trace in stated.boundary:
             if np.all(face[:, 0] == marker - 1):
                 energy += case.weight * share * cp.norm(trace @ u - value)
-    return energy, lower, upper
+    return move, energy, lower - centre, upper - centre
 
 
-def rival_energy(u, energy, lower, upper):
+def rival_energy(move, energy, lower, upper):
     """Return the energy of CVXPY's answer made feasible, which bounds the minimum from above."""
     import cvxpy as cp
 
-    limits = [u[lower > -np.inf] >= lower[lower > -np.inf]] if (lower > -np.inf).any() else []
-    limits += [u[upper < np.inf] <= upper[upper < np.inf]] if (upper < np.inf).any() else []
-    # Huge outliers can defeat the solver, but seldom at both scales.
-    for scale in (100.0, 1 / energy.value):
-        problem = cp.Problem(cp.Minimize(scale * energy), limits)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                problem.solve(cp.CLARABEL)
-        except cp.SolverError:
-            continue
-        if u.value is not None:
-            u.value = np.clip(u.value, lower, upper)
-            return energy.value
-    pytest.skip("CVXPY finds no answer")
+    # A move of 10 spans the bulk, and by convexity shows a share of what a longer one would gain.
+    lower = np.maximum(lower, -10)
+    upper = np.minimum(upper, 10)
+    problem = cp.Problem(cp.Minimize(energy), [move >= lower, move <= upper])
+    with warnings.catch_warnings(action="ignore"):
+        # The problem is feasible, but jumps to outliers make the solver doubt that.
+        problem.solve(cp.CLARABEL, accept_unknown=True, tol_infeas_abs=0.0, tol_infeas_rel=0.0)
+    move.value = np.clip(move.value, lower, upper)
+    return energy.value
 
 
 @pytest.mark.parametrize("seed", range(CASES))
 def test_the_energy_is_that_of_the_answer_and_no_function_beats_a_gap(seed):
     case = draw(seed)
     result, answer = solve(case)
-    print(seed, *case.space, case.fidelity.__name__, *sorted(case.features), end=": ")
-    print(result.reason, result.iterations, f"{result.gap:.1e}")
-
-    energy, lower, upper = stated_energy(case)
-    u = graded(*case.space)[1].u
-    u.value = np.clip(answer, lower, upper)
-    rounding = 1e-15 * (abs(case.offset) + abs(case.f).max())
-    assert abs(u.value - answer).max() <= rounding
+    move, energy, lower, upper = stated_energy(case, answer)
+    move.value = np.clip(0.0, lower, upper)
+    rounding = 1e-15 * (abs(case.offset) + abs(answer).max())
+    assert abs(move.value).max() <= rounding
     slack = 1e-9 * energy.value + 100 * rounding
     assert abs(result.energy - energy.value) <= slack
     assert result.converged or seed >= 8
     assert result.gap <= 1e-4 or not result.converged
-    rival = rival_energy(u, energy, lower, upper)
+    rival = rival_energy(move, energy, lower, upper)
+    print(seed, *case.space, case.fidelity.__name__, *sorted(case.features), end=": ")
+    print(result.reason, result.iterations, f"{result.gap:.1e} {result.energy:.9g} {rival:.9g}")
     for record in [*result.history, result]:
         assert record.energy * (1 - record.gap) <= rival + slack + 1e-13 * record.energy
