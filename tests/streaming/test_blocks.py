@@ -294,6 +294,6 @@ def test_the_lowest_float_is_data_and_a_stall_names_its_cause():
 def test_a_constant_image_is_its_own_answer(levels, masked):
     f = np.zeros((140, 45, 1)) + levels
     image = np.ma.array(f, mask=np.zeros(f.shape, bool) | (np.arange(45) < 4 * masked)[:, None])
-    result = by_blocks(image, memory=4e5 * len(levels) * (1 + masked), channel_axis=-1)
+    result = by_blocks(image, memory=3e5 * len(levels), channel_axis=-1)
     assert result.converged and result.energy == 0
     assert np.array_equal(result.u, f)
