@@ -26,13 +26,18 @@ _HOMES = {
 _FIREDRAKE_NAMES = ["PixelMesh", "TVProblem", "TVSolver", "to_array", "to_function"]
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
 
+# The Firedrake names are left out, so that `from fe_ddtv import *` works without Firedrake.
 __all__ = sorted(_HOME_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOME_OF and name not in _FIREDRAKE_NAMES:
+    if name in _HOME_OF:
+        home = _HOME_OF[name]
+    elif name in _FIREDRAKE_NAMES:
+        home = "fem"
+    else:
         raise AttributeError(f"module 'fe_ddtv' has no attribute {name!r}")
-    return getattr(import_module(f"fe_ddtv.{_HOME_OF.get(name, 'fem')}"), name)
+    return getattr(import_module(f"fe_ddtv.{home}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,9 +1,9 @@
 """Stand-ins for other libraries' functions, so that switching is one import."""
 
 import warnings
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .arrays.call import ArrayCall
 from .domain import Grid, GridDomain
@@ -18,10 +18,12 @@ __all__ = ["denoise_tv_chambolle"]
 
 # scikit-image ends at max_num_iter silently. We warn if the answer may visibly differ.
 _VISIBLE_GAP = 1e-2
+# The iterations between two checks of the gap in `_on_sparse`.
+_CHECK_EVERY = 10
 
 
 def denoise_tv_chambolle(
-    image: Any,
+    image: ArrayLike,
     weight: float = 0.1,
     eps: float = 2.0e-4,
     max_num_iter: int = 200,
@@ -55,46 +57,63 @@ def denoise_tv_chambolle(
     """
     image = _as_float(np.asarray(image))
     out = np.empty_like(image)
-    sources, targets = (
-        x[np.newaxis] if channel_axis is None else np.moveaxis(x, channel_axis, 0)
-        for x in (image, out)
-    )
     gap = 0.0
-    for source, target in zip(sources, targets, strict=True):
+    for source, target in zip(
+        _channels(image, channel_axis), _channels(out, channel_axis), strict=True
+    ):
         channel = np.atleast_1d(source.squeeze())
-        u, reached = (_on_grid if channel.ndim <= 4 else _on_sparse)(
-            channel, weight, eps, max_num_iter
-        )
-        target[...], gap = u.reshape(target.shape), max(gap, reached)
+        solve = _on_grid if channel.ndim <= 4 else _on_sparse
+        u, reached = solve(channel, weight, eps, max_num_iter)
+        target[...] = u.reshape(target.shape)
+        gap = max(gap, reached)
     if gap > max(eps, _VISIBLE_GAP):
         message = f"the duality gap is still {gap:.1e}; raise max_num_iter above {max_num_iter}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     return out
 
 
+def _channels(image: np.ndarray, channel_axis: int | None) -> np.ndarray:
+    """Return a view with the channels on its first axis."""
+    if channel_axis is None:
+        return image[np.newaxis]
+    return np.moveaxis(image, channel_axis, 0)
+
+
 def _on_grid(f: np.ndarray, weight: float, eps: float, limit: int) -> tuple[np.ndarray, float]:
-    call = ArrayCall(f, (1.0,) * f.ndim, None, eps, None, {"ddtv_max_it": limit}, None)
+    """Denoise one channel in at most `limit` iterations, and return u and its gap."""
+    call = ArrayCall(
+        f,
+        spacing=(1.0,) * f.ndim,
+        channel_axis=None,
+        rtol=eps,
+        initial=None,
+        solver_parameters={"ddtv_max_it": limit},
+        options_prefix=None,
+    )
     call.solver.warns = False
     result = call.restore(weight, "isotropic")
     return result.u, result.gap
 
 
 def _on_sparse(f: np.ndarray, weight: float, eps: float, limit: int) -> tuple[np.ndarray, float]:
-    """Do the same with more axes than the kernels have."""
+    """Do as `_on_grid` does, for a channel with more axes than the kernels have."""
     from .domain.sparse import SparseSpace
 
-    g, ones, team = f.astype(float).reshape(1, -1), np.ones(f.size), ThreadPool()
+    g = f.astype(float).reshape(1, -1)
+    ones = np.ones(f.size)
+    team = ThreadPool()
     finite_range(GridDomain((f.size,)), g)
     space = SparseSpace(Grid(f.shape, (1.0,) * f.ndim).gradient_matrix(), ones, ones, f.ndim)
     problem = LocalProblem(
         g=g, bound=checked_weight(weight), isotropic=True, space=space, u=g.copy(), p=space.faces()
     )
-    (iteration := ChambollePock(problem, Options(prefix=None))).restart()
-    for done in range(0, limit + 10, 10):
+    iteration = ChambollePock(problem, Options(prefix=None))
+    iteration.restart()
+    for done in range(0, limit + _CHECK_EVERY, _CHECK_EVERY):
         energy, error, _ = space.measure(problem, problem.u, problem.p, None, team)
         if error <= eps * energy or done >= limit:
             break
-        iteration.advance(min(10, limit - done), team)
+        iteration.advance(min(_CHECK_EVERY, limit - done), team)
     return problem.u, error / (energy or 1.0)
 
 

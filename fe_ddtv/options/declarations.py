@@ -34,16 +34,31 @@ class Option(NamedTuple):
     """
 
     name: str
-    parse: Callable[[Any], Any]
-    default: Any
+    parse: Callable[[Any], object]
+    default: object
     help: str
 
 
+def _counts_or_labels(value: object) -> object:
+    """Parse numbers of subdomains, and let a Firedrake Function of labels through."""
+    return value if hasattr(value, "function_space") else counts(value)
+
+
 flag_file_or_callable = or_callable(flag_or_file)
-# The types that take bounds.
+# The types of TAO and SNES that take bounds.
 _tao_type = choice(
-    *("bqnls", "blmvm", "bncg", "tron", "gpcg", "bntr", "bqpip"),
-    *("bnls", "bntl", "bqnkls", "bqnktr", "bqnktl"),
+    "bqnls",
+    "blmvm",
+    "bncg",
+    "tron",
+    "gpcg",
+    "bntr",
+    "bqpip",
+    "bnls",
+    "bntl",
+    "bqnkls",
+    "bqnktr",
+    "bqnktl",
 )
 _snes_type = choice("vinewtonrsls", "vinewtonssls")
 OPTIONS = {
@@ -52,7 +67,7 @@ OPTIONS = {
         Option("type", name_or_class, "auto", "the method, or package.Class"),
         Option(
             "subdomains",
-            lambda value: value if hasattr(value, "function_space") else counts(value),
+            _counts_or_labels,
             None,
             "subdomains per axis (4,4), in total (16), or as a DG0 Function of labels; "
             "by default each is about 256 pixels wide",

@@ -39,7 +39,10 @@ def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
             key = word
             ours.append(word)
             continue
-        (ours if key and not word.startswith("--") and _takes(key, word) else rest).append(word)
+        if key is not None and not word.startswith("--") and _takes(key, word):
+            ours.append(word)
+        else:
+            rest.append(word)
         key = None
     return ours, rest
 
@@ -51,28 +54,38 @@ def _takes(key: str, word: str) -> bool:
         is_flag = option.parse in (flag, flag_or_file, flag_file_or_callable)
     else:
         is_flag = bool(re.search(r"(^-help|citations|options_left|view|monitor\w*|reason)$", key))
-    return not is_flag or bool(re.fullmatch(r"(?i)true|false|yes|no|on|off|0|1|(ascii)?:.*", word))
+    if not is_flag:
+        return True
+    return re.fullmatch(r"(?i)true|false|yes|no|on|off|0|1|(ascii)?:.*", word) is not None
 
 
 def _words() -> Iterator[str]:
-    """Yield the PETSc-style words of the command line, which is not looked at until then."""
+    """Yield the PETSc-style words of the command line, which is read only when they are needed."""
     arguments = _arguments.get()
-    yield from split_arguments(sys.argv[1:])[0] if arguments is None else arguments
+    if arguments is None:
+        arguments, _ = split_arguments(sys.argv[1:])
+    yield from arguments
 
 
-def _from_command_line(words: Iterable[str]) -> dict[str, str | None]:
+def _from_command_line(words: Sequence[str]) -> dict[str, str | None]:
     """Return the options of the command line and the environment."""
     if _arguments.get() is None and (PETSc := running_petsc()) is not None:
         return {key: value or None for key, value in PETSc.Options().getAll().items()}
-    return parse_arguments([*shlex.split(os.environ.get("PETSC_OPTIONS", "")), "--", *words])
+    environment = os.environ.get("PETSC_OPTIONS", "")
+    if not environment and not words:
+        return {}
+    return parse_arguments([*shlex.split(environment), "--", *words])
 
 
-def _flattened(parameters: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _flattened(parameters: Mapping[str, object], prefix: str = "") -> dict[str, object]:
+    """Join the keys of nested dictionaries with underscores, as Firedrake does."""
+    flat: dict[str, object] = {}
     for key, value in parameters.items():
         name = f"{prefix}{key}"
-        nested = isinstance(value, Mapping)
-        flat |= _flattened(value, name.removesuffix("_") + "_") if nested else {name: value}
+        if isinstance(value, Mapping):
+            flat |= _flattened(value, name.removesuffix("_") + "_")
+        else:
+            flat[name] = value
     return flat
 
 
@@ -98,12 +111,12 @@ class Options:
     keywords
         Options that came as keyword arguments, and replace those in `parameters`.
     declared_by
-        Returns the options that are declared by the classes that some options choose.
+        Takes the given keys and values, and returns the options of the classes that they choose.
 
     Attributes
     ----------
     declared
-        The built-in options and those.
+        The built-in options, and the options from `declared_by`.
     callbacks
         The functions given for ``ddtv_monitor``, which a flag on the command line leaves in force.
     flags
@@ -116,35 +129,50 @@ class Options:
 
     def __init__(
         self,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
         prefix: str | None = "",
-        keywords: Mapping[str, Any] | None = None,
-        declared_by: Callable[[Mapping[str, Any]], Iterable[Option]] = lambda given: (),
+        keywords: Mapping[str, object] | None = None,
+        declared_by: Callable[[Mapping[str, object]], Iterable[Option]] = lambda given: (),
     ) -> None:
         if parameters is not None and not isinstance(parameters, Mapping):
             raise TypeError(f"solver_parameters must be a dict, not {type(parameters).__name__}")
         self.prefix = f"{prefix.removesuffix('_')}_" if prefix else ""
         given = _flattened(parameters or {}) | dict(keywords or {})
-        self.callbacks = [given.pop("ddtv_monitor")] if callable(given.get("ddtv_monitor")) else []
-        # PETSc starts only once, so it gets the command line even from a solver without a prefix.
-        words: Any = _words() if prefix is None else list(_words())
-        found = {} if prefix is None else _from_command_line(words)
+        self.callbacks: list[Callable[..., object]] = []
+        monitor = given.get("ddtv_monitor")
+        if callable(monitor):
+            self.callbacks.append(monitor)
+            del given["ddtv_monitor"]
+
+        if prefix is None:
+            found = {}
+            # PETSc starts only once, so even a solver without a prefix gives it the command line.
+            self.petsc = PetscOptions(None, _words())
+        else:
+            words = list(_words())
+            found = _from_command_line(words)
+            self.petsc = PetscOptions(self.prefix, words)
+        weakref.finalize(self, self.petsc.release, True)
         self.flags = {key: value for key, value in found.items() if "ddtv_" not in key}
         start = f"{self.prefix}ddtv_"
-        self._typed = {key for key in found if key.startswith(start)}
-        typed = {key.removeprefix(self.prefix): found[key] for key in self._typed}
-        # The options of a class that the command line replaces stay known, and only go unused.
-        own = [*(declared_by(given) if typed else ()), *declared_by(given := given | typed)]
+        self._command_line_keys = {key for key in found if key.startswith(start)}
+
+        own: list[Option] = []
+        if self._command_line_keys:
+            # The options of a class that the command line replaces stay known, and only go unused.
+            own += declared_by(given)
+            given |= {key.removeprefix(self.prefix): found[key] for key in self._command_line_keys}
+        own += declared_by(given)
         self.declared = OPTIONS | {option.name: _checked(option) for option in own}
-        self._given: dict[str, Any] = {}
-        self._defaults: dict[str, Any] = {}
-        self.consulted: dict[str, Any] = {}
-        self.petsc = PetscOptions(None if prefix is None else self.prefix, words)
-        weakref.finalize(self, self.petsc.release, True)
+
+        self._given: dict[str, object] = {}
+        self._defaults: dict[str, object] = {}
+        self.consulted: dict[str, object] = {}
         for key, value in given.items():
             self._take(key, value)
 
-    def _take(self, key: str, value: Any) -> None:
+    def _take(self, key: str, value: object) -> None:
+        """Parse one of our options, or keep one of PETSc's, or refuse the key."""
         option = self.declared.get(key.removeprefix("ddtv_")) if key.startswith("ddtv_") else None
         try:
             if option is not None:
@@ -161,34 +189,45 @@ class Options:
     def __getitem__(self, name: str) -> Any:
         return self.get(name, None)
 
-    def get(self, name: str, default: Any) -> Any:
+    def get(self, name: str, default: object) -> Any:
         """Return an option's value, or `default` if it is left to the method."""
-        value = self._given.get(name, self._defaults.get(name, self.declared[name].default))
-        self.consulted[name] = value = default if value is None else value
+        if name in self._given:
+            value = self._given[name]
+        else:
+            value = self._defaults.get(name, self.declared[name].default)
+        if value is None:
+            value = default
+        self.consulted[name] = value
         return value
 
-    def set_default(self, name: str, value: Any) -> Any:
+    def set_default(self, name: str, value: object) -> Any:
         """Replace an option's declared default, and return the option's value."""
         self._defaults[name] = value
         return self[name]
 
     @contextmanager
-    def replaced(self, **values: Any) -> Iterator[None]:
+    def replaced(self, **values: object) -> Iterator[None]:
         """Give some options other values within the block; `monitor` also mutes the callbacks."""
-        given, callbacks, consulted = self._given, self.callbacks, dict(self.consulted)
-        self._given, self.callbacks = given | values, [] if "monitor" in values else callbacks
+        given = self._given
+        callbacks = self.callbacks
+        consulted = {name: value for name, value in self.consulted.items() if name in values}
+        self._given = given | values
+        if "monitor" in values:
+            self.callbacks = []
         try:
             yield
         finally:
-            self._given, self.callbacks = given, callbacks
-            self.consulted = {k: v for k, v in self.consulted.items() if k not in values}
-            self.consulted |= {k: v for k, v in consulted.items() if k in values}
+            self._given = given
+            self.callbacks = callbacks
+            # The temporary values must not appear in -ddtv_view, or count as a use of the user's.
+            others = {name: value for name, value in self.consulted.items() if name not in values}
+            self.consulted = others | consulted
 
     @property
     def are_usual(self) -> bool:
-        """Whether they ask for nothing but the default method, a gap and a number of threads."""
-        own = {k for k, v in self._given.items() if (k, v) != ("type", "auto")}
-        return own <= {"rtol", "threads"} and not self.callbacks
+        """Whether the options set nothing but the default method, a gap and a number of threads."""
+        changed = {name for name, value in self._given.items() if (name, value) != ("type", "auto")}
+        return changed <= {"rtol", "threads"} and not self.callbacks
 
     @property
     def stops_on_gap(self) -> bool:
@@ -206,6 +245,7 @@ class Options:
 
     def mark_used(self) -> None:
         """Tell PETSc which options have been looked up, for ``-options_left``."""
-        if (PETSc := running_petsc()) is not None:
-            for key in self._typed & {f"{self.prefix}ddtv_{name}" for name in self.consulted}:
+        if self._command_line_keys and (PETSc := running_petsc()) is not None:
+            used = {f"{self.prefix}ddtv_{name}" for name in self.consulted}
+            for key in self._command_line_keys & used:
                 PETSc.Options().hasName(key)
