@@ -5,34 +5,48 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple, NoReturn
 
 from .. import __version__
 from ..options.options import split_arguments
 
+
+class _Command(NamedTuple):
+    purpose: str
+    examples: list[str]
+
+
 _COMMANDS = {
-    "denoise": (
+    "denoise": _Command(
         "remove noise",
-        "denoise noisy.png clean.png",
-        "denoise scan.nii.gz clean.nii.gz --weight 0.05 --plot report.png",
-        "denoise huge.zarr clean.zarr --memory 2G",
-        "denoise specks.tif clean.tif --fidelity l1",
-        "denoise photos/*.jpg cleaned/ --tv isotropic",
+        [
+            "denoise noisy.png clean.png",
+            "denoise scan.nii.gz clean.nii.gz --weight 0.05 --plot report.png",
+            "denoise huge.zarr clean.zarr --memory 2G",
+            "denoise specks.tif clean.tif --fidelity l1",
+            "denoise photos/*.jpg cleaned/ --tv isotropic",
+        ],
     ),
-    "inpaint": (
+    "inpaint": _Command(
         "fill in missing cells",
-        "inpaint scratched.png whole.png --mask scratches.png",
-        "inpaint holes.npy whole.npy",
+        [
+            "inpaint scratched.png whole.png --mask scratches.png",
+            "inpaint holes.npy whole.npy",
+        ],
     ),
-    "deblur": (
+    "deblur": _Command(
         "undo a known blur",
-        "deblur blurred.png sharp.png --kernel gaussian:1.5",
-        "deblur stack.tif sharp.tif --kernel psf.tif --weight 0.002",
+        [
+            "deblur blurred.png sharp.png --kernel gaussian:1.5",
+            "deblur stack.tif sharp.tif --kernel psf.tif --weight 0.002",
+        ],
     ),
-    "segment": (
+    "segment": _Command(
         "split an image into two regions",
-        "segment cells.tif mask.png",
-        "segment cells.tif mask.png --means 0.2,0.7 --weight 0.05",
+        [
+            "segment cells.tif mask.png",
+            "segment cells.tif mask.png --means 0.2,0.7 --weight 0.05",
+        ],
     ),
 }
 _CLOSING = """
@@ -40,6 +54,11 @@ Solver options have one dash, as in PETSc: -ddtv_type fista, -ddtv_monitor. -hel
 Values (weight, sigma, bounds, means) count 8- and 16-bit samples from 0 to 1.
 
 exit status: 0 done, 1 failed, 2 bad input, 3 written but not converged"""
+# The words with one dash and no underscore that are not a flag with a dash forgotten.
+_PLAIN_PETSC_OPTIONS = ("-help", "-info", "-citations", "-inf", "-nan")
+# The flags that take no value, and the flags that take several numbers.
+_SWITCHES = ("--help", "--version", "--overwrite", "--json", "--no-memory-check")
+_LISTS = ("--bounds=", "--means=", "--spacing=", "--axes=")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -64,7 +83,11 @@ def _weight(text: str) -> float | Path | str:
     return text if text == "auto" else _number_or_file(text)
 
 
-def _numbers(wanted: str, valid: Callable[[list[float]], bool]) -> Callable[[str], tuple]:
+def _numbers(
+    wanted: str, valid: Callable[[list[float]], bool]
+) -> Callable[[str], tuple[float, ...]]:
+    """Return a parser of numbers between commas. `wanted` describes the `valid` lists."""
+
     def parse(text: str) -> tuple[float, ...]:
         try:
             values = [float(word) for word in text.split(",")]
@@ -160,7 +183,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fe-ddtv",
         description="Total-variation restoration of images and volumes, with a proven accuracy.",
-        epilog=_examples([lines[1] for lines in _COMMANDS.values()])
+        epilog=_examples([command.examples[0] for command in _COMMANDS.values()])
         + "  mpiexec -n 8 fe-ddtv denoise big.zarr clean.zarr --weight 0.1\n"
         + _CLOSING,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -168,7 +191,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"fe-ddtv {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (purpose, *examples) in _COMMANDS.items():
+    for name, (purpose, examples) in _COMMANDS.items():
         command = commands.add_parser(
             name,
             help=purpose,
@@ -193,26 +216,31 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         # PETSc takes any name, so a forgotten dash would pass unnoticed.
         if re.fullmatch(r"-[A-Za-z][A-Za-z-]+(=.*)?", key) and key not in _PLAIN_PETSC_OPTIONS:
             raise ValueError(f"unknown option {key}; flags have two dashes, as in -{key}")
-    if "-help" in solver and len([word for word in ours if not word.startswith("-")]) < 3:
+    names = [word for word in ours if not word.startswith("-")]
+    flags = [word for word in ours if word.startswith("-")]
+    # With a command, an input and an output, -help is left to the solver.
+    if "-help" in solver and len(names) < 3:
         from ..solver.listing import help_text
 
         print(help_text(), end="\n\n")
-        ours.append("--help")
+        flags.append("--help")
 
-    # Files may stand between flags, which argparse allows only without subcommands.
-    parser = build_parser()
-    files = [word for word in ours if not word.startswith("-")] + words[end + 1 :]
-    flags = [word for word in ours if word.startswith("-")]
-    if not files and not flags:
-        flags = ["--help"]
-    arguments = parser.parse_args([*files[:1], *flags, *["--"] * (len(files) > 1), *files[1:]])
+    arguments = build_parser().parse_args(_flags_first(names + words[end + 1 :], flags))
     arguments.solver = solver
     return arguments
 
 
-_PLAIN_PETSC_OPTIONS = ("-help", "-info", "-citations", "-inf", "-nan")
-_SWITCHES = ("--help", "--version", "--overwrite", "--json", "--no-memory-check")
-_LISTS = ("--bounds=", "--means=", "--spacing=", "--axes=")
+def _flags_first(names: list[str], flags: list[str]) -> list[str]:
+    """Return the command, its flags and then its files. `names` has the command and the files.
+
+    Files may stand between flags, which argparse allows only without subcommands.
+    """
+    if not names:
+        return flags or ["--help"]
+    command, *files = names
+    if not files:
+        return [command, *flags]
+    return [command, *flags, "--", *files]
 
 
 def _with_values_attached(words: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ import sys
 import time
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from ..result import Record
 
@@ -33,7 +33,8 @@ class Console:
     """
 
     def __init__(self, prints: bool, as_json: bool = False) -> None:
-        self.prints, self._as_json = prints, as_json
+        self.prints = prints
+        self._as_json = as_json
         self._warnings: list[str] = []
         self._drawn = 0.0  # when the bar was last drawn, or 0 if it is not on the screen
 
@@ -50,7 +51,7 @@ class Console:
         if not self._as_json:
             self._print(COMPILING, sys.stderr)
 
-    def show_warning(self, message: Warning | str, *where: Any, **more: Any) -> None:
+    def show_warning(self, message: Warning | str, *where: object, **more: object) -> None:
         """Stand in for `warnings.showwarning`."""
         if (text := _one_line(str(message))) not in self._warnings:
             self._warnings.append(text)
@@ -61,7 +62,8 @@ class Console:
         message = _one_line(message)
         self._print(f"fe-ddtv: error: {message}", sys.stderr)
         if self._as_json:
-            self._print_json({"input": source and str(source), "error": message, "status": status})
+            name = None if source is None else str(source)
+            self._print_json({"input": name, "error": message, "status": status})
         self._warnings = []
 
     def summary(self, facts: dict[str, Any]) -> None:
@@ -69,38 +71,15 @@ class Console:
         if self._as_json:
             self._print_json(facts | {"warnings": self._warnings})
         else:
-            weight = facts["weight"]
-            parts = [
-                f"weight {weight:.4g}" if isinstance(weight, float) else f"weight {weight}",
-                f"gap {facts['gap']:.1e}",
-                f"{facts['iterations']} iterations",
-                f"{facts['time']:.2f} s",
-            ]
-            if "rounded_gap" in facts:
-                parts.append(f"gap {facts['rounded_gap']:.1e} after rounding to {facts['dtype']}")
-            if "noise" in facts:
-                parts.append(_noise(**facts["noise"]))
-            if facts["frames"] > 1:
-                parts.append(f"{facts['frames']} frames")
-            if len(facts["spacing"]) == 3:  # a folder of photographs would pass unnoticed
-                parts.append("as a volume")
-            if set(facts["spacing"]) != {1}:
-                parts.append("spacing " + ":".join(f"{step:.4g}" for step in facts["spacing"]))
-            if "means" in facts:
-                colours = [c if isinstance(c, list) else [c] for c in facts["means"]]
-                means = ("/".join(f"{value:.4g}" for value in colour) for colour in colours)
-                parts.append("means " + " and ".join(means))
-            if not facts["converged"]:
-                parts.append(f"not converged ({facts['reason']})")
-            self._print(f"{facts['output']}: {', '.join(parts)}", sys.stdout)
+            self._print(_summary_line(facts), sys.stdout)
         self._warnings = []
 
-    def _print_json(self, facts: dict[str, Any]) -> None:
+    def _print_json(self, facts: dict[str, object]) -> None:
         # JSON has no infinity.
         unbounded = [k for k, v in facts.items() if isinstance(v, float) and not math.isfinite(v)]
         self._print(json.dumps(facts | dict.fromkeys(unbounded)), sys.stdout)
 
-    def _print(self, line: str, stream: Any) -> None:
+    def _print(self, line: str, stream: TextIO) -> None:
         if self._drawn:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._drawn = 0
@@ -114,18 +93,23 @@ class Bar:
     """The monitor that draws the progress of one solve, towards a gap of `target`."""
 
     def __init__(self, console: Console, name: str, target: float) -> None:
-        self.console, self.name, self.target = console, name, max(target, 1e-16)
-        self._first = self._gap = math.inf
+        self.console = console
+        self.name = name
+        self.target = max(target, 1e-16)
+        self._first_gap = math.inf
+        self._gap = math.inf
+        # When the present sweep began, if the solve goes by blocks.
         self._began: float | None = None
 
     def __call__(self, record: Record) -> None:
         """Show how much of the way the gap has gone, in digits."""
-        self._gap = gap = record.gap
-        if record.iteration == 0 or not 0 < self._first < math.inf:
-            self._first = gap
-        done = float(gap <= self.target)
-        if self.target < gap < self._first < math.inf:
-            done = math.log(self._first / gap) / math.log(self._first / self.target)
+        gap = record.gap
+        self._gap = gap
+        if record.iteration == 0 or not 0 < self._first_gap < math.inf:
+            self._first_gap = gap
+        done = 1.0 if gap <= self.target else 0.0
+        if self.target < gap < self._first_gap < math.inf:
+            done = math.log(self._first_gap / gap) / math.log(self._first_gap / self.target)
         if self._began is None:
             self.console.draw(done, f"gap {gap:.1e}  iteration {record.iteration}  {self.name}")
 
@@ -137,16 +121,48 @@ class Bar:
         if done:
             left = round((time.monotonic() - self._began) * (total / done - 1))
             parts.append(f"{timedelta(seconds=left)} left")
-        parts += [f"gap {self._gap:.1e}"] * (sweep > 1)
+        if sweep > 1:
+            parts.append(f"gap {self._gap:.1e}")
         self.console.draw(done / total, "  ".join([*parts, self.name]))
+
+
+def _summary_line(facts: dict[str, Any]) -> str:
+    """Return the facts of a finished job in words."""
+    weight = facts["weight"]
+    parts = [
+        f"weight {weight:.4g}" if isinstance(weight, float) else f"weight {weight}",
+        f"gap {facts['gap']:.1e}",
+        f"{facts['iterations']} iterations",
+        f"{facts['time']:.2f} s",
+    ]
+    if "rounded_gap" in facts:
+        parts.append(f"gap {facts['rounded_gap']:.1e} after rounding to {facts['dtype']}")
+    if "noise" in facts:
+        parts.append(_noise(**facts["noise"]))
+    if facts["frames"] > 1:
+        parts.append(f"{facts['frames']} frames")
+    if len(facts["spacing"]) == 3:  # a folder of photographs would pass unnoticed
+        parts.append("as a volume")
+    if set(facts["spacing"]) != {1}:
+        parts.append("spacing " + ":".join(f"{step:.4g}" for step in facts["spacing"]))
+    if "means" in facts:
+        colours = [c if isinstance(c, list) else [c] for c in facts["means"]]
+        means = ("/".join(f"{value:.4g}" for value in colour) for colour in colours)
+        parts.append("means " + " and ".join(means))
+    if not facts["converged"]:
+        parts.append(f"not converged ({facts['reason']})")
+    return f"{facts['output']}: {', '.join(parts)}"
 
 
 def _noise(sigma: list[float], correlated: bool, varying: bool) -> str:
     if not any(sigma):
         return "no noise found"
-    levels = "/".join(f"{level:.2g}" for level in sigma[:4]) + "/..." * (len(sigma) > 4)
+    levels = "/".join(f"{level:.2g}" for level in sigma[:4])
+    if len(sigma) > 4:
+        levels += "/..."
     kind = "correlated" if correlated else "white"
-    return f"{kind} noise of {levels}" + " that varies with brightness" * varying
+    text = f"{kind} noise of {levels}"
+    return f"{text} that varies with brightness" if varying else text
 
 
 def _one_line(message: str) -> str:

@@ -1,8 +1,11 @@
 """The figure of ``--plot``: input, result, residual and convergence."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +14,10 @@ from ..io.output import Output
 from ..io.picture import require
 from ..io.staging import check_destination, commit, scratch
 from ..result import Record
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from numpy.typing import ArrayLike
 
 _SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
 _PIXELS = 1024  # along a side; a larger image is sampled
@@ -33,20 +40,20 @@ def check(path: Path, overwrite: bool) -> None:
     check_destination(path, overwrite)
 
 
-def panels(field: Field, output: Output, means: Sequence[Any] | None) -> Panels:
+def panels(field: Field, output: Output, means: Sequence[ArrayLike] | None) -> Panels:
     """Cut out what is shown: of a volume, the middle slice."""
-    stride = -(-max(field.grid) // _PIXELS) if len(field.grid) > 1 else 1
+    stride = math.ceil(max(field.grid) / _PIXELS) if len(field.grid) > 1 else 1
     cut = [slice(0, n, stride) for n in field.grid]
-    steps, caption = list(field.spacing), ""
     letters = [field.picture.axes[axis] for axis in field.space]
-    # Time and depth come before the plane, whatever the file's order.
-    across = tuple(
-        sorted(range(len(cut)), key=lambda a: letters[a] not in "TZ")[: max(len(cut) - 2, 0)]
-    )
+    # All axes but two are cut across. Time and depth go first, whatever the file's order.
+    ranked = sorted(range(len(cut)), key=lambda axis: letters[axis] not in "TZ")
+    across = tuple(ranked[:-2])
+    caption = ""
     for axis in across:
         middle = field.grid[axis] // 2
-        cut[axis], caption = slice(middle, middle + 1), f", slice {middle}"
-    steps = [step for axis, step in enumerate(steps) if axis not in across]
+        cut[axis] = slice(middle, middle + 1)
+        caption = f", slice {middle}"
+    steps = [step for axis, step in enumerate(field.spacing) if axis not in across]
     before = field.cells(tuple(cut), holes=True)
     if means is not None:
         after = np.where(output.section(tuple(cut))[..., None] > 0.5, means[1], means[0])
@@ -65,37 +72,58 @@ def draw(
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(16, 4.2), layout="constrained")
-    *pictures, convergence = figure.subplots(1, 4)
-    residual = shown.before - shown.after
-    # One grey scale for both pictures, which a few hot pixels of the input do not stretch.
-    known = np.append(shown.before, shown.after)
-    dark, bright = np.nanpercentile(np.where(np.isfinite(known), known, np.nan), [0.5, 99.5])
-    low, high = min(dark, np.nanmin(shown.after)), max(bright, np.nanmax(shown.after))
-    high = high if high > low else low + 1
-    titles = (f"input{shown.caption}", "result", "input − result")
-    for axes, title, values in zip(pictures, titles, (*shown[:2], residual), strict=True):
-        axes.set_title(title)
-        if values.ndim == 2:
-            axes.plot(values, linewidth=0.8)
-            continue
-        axes.set_axis_off()
-        if values is residual:
-            mean = values.mean(axis=-1)
-            limit = np.abs(mean[np.isfinite(mean)]).max(initial=0) or 1
-            image = axes.imshow(mean, "RdBu_r", vmin=-limit, vmax=limit, aspect=shown.aspect)
-            figure.colorbar(image, ax=axes, shrink=0.8)
-        elif values.shape[-1] == 3:
-            colours = np.nan_to_num((values - low) / (high - low)).clip(0, 1)
-            axes.imshow(colours, aspect=shown.aspect)
-        else:
-            axes.imshow(values.mean(axis=-1), "gray", vmin=low, vmax=high, aspect=shown.aspect)
-
-    bounded = [record for record in history if 0 < record.gap < np.inf]
-    convergence.semilogy([r.iteration for r in bounded], [r.gap for r in bounded], ".-")
-    if target > 0:
-        convergence.axhline(target, color="gray", linestyle="--", label="tolerance")
-        convergence.legend()
-    convergence.set(title="convergence", xlabel="iteration", ylabel="duality gap")
+    before, after, residual, convergence = figure.subplots(1, 4)
+    before.set_title(f"input{shown.caption}")
+    after.set_title("result")
+    residual.set_title("input − result")
+    difference = shown.before - shown.after
+    if difference.ndim == 2:  # a signal and its channels
+        before.plot(shown.before, linewidth=0.8)
+        after.plot(shown.after, linewidth=0.8)
+        residual.plot(difference, linewidth=0.8)
+    else:
+        low, high = _grey_scale(shown)
+        _draw_picture(before, shown.before, low, high, shown.aspect)
+        _draw_picture(after, shown.after, low, high, shown.aspect)
+        _draw_residual(residual, difference, shown.aspect)
+    _draw_convergence(convergence, history, target)
     with scratch(path) as staged:
         figure.savefig(staged, dpi=110)
         commit(staged, path, overwrite)
+
+
+def _grey_scale(shown: Panels) -> tuple[float, float]:
+    """Return black and white for both pictures. A few hot pixels of the input do not count."""
+    values = np.append(shown.before, shown.after)
+    dark, bright = np.nanpercentile(np.where(np.isfinite(values), values, np.nan), [0.5, 99.5])
+    low = min(dark, np.nanmin(shown.after))
+    high = max(bright, np.nanmax(shown.after))
+    return low, high if high > low else low + 1
+
+
+def _draw_picture(axes: Axes, values: np.ndarray, low: float, high: float, aspect: float) -> None:
+    axes.set_axis_off()
+    if values.shape[-1] == 3:
+        colours = np.nan_to_num((values - low) / (high - low)).clip(0, 1)
+        axes.imshow(colours, aspect=aspect)
+    else:
+        axes.imshow(values.mean(axis=-1), "gray", vmin=low, vmax=high, aspect=aspect)
+
+
+def _draw_residual(axes: Axes, values: np.ndarray, aspect: float) -> None:
+    axes.set_axis_off()
+    mean = values.mean(axis=-1)
+    limit = np.abs(mean[np.isfinite(mean)]).max(initial=0) or 1
+    image = axes.imshow(mean, "RdBu_r", vmin=-limit, vmax=limit, aspect=aspect)
+    axes.figure.colorbar(image, ax=axes, shrink=0.8)
+
+
+def _draw_convergence(axes: Axes, history: Sequence[Record], target: float) -> None:
+    bounded = [record for record in history if 0 < record.gap < np.inf]
+    axes.semilogy(
+        [record.iteration for record in bounded], [record.gap for record in bounded], ".-"
+    )
+    if target > 0:
+        axes.axhline(target, color="gray", linestyle="--", label="tolerance")
+        axes.legend()
+    axes.set(title="convergence", xlabel="iteration", ylabel="duality gap")

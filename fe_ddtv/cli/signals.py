@@ -43,6 +43,7 @@ def stop_cleanly() -> Iterator[None]:
 
 
 def _watch(receiver: socket.socket, numbers: list[int]) -> None:
+    """Wait for one of these signals and end the process, or return when a zero byte arrives."""
     while number := receiver.recv(1)[0]:
         if number not in numbers:
             continue
@@ -50,6 +51,7 @@ def _watch(receiver: socket.socket, numbers: list[int]) -> None:
         if abandon := getattr(sys.modules.get("fe_ddtv.io.staging"), "abandon", None):
             abandon()
         if all(os.environ.get(name, "0") == "0" for name in ("PMIX_RANK", "PMI_RANK")):
+            erase_bar = b"\r\x1b[K" if os.isatty(2) else b""
             with suppress(OSError):
-                os.write(2, b"\r\x1b[K" * os.isatty(2) + b"fe-ddtv: interrupted\n")
+                os.write(2, erase_bar + b"fe-ddtv: interrupted\n")
         os._exit(128 + number)

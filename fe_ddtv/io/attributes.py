@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,20 @@ _LETTERS = {
     **dict.fromkeys(["position", "positions", "p", "r", "scene", "series"], "R"),
     "time": "T",
 }
+# netCDF's attributes for the value that means no data, and for the range and scale of the samples.
+_NODATA = ("_FillValue", "missing_value")
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+_SCALING = ("scale_factor", "add_offset")
 
 
-def axes_named(names: Sequence[Any] | None, ndim: int) -> str:
+class Calibration(NamedTuple):
+    """A picture's `spacing` and `unit`. Both are None if the file does not say."""
+
+    spacing: tuple[float | None, ...] | None = None
+    unit: str | None = None
+
+
+def axes_named(names: Sequence[object] | None, ndim: int) -> str:
     """Return our letters for the names of dimensions."""
     if names is None or len(names) != ndim:
         return "?" * ndim
@@ -29,8 +40,8 @@ def names_of(picture: Picture) -> list[str | None] | None:
     return names if any(names) else None
 
 
-def read_spacing(attributes: Mapping[str, Any], axes: str) -> dict[str, Any]:
-    """Return a picture's `spacing` and `unit`, from ``element_size_um`` or ``spacing``."""
+def read_spacing(attributes: Mapping[str, Any], axes: str) -> Calibration:
+    """Return the size of a cell, from ``element_size_um`` or ``spacing``."""
     for key, unit in (("element_size_um", "µm"), ("spacing", None)):
         given = np.ravel(attributes.get(key, []))
         if given.dtype.kind not in "iuf" or not given.size:
@@ -40,11 +51,11 @@ def read_spacing(attributes: Mapping[str, Any], axes: str) -> dict[str, Any]:
         steps = dict(zip(space[::-1], given[::-1].tolist(), strict=False))
         if len(given) >= len(space):
             spacing = tuple(steps.get(axis) for axis in range(len(axes)))
-            return {"spacing": spacing, "unit": unit}
-    return {}
+            return Calibration(spacing, unit)
+    return Calibration()
 
 
-def spacing_attributes(picture: Picture) -> dict[str, Any]:
+def spacing_attributes(picture: Picture) -> dict[str, object]:
     """Return the attributes that `read_spacing` reads."""
     space = [axis for axis in picture.axes if axis in "ZYX"]
     steps = [picture.step(axis) for axis in space]
@@ -57,39 +68,46 @@ def spacing_attributes(picture: Picture) -> dict[str, Any]:
     return {"spacing": filled}
 
 
-_NODATA = ("_FillValue", "missing_value")
-
-
-def read_nodata(attributes: Mapping[str, Any], dtype: np.dtype) -> tuple[Any, ...]:
+def read_nodata(attributes: Mapping[str, Any], dtype: np.dtype) -> tuple[np.generic, ...]:
     """Return a picture's `nodata`, by the conventions of netCDF."""
-    values = [attributes[key] for key in _NODATA if attributes.get(key) is not None]
-    # In Zarr 3, xarray spells a float by its bytes.
-    packed = [isinstance(value, str) and value.endswith("=") for value in values]
-    values = [
-        np.frombuffer(base64.b64decode(value), "<f8") if is_packed else value
-        for value, is_packed in zip(values, packed, strict=True)
-    ]
-    return tuple(sample for value in values for sample in representable(value, dtype))
+    samples: list[np.generic] = []
+    for key in _NODATA:
+        value = attributes.get(key)
+        # In Zarr 3, xarray spells a float by its bytes.
+        if isinstance(value, str) and value.endswith("="):
+            value = np.frombuffer(base64.b64decode(value), "<f8")
+        if value is not None:
+            samples += representable(value, dtype)
+    return tuple(samples)
 
 
-def written_attributes(picture: Picture) -> dict[str, Any]:
-    """Return the array's attributes: those it inherits, or else those that describe it."""
-    if "attributes" not in picture.native:
-        nodata = {"missing_value": picture.nodata[0].item()} if picture.nodata else {}
-        return spacing_attributes(picture) | nodata
-    attributes, native = dict(picture.native["attributes"]), picture.native
-    stale = [] if picture.nodata else [*_NODATA]
-    if native.get("labels") or picture.encoding != native["encoding"]:
-        stale += ["valid_range", "valid_min", "valid_max", "actual_range"]
-        if native.get("labels"):
-            stale += ["scale_factor", "add_offset"]
-        elif "scale_factor" in attributes or "add_offset" in attributes:
+def written_attributes(picture: Picture) -> dict[str, object]:
+    """Return the attributes that an array inherits, or else attributes that describe it."""
+    native = picture.native
+    if "attributes" not in native:
+        described = spacing_attributes(picture)
+        if picture.nodata:
+            described["missing_value"] = picture.nodata[0].item()
+        return described
+    attributes = dict(native["attributes"])
+    stale: list[str] = []
+    if not picture.nodata:
+        stale += _NODATA
+    if native.get("labels"):
+        stale += _RANGES + _SCALING
+    elif picture.encoding != native["encoding"]:
+        stale += _RANGES
+        if any(key in attributes for key in _SCALING):
             ratio = native["encoding"].white / picture.encoding.white
             attributes["scale_factor"] = attributes.get("scale_factor", 1.0) * ratio
     return {key: value for key, value in attributes.items() if key not in stale}
 
 
-def named_attributes(groups: Mapping[str, Any], attributes: Mapping[str, Any]) -> tuple[str, ...]:
-    """Return the name for `Picture.inherited`, unless they only say what any output knows."""
+def named_attributes(
+    groups: Mapping[str, object], attributes: Mapping[str, object]
+) -> tuple[str, ...]:
+    """Return `Picture.inherited`, which is empty if the attributes say only what we read."""
     known = {"element_size_um", "spacing", "_ARRAY_DIMENSIONS", *_NODATA}
-    return ("the attributes",) * bool(set(attributes) - known or any(groups.values()))
+    if set(attributes) - known or any(groups.values()):
+        return ("the attributes",)
+    return ()

@@ -7,7 +7,6 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from .picture import Index, block_shape
 
 # The bytes that are read at once if only some of them are wanted.
 _BUFFER = 2**22
+# A read of fewer bytes takes hardly less time than a read of this many.
+_SHORT_READ = 2**14
 
 
 @dataclass(frozen=True)
@@ -32,8 +33,10 @@ class Contiguous:
     dtype: np.dtype
     fortran: bool = False
 
-    def _open(self, mode: str) -> Any:
-        return open(self.path, mode, closefd=not isinstance(self.path, int))
+    @property
+    def _owns_file(self) -> bool:
+        """Whether a file that is opened on `path` may be closed. A descriptor is the caller's."""
+        return not isinstance(self.path, int)
 
     def _transposed(self) -> Contiguous:
         return replace(self, shape=self.shape[::-1], fortran=False)
@@ -48,24 +51,35 @@ class Contiguous:
         return zip(np.ndindex(places.shape), places.ravel().tolist(), strict=True)
 
     def _last_cut(self, shape: tuple[int, ...]) -> int:
+        """Return the last axis along which a block of this shape is shorter than the array."""
         return max((a for a, n in enumerate(self.shape) if shape[a] < n), default=0)
+
+    def _read_axis(self, shape: tuple[int, ...], spans: list[int]) -> int:
+        """Return the first of the axes that each read covers, for a block of the given shape.
+
+        Many short reads take longer than a single read that includes the samples between them.
+        """
+        split = self._last_cut(shape)
+        while split > 0:
+            nbytes = self.dtype.itemsize * math.prod(self.shape[split:])
+            if nbytes >= _SHORT_READ or spans[split - 1] * nbytes > _BUFFER:
+                break
+            split -= 1
+        return split
 
     def __getitem__(self, index: Index) -> np.ndarray:
         if self.fortran:
             return self._transposed()[index[::-1]].T
         block = np.empty(block_shape(index, self.shape), self.dtype)
-        spans = [
-            len(range(*part.indices(n)[:2])) for n, part in zip(self.shape, index, strict=True)
-        ]
-        split = self._last_cut(block.shape)
-        # Many short reads take longer than one that includes the samples between them.
-        while split and block.itemsize * math.prod(self.shape[split:]) < 2**14:
-            if block.itemsize * spans[split - 1] * math.prod(self.shape[split:]) > _BUFFER:
-                break
-            split -= 1
+        # The block's extent along each axis, with the samples that its steps skip.
+        spans = []
+        for n, part in zip(self.shape, index, strict=True):
+            start, stop, _ = part.indices(n)
+            spans.append(max(stop - start, 0))
+        split = self._read_axis(block.shape, spans)
         shape = (spans[split], *self.shape[split + 1 :])
         buffer = None if shape == block.shape[split:] else np.empty(shape, self.dtype)
-        with self._open("rb") as file:
+        with open(self.path, "rb", closefd=self._owns_file) as file:
             for run, place in self._runs(index, split):
                 target = block[run] if buffer is None else buffer
                 file.seek(place)
@@ -77,11 +91,12 @@ class Contiguous:
 
     def __setitem__(self, index: Index, block: np.ndarray) -> None:
         if self.fortran:
-            return self._transposed().__setitem__(index[::-1], block.T)
-        with self._open("r+b") as file:
+            self._transposed()[index[::-1]] = block.T
+            return
+        with open(self.path, "r+b", closefd=self._owns_file) as file:
             for run, place in self._runs(index, self._last_cut(block.shape)):
                 values = np.ascontiguousarray(block[run], self.dtype)
-                # Rows are often short, and one call for each takes less than half the time.
+                # Rows are often short, and pwrite takes less than half the time of seek and write.
                 done = os.pwrite(file.fileno(), values.data, place) if os.name == "posix" else 0
                 if done < values.nbytes:
                     file.seek(place + done)

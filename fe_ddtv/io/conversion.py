@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,11 +12,15 @@ from .picture import FRAMES, Encoding, FileError, Picture, note, representable, 
 
 _INSTEAD = "write a .tif or .npy file instead"
 
+#: For each axis of the output, the input picture's axis, or None for a new axis of length 1.
+Order = list[int | None]
+_Item = TypeVar("_Item")
+
 
 def plan(
     field: Field, path: Path, format: str, dtype: str | None, labels: bool, folder: bool
-) -> tuple[Picture, list[int | None]]:
-    """Return the header of the output, and for each of its axes the picture's axis, if any.
+) -> tuple[Picture, Order]:
+    """Return the header of the output, and the `Order` of its axes.
 
     What the format would make wrong is refused, and what it would lose is noted.
 
@@ -31,7 +35,8 @@ def plan(
     folder
         Whether to write a file for each slice.
     """
-    source, kind = field.picture, FORMATS[format]
+    source = field.picture
+    kind = FORMATS[format]
     if format == "dicom" or path.suffix.lower() in (".nhdr", ".mhd"):
         raise FileError(f"{path} is of a kind that is only read; write .nrrd, .mha or .nii instead")
     target = replace(source, path=path, format=format, slices=source.slices if folder else ())
@@ -57,24 +62,34 @@ def plan(
     nodata = representable(target.nodata, target.encoding.dtype) if "nodata" in kind.keeps else ()
     if len(nodata) < len(target.nodata):
         lost.append(f"the no-data value {target.nodata[0]:g}")
-    if lost:
-        note(f"{kind.title} cannot hold {' or '.join(lost)} of {source.path}")
-    if dropped := source.lost + (() if target.native else source.inherited):
-        note(f"{path} will lack {' and '.join(dropped)} of {source.path}")
     target = replace(target, nodata=nodata)
-    if format == "jpeg":
-        note(f"JPEG is lossy: {path} will hold only an approximation of the result")
+    _note_losses(source, target, lost)
     return target, order
 
 
+def _note_losses(source: Picture, target: Picture, lost: list[str]) -> None:
+    """Tell the user what the output will lack. `lost` names what its format cannot hold."""
+    if lost:
+        note(f"{FORMATS[target.format].title} cannot hold {' or '.join(lost)} of {source.path}")
+    dropped = source.lost
+    if not target.native:
+        dropped += source.inherited
+    if dropped:
+        note(f"{target.path} will lack {' and '.join(dropped)} of {source.path}")
+    if target.format == "jpeg":
+        note(f"JPEG is lossy: {target.path} will hold only an approximation of the result")
+
+
 def _without_extras(target: Picture, field: Field, kind: Format) -> tuple[Picture, list[str]]:
-    """Return the header without what the format cannot hold, and the names of that."""
+    """Return the header without what the format cannot hold, and the names of what is lost."""
     lost = []
-    ordinary = target.alpha == "straight" or target.format == "tiff"
     if target.alpha == "premultiplied" and target.format == "png":
         raise FileError(f"PNG cannot hold premultiplied alpha; {_INSTEAD}")
-    if target.alpha == "unknown" and not ordinary or target.alpha and "alpha" not in kind.keeps:
-        lost.append("the extra sample of unknown meaning" if target.alpha == "unknown" else "alpha")
+    if target.alpha == "unknown" and target.format != "tiff":
+        lost.append("the extra sample of unknown meaning")
+        target = replace(target, alpha=None)
+    elif target.alpha and "alpha" not in kind.keeps:
+        lost.append("alpha")
         target = replace(target, alpha=None)
     if target.profile and "profile" not in kind.keeps:
         lost.append("the colour profile")
@@ -89,67 +104,119 @@ def _without_extras(target: Picture, field: Field, kind: Format) -> tuple[Pictur
     return target, lost
 
 
-def _arranged(
-    target: Picture, field: Field, kind: Format, labels: bool
-) -> tuple[Picture, list[int | None]]:
+def _arranged(target: Picture, field: Field, kind: Format, labels: bool) -> tuple[Picture, Order]:
     """Keep the axes within a family of formats; else put them as the new format expects."""
     source = field.picture
-    lengths = dict(enumerate(source.shape))
+    lengths = list(source.shape)
     channel = None if field.channel_axis is None else field.kept[field.channel_axis]
     if source.alpha:
         samples = source.axes.index("S")
-        lengths[samples] -= not target.alpha
-        if channel is None and target.alpha:
+        if not target.alpha:
+            lengths[samples] -= 1
+        elif channel is None:
             channel = samples
-    arrays = kind.blockwise and FORMATS[source.format].blockwise
-    same = arrays or (target.format == source.format and len(source.shape) > 1)
-    # ITK knows time only as a fourth axis.
-    same &= not (kind.module_name == "itk" and field.frames and "Z" not in source.axes)
 
-    order: list[int | None]
-    if same and not (labels and channel is not None):
-        order = [a for a, letter in enumerate(source.axes) if letter != "S" or lengths[a] > 1]
-        axes = "".join(source.axes[axis] for axis in order if axis is not None)
-        unnamed = target.format != source.format and "?" in axes
-        if unnamed and len(order) == field.ndim and len(field.space) < 4:
-            letters = iter("ZYX"[-len(field.space) :])
-            axes = "".join("C" if axis == channel else next(letters) for axis in order)
+    same_family = _same_family(target, field, kind)
+    # A segmentation has no channels.
+    if same_family and not (labels and channel is not None):
+        order, axes = _own_axes(target, field, lengths, channel)
     else:
-        if same and source.format != "nifti":
-            plain = source.format == "tiff" and not {"ome", "imagej"} & set(source.native)
-            target = target if plain else replace(target, native={})
-        order = [axis for axis in field.space if axis != channel]
-        if source.origin is not None and "affine" in kind.keeps:
-            # NIfTI has x first, and the others last.
-            order = [source.axes.index(letter) for letter in "ZYX" if letter in source.axes]
-            order = order[::-1] if target.format == "nifti" else order
-        if len(order) == 1 and (kind.channels or target.format == "tiff"):
-            order.insert(0, None)
-        if field.frames and kind.module_name == "itk":  # time is the fourth axis
-            order = [None] * (3 - len(order)) + order
-        axes = "TZYX"[-len(order) :]
+        if same_family and _native_describes_axes(source):
+            target = replace(target, native={})
+        order, axes = _spatial_axes(target, field, kind, channel)
         if channel is not None and not labels:
-            before = sum(axis < channel for axis in field.space)
-            planes = target.format == "tiff" and before <= len(field.space) - 2
-            stays = source.axes[channel] != "S" and (planes or kind.blockwise)
-            at = before if stays else len(order)
-            order.insert(at, channel)
-            axes = axes[:at] + ("C" if stays else "S") + axes[at:]
-            if not stays and not target.colour and lengths[channel] == 3:
-                target = replace(target, colour="rgb")
+            at = _place_of_planes(target, field, kind, channel)
+            if at is not None:
+                order.insert(at, channel)
+                axes = axes[:at] + "C" + axes[at:]
+            else:
+                order.append(channel)
+                axes += "S"
+                if not target.colour and lengths[channel] == 3:
+                    target = replace(target, colour="rgb")
+        # NIfTI has frames after space, and the other formats have them first.
         at = len(axes.strip("SC")) if target.format == "nifti" else 0
         order[at:at] = field.frames
         axes = axes[:at] + "".join(_frame_letters(source, field.frames)) + axes[at:]
-    per_axis: tuple[Any, ...] = (source.spacing, source.directions)
-    spacing, directions = (
-        values and tuple(None if a is None else values[a] for a in order) for values in per_axis
+
+    target = replace(
+        target,
+        shape=tuple(1 if axis is None else lengths[axis] for axis in order),
+        axes=axes,
+        spacing=None if source.spacing is None else _reordered(source.spacing, order),
+        directions=_reordered(source.directions, order),
     )
-    shape = tuple(1 if axis is None else lengths[axis] for axis in order)
-    return replace(target, shape=shape, axes=axes, spacing=spacing, directions=directions), order
+    return target, order
+
+
+def _same_family(target: Picture, field: Field, kind: Format) -> bool:
+    """Tell whether the output's format can have its axes in the order of the input's."""
+    source = field.picture
+    # ITK knows time only as a fourth axis.
+    if kind.module_name == "itk" and field.frames and "Z" not in source.axes:
+        return False
+    if kind.blockwise and FORMATS[source.format].blockwise:
+        return True
+    return target.format == source.format and len(source.shape) > 1
+
+
+def _native_describes_axes(source: Picture) -> bool:
+    """Tell whether a picture's `native` metadata would be wrong for an output with other axes."""
+    if source.format == "tiff":
+        return "ome" in source.native or "imagej" in source.native
+    return source.format != "nifti"
+
+
+def _own_axes(
+    target: Picture, field: Field, lengths: list[int], channel: int | None
+) -> tuple[Order, str]:
+    """Return the input's axes and their letters. A new format gets letters for unnamed axes."""
+    source = field.picture
+    kept = [axis for axis, letter in enumerate(source.axes) if letter != "S" or lengths[axis] > 1]
+    axes = "".join(source.axes[axis] for axis in kept)
+    unnamed = target.format != source.format and "?" in axes
+    if unnamed and len(kept) == field.ndim and len(field.space) < 4:
+        letters = iter("ZYX"[-len(field.space) :])
+        axes = "".join("C" if axis == channel else next(letters) for axis in kept)
+    return list(kept), axes
+
+
+def _spatial_axes(
+    target: Picture, field: Field, kind: Format, channel: int | None
+) -> tuple[Order, str]:
+    """Return the spatial axes in the order that the output's format expects, and their letters."""
+    source = field.picture
+    order: Order = [axis for axis in field.space if axis != channel]
+    if source.origin is not None and "affine" in kind.keeps:
+        # NIfTI has x first, and the other formats have it last.
+        order = [source.axes.index(letter) for letter in "ZYX" if letter in source.axes]
+        if target.format == "nifti":
+            order.reverse()
+    if len(order) == 1 and (kind.channels or target.format == "tiff"):  # a picture of one row
+        order.insert(0, None)
+    if field.frames and kind.module_name == "itk":  # time is the fourth axis
+        order = [None] * (3 - len(order)) + order
+    return order, "TZYX"[-len(order) :]
+
+
+def _place_of_planes(target: Picture, field: Field, kind: Format, channel: int) -> int | None:
+    """Return where channels stand among the spatial axes, or None if they become pixel samples."""
+    if field.picture.axes[channel] == "S":
+        return None
+    before = sum(axis < channel for axis in field.space)
+    fills_pages = target.format == "tiff" and before <= len(field.space) - 2
+    return before if fills_pages or kind.blockwise else None
+
+
+def _reordered(per_axis: tuple[_Item, ...], order: Order) -> tuple[_Item | None, ...]:
+    """Return the input's spacing or directions for the output's axes."""
+    if not per_axis:
+        return ()
+    return tuple(None if axis is None else per_axis[axis] for axis in order)
 
 
 def _frame_letters(source: Picture, frames: list[int]) -> list[str]:
-    """Return the frames' own letters, or for those that ``--axes`` has made, new ones."""
+    """Return the frames' own letters, or new letters for frames that ``--axes`` has made."""
     spare = (letter for letter in FRAMES if letter not in source.axes)
     return [source.axes[a] if source.axes[a] in FRAMES else next(spare) for a in frames]
 
@@ -164,12 +231,15 @@ def _check_flat(target: Picture, kind: Format) -> None:
         if "cmyk" not in kind.keeps or target.shape[-1] != 4:
             raise FileError(f"{kind.title} cannot hold these CMYK colours; {_INSTEAD}")
         return
-    channels = target.shape[-1] - bool(target.alpha) if "S" in target.axes else 1
+    channels = 1
+    if "S" in target.axes:
+        channels = target.shape[-1] - 1 if target.alpha else target.shape[-1]
     if channels not in kind.channels:
         raise FileError(f"{kind.title} cannot hold {channels} channels; {_INSTEAD}")
 
 
 def _encoding(target: Picture, field: Field, kind: Format, dtype: str | None) -> Encoding:
+    """Return how the output stores its values. `dtype` is the type that the user asked for."""
     source = field.picture
     encoding = source.encoding
     if dtype and kind.dtypes and dtype not in kind.dtypes:
@@ -182,12 +252,9 @@ def _encoding(target: Picture, field: Field, kind: Format, dtype: str | None) ->
     stored = encoding.dtype
     forced = False
     if dtype is None:
-        bits_fit = stored.kind != "b" or "S" not in target.axes or kind.blockwise
-        if (not kind.dtypes or stored.name in kind.dtypes) and bits_fit:
-            dtype = stored.name
-        else:
-            dtype = "uint8" if stored.itemsize == 1 else kind.dtypes[-1]
-            forced = stored.kind != "b"
+        dtype = _nearest_dtype(stored, target, kind)
+        # Bytes hold all that bits do, so that change needs no note.
+        forced = dtype != stored.name and stored.kind != "b"
     result = Encoding.usual(stored if kind.blockwise and dtype == stored.name else dtype)
 
     if result.dtype.kind in "iu" and stored.kind in "iu":
@@ -206,6 +273,15 @@ def _encoding(target: Picture, field: Field, kind: Format, dtype: str | None) ->
     return result
 
 
+def _nearest_dtype(stored: np.dtype, target: Picture, kind: Format) -> str:
+    """Return the name of the input's sample type, or of its stand-in if the format lacks it."""
+    # A picture of one bit a sample has only one sample in each pixel.
+    bits_fit = stored.kind != "b" or "S" not in target.axes or kind.blockwise
+    if bits_fit and (not kind.dtypes or stored.name in kind.dtypes):
+        return stored.name
+    return "uint8" if stored.itemsize == 1 else kind.dtypes[-1]
+
+
 def _check_range(field: Field, result: Encoding, kind: Format, noisy: bool) -> None:
     """Refuse data that clipping would destroy. Noise may take floats somewhat beyond 0 to 1."""
     encoding = field.picture.encoding
@@ -215,12 +291,13 @@ def _check_range(field: Field, result: Encoding, kind: Format, noisy: bool) -> N
     samples = samples[np.isfinite(samples) & ~field.picture.is_nodata(samples)]
     if not samples.size:
         return
-    ends = np.sort(encoding.decode(np.array([samples.min(), samples.max()])))
-    top = result.limits[1] / result.white
+    low, high = np.sort(encoding.decode(np.array([samples.min(), samples.max()])))
+    _, greatest = result.limits
+    top = greatest / result.white
     margin = 2 * top if noisy else 0
-    if ends[0] < -margin or ends[1] > top + margin:
+    if low < -margin or high > top + margin:
         scale = 1 if noisy else encoding.white
         raise FileError(
-            f"{field.picture.path} has values from {ends[0] * scale:g} to {ends[1] * scale:g}, "
+            f"{field.picture.path} has values from {low * scale:g} to {high * scale:g}, "
             f"and {kind.title} can hold only 0 to {top * scale:g}; {_INSTEAD}"
         )

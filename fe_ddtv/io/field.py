@@ -5,12 +5,22 @@ import re
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..arrays.checks import checked_axes
-from .picture import FRAMES, FileError, Index, Picture, block_shape, full_index, reading, size
+from .picture import (
+    FRAMES,
+    Encoding,
+    FileError,
+    Index,
+    Key,
+    Picture,
+    block_shape,
+    full_index,
+    reading,
+    size,
+)
 
 # From this many samples on, 8- and 16-bit files are solved in float32, to halve the memory.
 _LARGE = 2**26
@@ -38,6 +48,8 @@ class Field:
         For each axis of the field, the axis of the picture.
     frames, at
         The picture's axes whose entries are solved one by one, and this field's index along them.
+    space, grid
+        The picture's axes that are space, and their lengths.
     channel_axis, spacing
         As the library takes them. The finest spacing is 1.
     """
@@ -56,27 +68,13 @@ class Field:
             lengths[picture.axes.index("S")] -= 1
         self._lengths = lengths
         self.kept = _kept_axes(lengths, picture.axes)
-        channel = None if channel_axis is None else self._given_channels(channel_axis)
-        self.frames = self._frame_axes(channel, channel_axis is not None)
-        letters = "".join(picture.axes[axis] for axis in self.kept)
-        if axes is not None:
-            if channel_axis is None:
-                channel = next((a for a in self.kept[::-1] if picture.axes[a] in "SC"), None)
-            space = checked_axes(
-                [*map(int, axes)], None if channel_axis is None else channel, len(lengths)
-            )
-            channel, channel_axis = None if channel in space else channel, "given"
-            self.frames = [axis for axis in self.kept if axis not in (*space, channel)]
-            if set(self.kept) <= {*self.frames, channel}:
-                raise self._ambiguous("needs a spatial axis longer than 1")
-        elif couples and channel_axis is None and re.sub("[ZYX?]", "", letters) == "T":
-            channel = self.frames.pop() if len(letters) == 4 else None
+        self.frames, channel = self._frames_and_channel(channel_axis, couples, axes)
         self.kept = [axis for axis in self.kept if axis not in self.frames]
         self.at = dict.fromkeys(self.frames, 0)
         self.shape = tuple(lengths[axis] for axis in self.kept)
         self.ndim = len(self.shape)
-        self.chunks = picture.chunks and tuple(picture.chunks[axis] for axis in self.kept)
-        if channel_axis is None and channel is None:
+        self.chunks = tuple(picture.chunks[axis] for axis in self.kept) if picture.chunks else None
+        if channel is None and channel_axis is None and axes is None:
             channel = self._declared_channels()
         self.channel_axis = self.kept.index(channel) if channel in self.kept else None
         self.space = [axis for axis in self.kept if axis != channel]
@@ -84,25 +82,24 @@ class Field:
         if len(self.space) > 3 and axes is None:
             raise self._ambiguous("has more than three spatial axes")
         self.spacing = self._spacing(spacing)
-
-        stored = picture.encoding.dtype
-        if stored.kind != "f" and stored.itemsize <= 2 and math.prod(self.shape) >= _LARGE:
-            self.dtype: np.dtype = np.dtype(np.float32)
-        else:
-            self.dtype = stored if picture.encoding.is_usual else np.dtype(np.float64)
+        self.dtype = _value_dtype(picture.encoding, math.prod(self.shape))
 
     def each_frame(self) -> list["Field"]:
         """Return the field of each frame."""
         fields = []
         for index in np.ndindex(*(self._lengths[axis] for axis in self.frames)):
-            fields.append(copy(self))
-            fields[-1].at = dict(zip(self.frames, index, strict=True))
+            frame = copy(self)
+            frame.at = dict(zip(self.frames, index, strict=True))
+            fields.append(frame)
         return fields
 
-    def __getitem__(self, key: Any) -> np.ndarray:
-        samples, picture = self.samples(key), self.picture
-        values, encoding = samples, picture.encoding
-        if not (encoding.is_usual and self.dtype == encoding.dtype):
+    def __getitem__(self, key: Key) -> np.ndarray:
+        picture = self.picture
+        encoding = picture.encoding
+        samples = self.samples(key)
+        if encoding.is_usual and self.dtype == encoding.dtype:
+            values = samples
+        else:
             values = encoding.decode(samples, self.dtype)
         if not picture.nodata and picture.valid is None:
             return values
@@ -113,33 +110,67 @@ class Field:
             mask |= ~valid.reshape(mask.shape)
         return np.ma.array(values, mask=mask)
 
-    def samples(self, key: Any) -> np.ndarray:
+    def samples(self, key: Key) -> np.ndarray:
         """Return a block as it is stored."""
         index = full_index(key, self.shape)
         return self.picture.read(self._stored(index)).reshape(block_shape(index, self.shape))
 
-    def cells(self, key: Any, holes: bool = False) -> np.ndarray:
+    def cells(self, key: Key, holes: bool = False) -> np.ndarray:
         """Return a block of the grid, channels last; with `holes`, NaN for no data."""
-        index, channel = list(full_index(key, self.grid)), self.channel_axis
+        index = list(full_index(key, self.grid))
+        channel = self.channel_axis
         if channel is not None:
             index.insert(channel, slice(None))
-        values = self.picture.encoding.decode(samples := self.samples(tuple(index)))
+        samples = self.samples(tuple(index))
+        values = self.picture.encoding.decode(samples)
         if holes:
             values[self.picture.is_nodata(samples)] = np.nan
         return values[..., None] if channel is None else np.moveaxis(values, channel, -1)
 
     def _stored(self, index: Index) -> Index:
+        """Return the picture's block for a block of this field."""
         given = dict(zip(self.kept, index, strict=True))
         given |= {axis: slice(k, k + 1) for axis, k in self.at.items()}
         return tuple(given.get(axis, slice(0, 1)) for axis in range(len(self._lengths)))
 
+    def _frames_and_channel(
+        self, channel_axis: int | str | None, couples: bool, axes: Sequence[float] | None
+    ) -> tuple[list[int], int | None]:
+        """Return the picture's axes of frames, and its channel axis if the arguments fix it."""
+        told = channel_axis is not None
+        channel = None if channel_axis is None else self._given_channels(channel_axis)
+        if axes is not None:
+            return self._beside_space([int(axis) for axis in axes], channel, told)
+        frames = self._frame_axes(channel, told)
+        letters = "".join(self.picture.axes[axis] for axis in self.kept)
+        volumes_over_time = len(letters) == 4 and re.sub("[ZYX?]", "", letters) == "T"
+        if couples and not told and volumes_over_time:
+            channel = frames.pop()
+        return frames, channel
+
+    def _beside_space(
+        self, axes: list[int], channel: int | None, told: bool
+    ) -> tuple[list[int], int | None]:
+        """Return the axes of frames and the channel axis, where the user has named the space."""
+        space = checked_axes(axes, channel, len(self._lengths))
+        if not told:
+            declared = [axis for axis in self.kept if self.picture.axes[axis] in "SC"]
+            if declared and declared[-1] not in space:
+                channel = declared[-1]
+        if not any(axis in space for axis in self.kept):
+            raise self._ambiguous("needs a spatial axis longer than 1")
+        frames = [axis for axis in self.kept if axis not in space and axis != channel]
+        return frames, channel
+
     def _frame_axes(self, channel: int | None, told: bool) -> list[int]:
         """Return the axes of `FRAMES`. If the user has `told` the channels, time may be space."""
-        letters, others = self.picture.axes, [axis for axis in self.kept if axis != channel]
+        letters = self.picture.axes
+        others = [axis for axis in self.kept if axis != channel]
         frames = [axis for axis in others if letters[axis] in FRAMES]
         positions = [axis for axis in frames if letters[axis] != "T"]
-        fits = told and len(others) - len(positions) <= 3
-        return positions if fits or frames == others else frames
+        time_fits_in_space = told and len(others) - len(positions) <= 3
+        no_space_left = frames == others
+        return positions if time_fits_in_space or no_space_left else frames
 
     def _declared_channels(self) -> int | None:
         """Return the channel axis according to the file, or refuse to guess."""
@@ -148,7 +179,8 @@ class Field:
         if len(channels) > 1:
             raise self._ambiguous("has two kinds of channels", *channels)
         if not channels and self.ndim == 3 and "?" in letters.values():
-            first, last = self.kept[0], self.kept[-1]
+            first = self.kept[0]
+            last = self.kept[-1]
             if letters[last] == "?" and 2 <= self.shape[-1] <= 4:
                 raise self._ambiguous("may be a volume or a colour image", last)
             if letters[first] == "?" and self.shape[0] == 3:
@@ -166,10 +198,12 @@ class Field:
         return axis % ndim
 
     def _ambiguous(self, problem: str, *candidates: int) -> FileError:
+        """Return an error that advises a flag. The `candidates` are axes that may hold channels."""
         picture = self.picture
         axes = f", axes {picture.axes}" if picture.axes.strip("?") else ""
         declared = [axis for axis in self.kept if picture.axes[axis] in "SC"]
-        number = (declared or candidates)[-1] if declared or candidates else "N"
+        likely = declared or list(candidates)
+        number = likely[-1] if likely else "N"
         advice = f"give --channel-axis {number} if that axis holds channels"
         if len(self.kept) <= 3:
             advice += ", or --channel-axis none if all axes are space"
@@ -194,6 +228,14 @@ class Field:
         return tuple(round(step / min(given), 6) for step in given)
 
 
+def _value_dtype(encoding: Encoding, count: int) -> np.dtype:
+    """Return the type in which the solver gets a field of `count` samples."""
+    stored = encoding.dtype
+    if stored.kind != "f" and stored.itemsize <= 2 and count >= _LARGE:
+        return np.dtype(np.float32)
+    return stored if encoding.is_usual else np.dtype(np.float64)
+
+
 def _kept_axes(lengths: Sequence[int], letters: str) -> list[int]:
     """Return all axes but those of length 1; a plane stays a plane even if it is one row."""
     kept = list(range(len(lengths)))
@@ -206,12 +248,14 @@ def _kept_axes(lengths: Sequence[int], letters: str) -> list[int]:
 class Companion:
     """A mask or a weight for each cell of an image, read block by block like the image itself.
 
-    It has one frame for all of the image's, or one for each.
+    The file has a single frame that serves all frames of the image, or a frame for each.
     """
 
     def __init__(self, picture: Picture, image: Field, flag: str, mask: bool = False) -> None:
-        self._field, self._mask = plain_field(like_frames(picture, image), image), mask
-        self.shape, self.ndim = image.grid, len(image.grid)
+        self._field = plain_field(like_frames(picture, image), image)
+        self._mask = mask
+        self.shape = image.grid
+        self.ndim = len(image.grid)
         self.dtype = np.dtype(bool if mask else np.float64)
         if self._field.grid != image.grid:
             raise FileError(
@@ -219,7 +263,7 @@ class Companion:
                 f"but {image.picture.path} is {size(image.grid)}"
             )
 
-    def __getitem__(self, key: Any) -> np.ndarray:
+    def __getitem__(self, key: Key) -> np.ndarray:
         if not self._mask:
             return grey_values(self._field, key)
         values = self._field.cells(key)
@@ -241,8 +285,8 @@ def like_frames(picture: Picture, image: Field) -> Picture:
 def matching_frame(field: Field, image: Field) -> Field:
     """Return the frame of `field` that goes with the image's."""
     if field.frames:
-        counts = [[f.picture.shape[axis] for axis in f.frames] for f in (field, image)]
-        if counts[0] != counts[1]:
+        counts = [field.picture.shape[axis] for axis in field.frames]
+        if counts != [image.picture.shape[axis] for axis in image.frames]:
             raise FileError(f"{field.picture.path} has other frames than {image.picture.path}")
         field.at = dict(zip(field.frames, image.at.values(), strict=True))
     return field
@@ -255,7 +299,7 @@ def plain_field(picture: Picture, image: Field | None = None) -> Field:
     return field if image is None else matching_frame(field, image)
 
 
-def grey_values(field: Field, key: Any = ...) -> np.ndarray:
+def grey_values(field: Field, key: Key = ...) -> np.ndarray:
     """Return one value for each cell of a block. Programs often save grey as equal colours."""
     values = field.cells(key)
     if values.shape[-1] > 1 and np.ptp(values, axis=-1).any():

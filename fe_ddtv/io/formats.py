@@ -6,9 +6,16 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import NamedTuple
 
 from .picture import CONVERT, FileError, Picture, reading, require, size
+
+
+class Library(NamedTuple):
+    """An optional library, and the extra of fe_ddtv that installs it."""
+
+    module: str
+    extra: str
 
 
 @dataclass(frozen=True)
@@ -21,12 +28,18 @@ class Format:
 
     Attributes
     ----------
+    title, module_name
+        Its name in messages, and the module of this package that handles it.
+    suffixes, magic
+        How the names of its files end, and how their content starts.
     dtypes
         The sample types it holds, the most precise last; empty if it holds all.
     channels
         The numbers of channels it holds, without alpha; empty if any. Such a format is 2D.
     keeps
         Which of alpha, profile, exif, spacing, affine, nodata and cmyk it holds.
+    needs
+        The optional library that its module imports.
     """
 
     title: str
@@ -37,88 +50,117 @@ class Format:
     channels: tuple[int, ...] = ()
     keeps: str = ""
     blockwise: bool = False
-    needs: tuple[str, str] | None = None
+    needs: Library | None = None
 
     def module(self) -> ModuleType:
         """Import the code for this format, and only for this one."""
         if self.needs:
-            require(*self.needs)
+            require(self.needs.module, self.needs.extra)
         return importlib.import_module(f"{__package__}.{self.module_name}")
 
 
 _INTEGERS = tuple(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", ""))
 
-_ITK: dict[str, Any] = {
-    "dtypes": (*_INTEGERS, "float32", "float64"),
-    "keeps": "alpha spacing cmyk affine",
-    "needs": ("SimpleITK", "itk"),
-}
-_MRC: dict[str, Any] = _ITK | {"dtypes": ("uint8", "int16", "uint16", "float32")}
+_NUMBERS = (*_INTEGERS, "float32", "float64")
+
+
+def _itk_format(
+    title: str,
+    suffixes: tuple[str, ...],
+    magic: tuple[bytes, ...] = (),
+    dtypes: tuple[str, ...] = _NUMBERS,
+) -> Format:
+    """Return a format that SimpleITK handles."""
+    return Format(
+        title,
+        "itk",
+        suffixes,
+        magic,
+        dtypes,
+        keeps="alpha spacing cmyk affine",
+        needs=Library("SimpleITK", extra="itk"),
+    )
+
 
 FORMATS = {
     "png": Format(
         "PNG",
         "raster",
-        (".png",),
-        (b"\x89PNG",),
-        ("bool", "uint8", "uint16"),
-        (1, 3),
-        "alpha profile spacing exif",
+        suffixes=(".png",),
+        magic=(b"\x89PNG",),
+        dtypes=("bool", "uint8", "uint16"),
+        channels=(1, 3),
+        keeps="alpha profile spacing exif",
     ),
     "jpeg": Format(
         "JPEG",
         "raster",
-        (".jpg", ".jpeg"),
-        (b"\xff\xd8\xff",),
-        ("uint8",),
-        (1, 3),
-        "profile spacing cmyk exif",
+        suffixes=(".jpg", ".jpeg"),
+        magic=(b"\xff\xd8\xff",),
+        dtypes=("uint8",),
+        channels=(1, 3),
+        keeps="profile spacing cmyk exif",
     ),
-    "bmp": Format("BMP", "raster", (".bmp",), (b"BM",), ("bool", "uint8"), (1, 3), "spacing"),
+    "bmp": Format(
+        "BMP",
+        "raster",
+        suffixes=(".bmp",),
+        magic=(b"BM",),
+        dtypes=("bool", "uint8"),
+        channels=(1, 3),
+        keeps="spacing",
+    ),
     "pnm": Format(
         "PNM",
         "pnm",
-        (".pnm", ".pbm", ".pgm", ".ppm"),
-        tuple(b"P%d" % kind for kind in range(1, 7)),
-        ("bool", "uint8", "uint16"),
-        (1, 3),
+        suffixes=(".pnm", ".pbm", ".pgm", ".ppm"),
+        magic=tuple(b"P%d" % kind for kind in range(1, 7)),
+        dtypes=("bool", "uint8", "uint16"),
+        channels=(1, 3),
     ),
     "tiff": Format(
         "TIFF",
         "tiff",
-        (".ome.tif", ".ome.tiff", ".tif", ".tiff", ".btf"),
-        (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+        suffixes=(".ome.tif", ".ome.tiff", ".tif", ".tiff", ".btf"),
+        magic=(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
         keeps="alpha profile spacing cmyk nodata exif",
     ),
     "nifti": Format(
         "NIfTI",
         "nifti",
-        (".nii", ".nii.gz"),
-        dtypes=(*_INTEGERS, "float32", "float64"),
+        suffixes=(".nii", ".nii.gz"),
+        dtypes=_NUMBERS,
         keeps="alpha spacing cmyk affine",
-        needs=("nibabel", "nifti"),
+        needs=Library("nibabel", extra="nifti"),
     ),
-    "nrrd": Format("NRRD", "itk", (".nrrd", ".nhdr"), (b"NRRD",), **_ITK),
-    "mha": Format("MetaImage", "itk", (".mha", ".mhd"), (b"ObjectType", b"NDims"), **_ITK),
-    "mrc": Format("MRC", "itk", (".mrc", ".rec"), **_MRC),
-    "dicom": Format("DICOM", "itk", (".dcm", ".dicom", ".ima"), **_ITK),
-    "npy": Format(".npy", "npy", (".npy",), (b"\x93NUMPY",), keeps="alpha cmyk", blockwise=True),
+    "nrrd": _itk_format("NRRD", (".nrrd", ".nhdr"), magic=(b"NRRD",)),
+    "mha": _itk_format("MetaImage", (".mha", ".mhd"), magic=(b"ObjectType", b"NDims")),
+    "mrc": _itk_format("MRC", (".mrc", ".rec"), dtypes=("uint8", "int16", "uint16", "float32")),
+    "dicom": _itk_format("DICOM", (".dcm", ".dicom", ".ima")),
+    "npy": Format(
+        ".npy",
+        "npy",
+        suffixes=(".npy",),
+        magic=(b"\x93NUMPY",),
+        keeps="alpha cmyk",
+        blockwise=True,
+    ),
     "hdf5": Format(
         "HDF5",
         "hdf5",
-        (".h5", ".hdf5"),
-        (b"\x89HDF",),
+        suffixes=(".h5", ".hdf5"),
+        magic=(b"\x89HDF",),
         keeps="alpha spacing cmyk nodata",
         blockwise=True,
-        needs=("h5py", "hdf5"),
+        needs=Library("h5py", extra="hdf5"),
     ),
     "zarr": Format(
         "Zarr",
         "zarr",
-        (".zarr",),
+        suffixes=(".zarr",),
         keeps="alpha spacing cmyk nodata",
         blockwise=True,
-        needs=("zarr", "zarr"),
+        needs=Library("zarr", extra="zarr"),
     ),
 }
 TITLES = ", ".join(kind.title for kind in FORMATS.values())
@@ -146,9 +188,13 @@ def open_single(path: Path, dataset: str | None) -> Picture:
         Which image to take from a file that holds several.
     """
     with reading(path):
-        kind = FORMATS[format := _recognise(path)]
-        more = [format] if kind.module_name == "itk" else []
-        picture: Picture = kind.module().open_file(path, dataset, *more)
+        format = _recognise(path)
+        kind = FORMATS[format]
+        picture: Picture
+        if kind.module_name == "itk":  # ITK has to be told which of its readers to use
+            picture = kind.module().open_file(path, dataset, format)
+        else:
+            picture = kind.module().open_file(path, dataset)
     if picture.encoding.dtype.kind not in "biuf":
         raise FileError(f"{path} holds {picture.encoding.dtype} values, not real numbers")
     if not picture.shape or math.prod(picture.shape) <= 0:
@@ -163,6 +209,7 @@ def is_dicom(path: Path) -> bool:
 
 
 def _recognise(path: Path) -> str:
+    """Return the key of a file's format, or say what else the file seems to be."""
     if path.is_dir():
         return "zarr" if is_zarr(path) else "dicom"
     if path.exists() and not path.is_file():

@@ -3,7 +3,7 @@
 import io
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
@@ -19,13 +19,16 @@ from .attributes import (
 from .contiguous import Contiguous
 from .picture import Encoding, FileError, Index, Picture, choose, listed
 
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
+
 
 def open_file(path: Path, dataset: str | None) -> Picture:
     """Read the header."""
     with h5py.File(path, "r", locking=False) as file:
         if "minc-2.0" in file:
             raise FileError(f"{path} is MINC2, which is not read; convert it with mnc2nii")
-        items: dict[str, Any] = {"/": file}
+        items: dict[str, h5py.HLObject] = {"/": file}
         file.visititems(items.__setitem__)
         every = [name for name, item in items.items() if isinstance(item, h5py.Dataset)]
         if dataset and isinstance(file.get(dataset), h5py.Dataset):  # it may be a link
@@ -35,9 +38,11 @@ def open_file(path: Path, dataset: str | None) -> Picture:
             names = [n for n in names if not file[n].is_scale]
         name = names[choose(path, names, dataset, [file[n].shape for n in names])]
         array = file[name]
-        shape, dtype, chunks = array.shape or (), array.dtype, array.chunks
-        labels = [d.label or "".join(s.name for s in d.values()).split("/")[-1] for d in array.dims]
-        axes, attributes = axes_named(labels, len(shape)), _attributes(array)
+        shape = array.shape or ()
+        dtype = array.dtype
+        chunks = array.chunks
+        axes = axes_named(_dimension_names(array), len(shape))
+        attributes = _attributes(array)
         groups = {n: _attributes(item) for n, item in items.items() if isinstance(item, h5py.Group)}
         lost = listed("the other datasets", [n for n in every if file[n] != array])
         absent = _absent_filters(array)
@@ -54,6 +59,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
             "the common ones, or rewrite it with h5repack -f NONE where the filter is installed"
         )
 
+    calibration = read_spacing(attributes, axes)
     return Picture(
         path,
         "hdf5",
@@ -67,11 +73,24 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         inherited=named_attributes(groups, attributes),
         lost=lost,
         partial=len(every) > 1,
-        **read_spacing(attributes, axes),
+        spacing=calibration.spacing,
+        unit=calibration.unit,
     )
 
 
-def _absent_filters(array: Any) -> str:
+def _dimension_names(array: h5py.Dataset) -> list[str]:
+    """Return each dimension's label, or else the name of its scale, as netCDF stores it."""
+    names = []
+    for dimension in array.dims:
+        if dimension.label:
+            names.append(dimension.label)
+        else:
+            scale = "".join(dataset.name for dataset in dimension.values())
+            names.append(scale.rpartition("/")[2])
+    return names
+
+
+def _absent_filters(array: h5py.Dataset) -> str:
     """Load the filters of a dataset, and name those that are not installed."""
     properties = array.id.get_create_plist()
     filters = [properties.get_filter(k) for k in range(properties.get_nfilters())]
@@ -82,7 +101,7 @@ def _absent_filters(array: Any) -> str:
     return ", ".join(f"{code} {name.decode(errors='replace')}".strip() for code, name in absent)
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def _attributes(item: h5py.HLObject) -> dict[str, object]:
     """Return the attributes that mean the same in another file: those without references."""
     types = {key: item.attrs.get_id(key).dtype for key in item.attrs if key != "DIMENSION_LABELS"}
     return {
@@ -97,7 +116,7 @@ class _DeferredErrors(io.FileIO):
 
     failure: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: "ReadableBuffer") -> int:
         rest = memoryview(data).cast("B")
         length = len(rest)
         try:
@@ -120,7 +139,8 @@ def create(path: Path, picture: Picture) -> Contiguous:
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    native, dtype = picture.native, picture.encoding.dtype
+    native = picture.native
+    dtype = picture.encoding.dtype
     # Before version 1.8 an attribute had at most 64 kB.
     with _DeferredErrors(path, "w+") as raw, h5py.File(raw, "w", libver=("v108", "latest")) as file:
         for name, attributes in native.get("groups", {}).items():

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import takewhile
 from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 import SimpleITK as sitk
@@ -34,6 +34,23 @@ _READERS = {
     "mrc": "MRCImageIO",
     "dicom": "GDCMImageIO",
 }
+# The keys that ITK makes up, or that it works out anew when it writes.
+_ITK_KEYS = ("ITK_", "NRRD_", "Modality", "MRCHeader")
+# The fields of NRRD that no output keeps.
+_NRRD_LOST = {"measurement frame", "content", "labels", "thicknesses", "centerings", "sample units"}
+# An MRC header has this many bytes, in words of four. Some words have these meanings.
+_MRC_HEADER = 1024
+_MRC_MODE = 3
+_MRC_EXTENDED_LENGTH = 23
+_MRC_STATISTICS = [19, 20, 21, 54]  # minimum, maximum, mean, standard deviation
+
+
+class _NrrdFields(NamedTuple):
+    """What ITK passes over in an NRRD header."""
+
+    units: list[str | None]
+    last_is_time: bool
+    lost: tuple[str, ...]
 
 
 @contextmanager
@@ -56,31 +73,35 @@ def open_file(path: Path, dataset: str | None, format: str) -> Picture:
     with _reporting():
         reader.ReadImageInformation()
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
-    ndim, count = reader.GetDimension(), reader.GetNumberOfComponents()
-    channels, spacing = (count,) * (count > 1), reader.GetSpacing()
-    steps, origin = np.eye(max(ndim, 3)), np.zeros(3)
-    steps[:ndim, :ndim] = np.reshape(reader.GetDirection(), (ndim, ndim)) * spacing
-    origin[:ndim] = reader.GetOrigin()[:3]
-    shape, axes = reader.GetSize()[::-1] + channels, "RTZYX"[-ndim:] + "S" * len(channels)
-    keys = {key: reader.GetMetaData(key) for key in reader.GetMetaDataKeys()}
-    own = [key for key in keys if not key.startswith(("ITK_", "NRRD_", "Modality", "MRCHeader"))]
+    components = reader.GetNumberOfComponents()
+    shape = reader.GetSize()[::-1]
+    axes = "RTZYX"[-reader.GetDimension() :]
+    if components > 1:
+        shape += (components,)
+        axes += "S"
+    keys = {
+        key: reader.GetMetaData(key)
+        for key in reader.GetMetaDataKeys()
+        if not key.startswith(_ITK_KEYS)
+    }
+    inherited: tuple[str, ...] = ()
+    if keys:
+        inherited = ("the DICOM tags" if format == "dicom" else "the header's fields",)
 
-    unit: str | None
-    unit, header = "Å" if format == "mrc" else "mm", b""
+    unit: str | None = _unit_of(format)
+    header = b""
     lost: tuple[str, ...] = ()
-    sizes = dict(zip("XYZ", spacing, strict=False))
+    sizes = dict(zip("XYZ", reader.GetSpacing(), strict=False))
     if format == "nrrd":
         units, last_is_time, lost = _nrrd_fields(path)
-        axes = "T" + axes[1:] if last_is_time else axes
+        if last_is_time:
+            axes = "T" + axes[1:]
         sizes = {axis: size for axis, size in sizes.items() if axis in axes}
         if len(units) >= len(sizes):
             sizes, unit = in_one_unit(path, sizes, dict(zip(sizes, units, strict=False)))
     elif format == "mrc":
         header = _mrc_header(path, math.prod(shape) * dtype.itemsize)
-    moves = {
-        a: step / spacing[k] * sizes.get(a, 1)
-        for k, (a, step) in enumerate(zip("XYZ", steps[:3].T[:ndim], strict=False))
-    }
+    origin, moves = _geometry(reader, sizes)
 
     def decode() -> np.ndarray:
         with _reporting():
@@ -93,32 +114,63 @@ def open_file(path: Path, dataset: str | None, format: str) -> Picture:
         Encoding(dtype, 1) if format == "dicom" else Encoding.usual(dtype),
         axes,
         Whole(decode),
-        colour="rgb" if format == "dicom" and count == 3 else None,
+        colour="rgb" if format == "dicom" and components == 3 else None,
         spacing=tuple(map(sizes.get, axes)),
         unit=unit,
         origin=origin,
         directions=tuple(map(moves.get, axes)),
-        native={"keys": {key: keys[key] for key in own}, "header": header, "dtype": dtype},
-        inherited=("the DICOM tags" if format == "dicom" else "the header's fields",) * bool(own),
+        native={"keys": keys, "header": header, "dtype": dtype},
+        inherited=inherited,
         lost=lost,
     )
 
 
-def _nrrd_fields(path: Path) -> tuple[list[str | None], bool, tuple[str, ...]]:
-    """Return what ITK passes over: the units, whether the last axis is time, and other fields."""
+def _unit_of(format: str) -> str:
+    """Return the unit in which ITK reads and writes a format's lengths."""
+    return "Å" if format == "mrc" else "mm"
+
+
+def _geometry(
+    reader: sitk.ImageFileReader, sizes: dict[str, float]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Return the origin, and by axis the step from a cell to the next, with these cell `sizes`."""
+    ndim = reader.GetDimension()
+    spacing = reader.GetSpacing()
+    origin = np.zeros(3)
+    origin[:ndim] = reader.GetOrigin()[:3]
+    steps = np.eye(max(ndim, 3))
+    steps[:ndim, :ndim] = np.reshape(reader.GetDirection(), (ndim, ndim)) * spacing
+    moves = {
+        axis: steps[:3, column] / spacing[column] * sizes.get(axis, 1)
+        for column, axis in enumerate("XYZ"[:ndim])
+    }
+    return origin, moves
+
+
+def _nrrd_fields(path: Path) -> _NrrdFields:
+    """Read the text of an NRRD header, which ends at the first empty line."""
     with path.open("rb") as file:
         lines = [line.decode("latin-1").strip() for line in takewhile(bytes.strip, file)]
     fields = dict(line.split(": ", 1) for line in lines if ": " in line and ":=" not in line)
     units = re.findall(r'"([^"]+)"', fields.get("space units", fields.get("units", "")))
-    names = {"measurement frame", "content", "labels", "thicknesses", "centerings", "sample units"}
-    lost = listed("the fields", sorted(names & set(fields)))
-    return [*map(unit_name, units)], fields.get("kinds", "").endswith("time"), lost
+    return _NrrdFields(
+        units=[unit_name(unit) for unit in units],
+        last_is_time=fields.get("kinds", "").endswith("time"),
+        lost=listed("the fields", sorted(_NRRD_LOST & set(fields))),
+    )
+
+
+def _mrc_byteorder(words: np.ndarray) -> Literal["<", ">"]:
+    """Return the byte order of a header that was read as little-endian. Its mode is below 256."""
+    return "<" if words[_MRC_MODE] < 256 else ">"
 
 
 def _mrc_header(path: Path, nbytes: int) -> bytes:
     """Check the length of an MRC file, which ITK does not, and return all before its samples."""
-    words = np.fromfile(path, "<u4", 24)
-    length = 1024 + int((words if words[3] < 256 else words.byteswap())[23])
+    words = np.fromfile(path, "<u4", _MRC_EXTENDED_LENGTH + 1)
+    if _mrc_byteorder(words) == ">":
+        words = words.byteswap()
+    length = _MRC_HEADER + int(words[_MRC_EXTENDED_LENGTH])
     if path.stat().st_size < length + nbytes:
         raise OSError("it ends before its last sample")
     return np.fromfile(path, np.uint8, length).tobytes()
@@ -126,11 +178,11 @@ def _mrc_header(path: Path, nbytes: int) -> bytes:
 
 def _write_mrc(path: Path, header: bytes, samples: np.ndarray) -> None:
     """Write samples behind the header that they came with, of which ITK would keep little."""
-    order: Any = "<" if np.frombuffer(header, "<u4", 4)[3] < 256 else ">"
-    words = np.frombuffer(bytearray(header[:1024]), f"{order}f4")
-    words[[19, 20, 21, 54]] = samples.min(), samples.max(), samples.mean(), samples.std()
+    order = _mrc_byteorder(np.frombuffer(header, "<u4", _MRC_MODE + 1))
+    words = np.frombuffer(bytearray(header[:_MRC_HEADER]), f"{order}f4")
+    words[_MRC_STATISTICS] = [samples.min(), samples.max(), samples.mean(), samples.std()]
     with path.open("wb") as file:
-        file.write(words.tobytes() + header[1024:])
+        file.write(words.tobytes() + header[_MRC_HEADER:])
         file.write(np.ascontiguousarray(samples, samples.dtype.newbyteorder(order)).data)
 
 
@@ -141,14 +193,15 @@ def _open_series(path: Path, dataset: str | None) -> Picture:
         series = [sitk.ImageSeriesReader.GetGDCMSeriesFileNames(str(path), uid) for uid in ids]
     names = [str(number) for number in range(len(series))]
     files = series[choose(path, names, dataset, [(len(files),) for files in series])]
-    slices: Sequence[Any] = [open_file(Path(file), None, "dicom") for file in files]
+    slices = [open_file(Path(file), None, "dicom") for file in files]
     first = slices[0]
     if len(slices) == 1:
         return first
     if any(other.shape != (1, *first.shape[1:]) for other in slices):
         raise FileError(f"the DICOM files in {path} are not single slices of one size")
-    steps = np.diff([other.origin for other in slices], axis=0)
-    step, lengths = steps.mean(axis=0), np.linalg.norm(steps, axis=1)
+    steps = np.diff(np.array([other.origin for other in slices]), axis=0)
+    step = steps.mean(axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
     if not lengths.min():
         raise FileError(
             f"the DICOM series in {path} has slices at one place; convert it with dcm2niix"
@@ -162,6 +215,7 @@ def _open_series(path: Path, dataset: str | None) -> Picture:
         chosen = (open_file(Path(file), None, "dicom") for file in files[index[0]])
         return np.concatenate([one.read((slice(1), *index[1:])) for one in chosen], dtype=dtype)
 
+    assert first.spacing is not None  # ITK always gives a spacing
     return replace(
         first,
         path=path,
@@ -177,24 +231,38 @@ def _open_series(path: Path, dataset: str | None) -> Picture:
 def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     """Write a whole picture, whose channels are last."""
     if picture.native.get("header") and picture.native["dtype"] == samples.dtype:
-        return _write_mrc(path, picture.native["header"], samples)
+        _write_mrc(path, picture.native["header"], samples)
+        return
     native = np.ascontiguousarray(samples, samples.dtype.newbyteorder("="))
     image = sitk.GetImageFromArray(native, isVector="S" in picture.axes)
     for key, value in picture.native.get("keys", {}).items():
         image.SetMetaData(key, value)
-    unit, letters = "Å" if picture.format == "mrc" else "mm", picture.axes.replace("S", "")[::-1]
-    scale = METRES[picture.unit] / METRES[unit] if picture.unit in METRES else 1.0
-    image.SetSpacing([scale * (picture.step(axis) or 1 / scale) for axis in letters])
-    if picture.origin is not None:
-        steps, origin, count = np.eye(len(letters)), np.zeros(len(letters)), min(len(letters), 3)
-        for column, axis in enumerate(letters):
-            if (step := picture.directions[picture.axes.index(axis)]) is not None:
-                steps[:count, column] = step[:count] / (np.linalg.norm(step[:count]) or 1.0)
-        origin[:count] = scale * picture.origin[:count]
-        image.SetOrigin(origin.tolist())
-        if abs(np.linalg.det(steps)) > 1e-6:
-            image.SetDirection(steps.ravel().tolist())
+    _set_geometry(image, picture)
     # ITK goes by the suffix, in lower case only.
+    written = path.with_name(f"written.{picture.format}")
     with _reporting():
-        sitk.WriteImage(image, str(written := path.with_name(f"written.{picture.format}")))
+        sitk.WriteImage(image, str(written))
     written.rename(path)
+
+
+def _set_geometry(image: sitk.Image, picture: Picture) -> None:
+    """Give an image the picture's spacing, origin and directions."""
+    letters = picture.axes.replace("S", "")[::-1]  # ITK has x first
+    scale = 1.0
+    if picture.unit in METRES:
+        scale = METRES[picture.unit] / METRES[_unit_of(picture.format)]
+    image.SetSpacing([scale * (picture.step(axis) or 1 / scale) for axis in letters])
+    if picture.origin is None:
+        return
+    spatial = min(len(letters), 3)
+    origin = np.zeros(len(letters))
+    origin[:spatial] = scale * picture.origin[:spatial]
+    image.SetOrigin(origin.tolist())
+    directions = np.eye(len(letters))
+    for column, axis in enumerate(letters):
+        step = picture.directions[picture.axes.index(axis)]
+        if step is not None:
+            directions[:spatial, column] = step[:spatial] / (np.linalg.norm(step[:spatial]) or 1.0)
+    # ITK refuses a singular matrix.
+    if abs(np.linalg.det(directions)) > 1e-6:
+        image.SetDirection(directions.ravel().tolist())

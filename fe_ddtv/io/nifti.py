@@ -17,14 +17,17 @@ def open_file(path: Path, dataset: str | None) -> Picture:
     image = nibabel.load(path, mmap=False)
     if not isinstance(image, nibabel.Nifti1Image):
         raise FileError(f"{path} holds no voxel grid")
-    header, stored = image.header, image.dataobj
+    header = image.header
+    stored = image.dataobj
     shape = tuple(int(n) for n in image.shape)
-    scaling = float(stored.slope), float(stored.inter)
+    slope = float(stored.slope)
+    intercept = float(stored.inter)
+    scaling = (slope, intercept)
     encoding = Encoding.usual(stored.dtype)
     if scaling != (1, 0):
-        encoding = Encoding(stored.dtype, 1 / scaling[0], scaling[1])
+        encoding = Encoding(stored.dtype, 1 / slope, intercept)
     zooms = [float(zoom) for zoom in header.get_zooms()[:3]]
-    unit = header.get_xyzt_units()[0]
+    unit, _ = header.get_xyzt_units()
     unscaled = ArrayProxy(
         path, (shape, stored.dtype, stored.offset), mmap=False, keep_file_open=True
     )
@@ -52,9 +55,10 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     else:
         image = _new_image(picture, samples)
     # With the scaling set, nibabel stores the samples as they are.
-    image.header.set_slope_inter(
-        *(1, 0) if picture.encoding.is_usual else picture.native.get("scaling", (1, 0))
-    )
+    if picture.encoding.is_usual:
+        image.header.set_slope_inter(1, 0)
+    else:
+        image.header.set_slope_inter(*picture.native.get("scaling", (1, 0)))
     image.to_filename(path)
 
 
@@ -64,9 +68,20 @@ def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
     # Time belongs on the fourth axis, and channels on the fifth.
     rest = samples.shape[len(space) :]
     if rest:
-        rest = rest if picture.axes[len(space)] in FRAMES else (1, *rest)
-        samples = samples.reshape(*samples.shape[: len(space)], *[1] * (3 - len(space)), *rest)
+        if picture.axes[len(space)] not in FRAMES:
+            rest = (1, *rest)
+        volume = samples.shape[: len(space)] + (1,) * (3 - len(space))
+        samples = samples.reshape(volume + rest)
     unit = picture.unit if picture.unit in ("µm", "mm", "m") else "mm"
+    kind = nibabel.Nifti1Image if max(samples.shape) < 2**15 else nibabel.Nifti2Image
+    image = kind(samples, _affine(picture, space, unit), dtype=samples.dtype)
+    if picture.unit in METRES:
+        image.header.set_xyzt_units({"µm": "micron", "m": "meter"}.get(unit, unit))
+    return image
+
+
+def _affine(picture: Picture, space: list[str], unit: str) -> np.ndarray:
+    """Return the map from indices along the axes `space` to NIfTI's coordinates, in `unit`."""
     steps = {axis: picture.step(axis, unit) or picture.step(axis) for axis in "XYZ"}
     finest = min(filter(None, steps.values()), default=1)
     affine = np.zeros((4, 4))
@@ -75,10 +90,7 @@ def _new_image(picture: Picture, samples: np.ndarray) -> nibabel.Nifti1Image:
         affine["XYZ".index(axis), column] = steps[axis] or finest
     if picture.origin is not None:
         scale = METRES.get(str(picture.unit), 1e-3) / METRES[unit]
-        for column, vector in [*enumerate(picture.directions[: len(space)]), (3, picture.origin)]:
-            affine[:3, column] = scale * _LPS @ np.asarray(vector)
-    kind = nibabel.Nifti1Image if max(samples.shape) < 2**15 else nibabel.Nifti2Image
-    image = kind(samples, affine, dtype=samples.dtype)
-    if picture.unit in METRES:
-        image.header.set_xyzt_units({"µm": "micron", "m": "meter"}.get(str(unit), unit))
-    return image
+        for column, step in enumerate(picture.directions[: len(space)]):
+            affine[:3, column] = scale * _LPS @ np.asarray(step)
+        affine[:3, 3] = scale * _LPS @ picture.origin
+    return affine

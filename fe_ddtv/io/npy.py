@@ -11,15 +11,19 @@ from .picture import Encoding, FileError, Picture
 def open_file(path: Path, dataset: str | None) -> Picture:
     """Read the header."""
     with path.open("rb") as file:
-        first = npy.read_magic(file) == (1, 0)
-        read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-        shape, fortran, dtype = read(file)
+        if npy.read_magic(file) == (1, 0):
+            shape, fortran, dtype = npy.read_array_header_1_0(file)
+        else:
+            shape, fortran, dtype = npy.read_array_header_2_0(file)
         samples = Contiguous(path, file.tell(), shape, dtype, fortran)
     if dtype.hasobject:
         raise FileError(f"{path} holds pickled Python objects, which are never loaded")
     # In Fortran's order the runs of samples lie along the first axis.
-    runs = (min(shape[0], 1024), *[1] * (len(shape) - 1)) if fortran and shape else None
-    encoding, axes = Encoding.usual(dtype), "?" * len(shape)
+    runs = None
+    if fortran and shape:
+        runs = (min(shape[0], 1024),) + (1,) * (len(shape) - 1)
+    encoding = Encoding.usual(dtype)
+    axes = "?" * len(shape)
     return Picture(path, "npy", shape, encoding, axes, samples.__getitem__, chunks=runs)
 
 

@@ -11,13 +11,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from types import EllipsisType, ModuleType
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
 
+#: A block of an array: a slice for each axis.
 Index = tuple[slice, ...]
+#: What may stand in the brackets of a `Field` or an `Output`. `full_index` makes it an `Index`.
+Key = slice | EllipsisType | tuple[slice | EllipsisType, ...]
+_Item = TypeVar("_Item")
 
+#: The length of each unit.
 METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1}
 METRES |= {"inch": 0.0254, "m": 1.0, "km": 1e3}
 _UNIT_NAMES = {
@@ -36,6 +42,17 @@ CONVERT = "save it as an uncompressed TIFF, for instance with Fiji or ImageMagic
 _UNSUPPORTED = re.compile(
     r"(?i)not supported|unsupported|unrecognized mode|cannot handle|requires|codec"
 )
+# The EXIF orientations that swap rows and columns, and the axes that each one then reverses.
+_TRANSPOSED = (5, 6, 7, 8)
+_REVERSED = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}
+
+
+class BlockArray(Protocol):
+    """An array on disk, which is read and written a block at a time."""
+
+    def __getitem__(self, index: Index) -> np.ndarray: ...
+
+    def __setitem__(self, index: Index, block: np.ndarray) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -48,14 +65,14 @@ class Encoding:
     ceiling: int | None = None  # the greatest sample, where the file does not use the whole type
 
     @classmethod
-    def usual(cls, dtype: Any) -> Encoding:
+    def usual(cls, dtype: DTypeLike) -> Encoding:
         """Return the library's own convention: 8- and 16-bit integers span 0 to 1."""
-        dtype = np.dtype(dtype)
-        narrow = dtype.kind in "iu" and dtype.itemsize <= 2
-        return cls(dtype, np.iinfo(dtype).max if narrow else 1)
+        stored: np.dtype = np.dtype(dtype)
+        narrow = stored.kind in "iu" and stored.itemsize <= 2
+        return cls(stored, np.iinfo(stored).max if narrow else 1)
 
     @classmethod
-    def up_to(cls, dtype: Any, white: int) -> Encoding:
+    def up_to(cls, dtype: DTypeLike, white: int) -> Encoding:
         """Return the encoding whose samples run from 0 to `white`, as 12-bit ones do to 4095."""
         usual = cls.usual(dtype)
         return usual if white == usual.white else cls(usual.dtype, white, ceiling=white)
@@ -72,9 +89,10 @@ class Encoding:
 
     def rounded(self, values: np.ndarray) -> np.ndarray:
         """Return the values that the nearest samples stand for."""
-        return self.decode(self.encode(values)[0], values.dtype)
+        samples, _ = self.encode(values)
+        return self.decode(samples, values.dtype)
 
-    def decode(self, samples: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    def decode(self, samples: np.ndarray, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Return the values that samples stand for."""
         values = np.divide(samples, self.white, dtype=dtype)
         if self.offset:
@@ -136,8 +154,10 @@ class Picture:
         The size of a cell along each axis (None where unknown), and its unit if there is one.
     origin, directions
         The first cell's place, and each spatial axis's step, in DICOM's coordinates and `unit`.
-    nodata, valid
-        The samples that stand for no data; and None, or what loads a mask of the other cells.
+    nodata
+        The samples that stand for no data.
+    valid
+        If the file has a mask, returns for a block which of its cells have data.
     profile, exif
         The ICC profile and the EXIF block.
     native
@@ -155,7 +175,7 @@ class Picture:
     shape: tuple[int, ...]
     encoding: Encoding
     axes: str
-    load: Callable[[Index], Any]
+    load: Callable[[Index], np.ndarray]
     chunks: tuple[int, ...] | None = None
     colour: str | None = None
     alpha: str | None = None
@@ -163,8 +183,8 @@ class Picture:
     unit: str | None = None
     origin: np.ndarray | None = None
     directions: tuple[np.ndarray | None, ...] = ()
-    nodata: tuple[Any, ...] = ()
-    valid: Callable[[Index], Any] | None = None
+    nodata: tuple[np.generic, ...] = ()
+    valid: Callable[[Index], np.ndarray] | None = None
     profile: bytes | None = None
     exif: bytes | None = None
     native: dict[str, Any] = field(default_factory=dict)
@@ -230,7 +250,9 @@ def require(module: str, extra: str) -> ModuleType:
         raise ImportError(f"this needs {module}: pip install 'fe_ddtv[{extra}]'") from error
 
 
-def choose(path: Path, names: Sequence[str], wanted: str | None, shapes: Sequence[Any]) -> int:
+def choose(
+    path: Path, names: Sequence[str], wanted: str | None, shapes: Sequence[Sequence[int]]
+) -> int:
     """Return the position of the image that the user means, among those in one file."""
     planes = [k for k, shape in enumerate(shapes) if sum(n > 1 for n in shape) > 1]
     if wanted is None and 1 in (len(names), len(planes)):
@@ -242,16 +264,17 @@ def choose(path: Path, names: Sequence[str], wanted: str | None, shapes: Sequenc
     largest = sorted(range(len(names)), key=lambda k: -math.prod(shapes[k]))[:8]
     offered = [f"{names[k]} ({size(shapes[k])})" for k in sorted(largest)]
     problem = "holds several images" if wanted is None else f"has no image {wanted!r}"
-    raise FileError(
-        f"{path} {problem}; choose with --dataset from {', '.join(offered)}"
-        + (", ..." if len(names) > 8 else "")
-    )
+    if len(names) > len(offered):
+        offered.append("...")
+    raise FileError(f"{path} {problem}; choose with --dataset from {', '.join(offered)}")
 
 
-def unit_name(unit: Any) -> str | None:
+def unit_name(unit: object) -> str | None:
     """Return our spelling of a unit of length."""
+    if not unit:
+        return None
     spelt = str(unit).lower().replace("metre", "meter").removesuffix("s")
-    return _UNIT_NAMES.get(spelt, str(unit)) if unit else None
+    return _UNIT_NAMES.get(spelt, str(unit))
 
 
 def in_one_unit(
@@ -268,19 +291,27 @@ def in_one_unit(
     return {}, None
 
 
-def representable(values: Any, dtype: np.dtype) -> tuple[Any, ...]:
-    """Return those of some numbers, or of their spellings, that can be samples of `dtype`."""
+def representable(
+    values: ArrayLike | Sequence[np.generic], dtype: np.dtype
+) -> tuple[np.generic, ...]:
+    """Convert numbers, or their spellings, to samples. Leave out any that `dtype` cannot hold."""
     numbers = np.ravel(values)
     with suppress(ValueError), np.errstate(all="ignore"):
-        numbers = numbers.astype(float) if numbers.dtype.kind not in "iuf" else numbers
+        if numbers.dtype.kind not in "iuf":
+            numbers = numbers.astype(float)
         samples = numbers.astype(dtype)
         return tuple(samples if dtype.kind == "f" else samples[samples == numbers])
     return ()
 
 
 def listed(what: str, names: Sequence[str]) -> tuple[str, ...]:
-    """Return a phrase that names the first few of `names`, or none if there are none."""
-    return (f"{what} {', '.join(names[:5])}{', ...' * (len(names) > 5)}",) if names else ()
+    """Return a phrase that names the first few of `names`, or no phrase if there are none."""
+    if not names:
+        return ()
+    shown = list(names[:5])
+    if len(names) > len(shown):
+        shown.append("...")
+    return (f"{what} {', '.join(shown)}",)
 
 
 def size(shape: Sequence[int]) -> str:
@@ -293,21 +324,20 @@ def block_shape(index: Index, shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(len(range(n)[part]) for part, n in zip(index, shape, strict=True))
 
 
-def full_index(key: Any, shape: Sequence[int]) -> Index:
+def full_index(key: Key, shape: Sequence[int]) -> Index:
     """Return slices and ellipses as one slice with explicit limits for each axis."""
-    parts = list(key) if isinstance(key, tuple) else [key]
-    at = parts.index(...) if ... in parts else len(parts)
-    rest = parts[at + 1 :]
-    parts = parts[:at] + [slice(None)] * (len(shape) - at - len(rest)) + rest
+    given = list(key) if isinstance(key, tuple) else [key]
+    parts = [part for part in given if part is not ...]
+    at = given.index(...) if ... in given else len(given)
+    parts[at:at] = [slice(None)] * (len(shape) - len(parts))
     return tuple(slice(*part.indices(n)) for part, n in zip(parts, shape, strict=True))
 
 
 def upright(samples: np.ndarray, orientation: int, y: int = 0) -> np.ndarray:
     """Apply an EXIF or TIFF orientation to axes `y` and `y + 1`."""
-    if orientation in (5, 6, 7, 8):
+    if orientation in _TRANSPOSED:
         samples = samples.swapaxes(y, y + 1)
-    flips = {2: (1,), 3: (0, 1), 4: (0,), 6: (1,), 7: (0, 1), 8: (0,)}.get(orientation, ())
-    return np.flip(samples, tuple(y + axis for axis in flips))
+    return np.flip(samples, tuple(y + axis for axis in _REVERSED.get(orientation, ())))
 
 
 def upright_xmp(data: bytes) -> bytes:
@@ -315,10 +345,10 @@ def upright_xmp(data: bytes) -> bytes:
     return re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", data)
 
 
-def turned(per_axis: Sequence[Any], orientation: int, y: int = 0) -> tuple[Any, ...]:
+def turned(per_axis: Sequence[_Item], orientation: int, y: int = 0) -> tuple[_Item, ...]:
     """Return a shape or a spacing as it is after `upright`."""
     items = list(per_axis)
-    if orientation in (5, 6, 7, 8):
+    if orientation in _TRANSPOSED:
         items[y], items[y + 1] = items[y + 1], items[y]
     return tuple(items)
 

@@ -8,6 +8,10 @@ import numpy as np
 
 from .picture import Encoding, Picture, Whole
 
+# The digit after the P: 1 to 3 are bits, greys and colours as text, and 4 to 6 the same as bytes.
+_BITS = (1, 4)
+_COLOURS = (3, 6)
+# A number after white space or comments. A header of bits has no maximum.
 _NUMBER = rb"(?:\s|#[^\r\n]*+)++(\d++)"
 _HEADER = re.compile(rb"P([14])%b%b\s|P([2356])%b%b%b\s" % ((_NUMBER,) * 5))
 
@@ -18,16 +22,20 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         header = _HEADER.match(file.read(65536))
     if header is None:
         raise OSError("no PNM header")
-    kind, width, height, white = [*(int(n) for n in header.groups() if n is not None), 1][:4]
+    kind, width, height, *maximum = (int(n) for n in header.groups() if n is not None)
+    white = maximum[0] if maximum else 1
     if not 0 < white < 65536:
         raise OSError(f"its maximum is {white}")
-    shape = (height, width, 3) if kind in (3, 6) else (height, width)
-    dtype = np.dtype(bool if kind in (1, 4) else np.uint8 if white < 256 else np.uint16)
+    shape = (height, width, 3) if kind in _COLOURS else (height, width)
+    dtype: np.dtype = np.dtype(np.uint8 if white < 256 else np.uint16)
+    if kind in _BITS:
+        dtype = np.dtype(bool)
 
     def decode() -> np.ndarray:
         data = path.read_bytes()[header.end() :]
         if kind == 4:
-            rows = np.frombuffer(data, np.uint8, height * -(-width // 8)).reshape(height, -1)
+            row_bytes = (width + 7) // 8
+            rows = np.frombuffer(data, np.uint8, height * row_bytes).reshape(height, -1)
             return np.unpackbits(rows, axis=1, count=width) == 0
         if kind > 4:
             flat = np.frombuffer(data, dtype.newbyteorder(">"), math.prod(shape))
@@ -48,7 +56,8 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     """Write a whole picture, in the binary variant that fits it."""
     height, width = samples.shape[:2]
     if samples.dtype == bool:
-        header, data = f"P4\n{width} {height}\n", np.packbits(~samples, axis=1)
+        header = f"P4\n{width} {height}\n"
+        data = np.packbits(~samples, axis=1)
     else:
         white = picture.encoding.white
         header = f"P{5 if samples.ndim == 2 else 6}\n{width} {height}\n{white}\n"

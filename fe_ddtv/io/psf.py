@@ -55,6 +55,7 @@ def load_kernel(text: str, spacing: Sequence[float]) -> np.ndarray:
 
 
 def _named(text: str, name: str, number: str, spacing: Sequence[float]) -> np.ndarray:
+    """Return the kernel that `text` spells as `name` and `number`, not yet scaled."""
     cutoff = {"gaussian": 4.0, "box": 0.5, "disk": 1.0}.get(name)
     try:
         extent = float(number)
@@ -84,6 +85,20 @@ def _image(path: Path) -> np.ndarray:
 
 def read_table(path: Path) -> np.ndarray:
     """Read rows of numbers as editors, spreadsheets and ``numpy.savetxt`` save them."""
+    lines = _lines_of_numbers(path)
+    separator = _separator(list(lines.values()))
+    rows = {number: _cells(line, separator) for number, line in lines.items()}
+    width = max(map(len, rows.values()))
+    if separator == "|":  # a bar stands before the first cell and after the last
+        width -= 2
+    table = _table(path, rows)
+    if width > table.shape[1]:
+        note(f"{path} has empty columns, which are left out: the kernel is {size(table.shape)}")
+    return table
+
+
+def _lines_of_numbers(path: Path) -> dict[int, str]:
+    """Return a table's lines by their numbers, without comments, brackets and titles."""
     with reading(path), path.open("rb") as file:
         data = file.read(_LARGEST + 1)
     if len(data) > _LARGEST:
@@ -91,6 +106,7 @@ def read_table(path: Path) -> np.ndarray:
     text = unicodedata.normalize("NFKC", decoded(data)).replace("\u2212", "-")
     text = re.sub(r"\],|[\[\]\ufeff\u200b\x1a]", "", text)
     lines = {n: _COMMENT.sub("", line) for n, line in enumerate(text.splitlines(), 1)}
+    # A line of nothing but separators is an empty row of a spreadsheet.
     empty = [n for n, line in lines.items() if re.fullmatch(r'[\s"]*[,;][\s,;"]*', line)]
     lines = {n: line for n, line in lines.items() if line.strip(' \t,;|"')}
     # Titles and column names may stand above the numbers.
@@ -108,25 +124,27 @@ def read_table(path: Path) -> np.ndarray:
 
     if inside := [n for n in empty if min(lines) < n < max(lines)]:
         raise FileError(f"{path}, line {inside[0]}: a row is empty")
-    separator = _separator(list(lines.values()))
-    rows = {n: _cells(line, separator) for n, line in lines.items()}
+    return lines
+
+
+def _table(path: Path, rows: dict[int, list[str]]) -> np.ndarray:
+    """Return the numbers in the cells of each line."""
     # A spreadsheet pads the table with empty columns.
     margin = min(next(i for i, cell in enumerate(row) if cell) for row in rows.values())
-    table, width = [], max(map(len, rows.values())) - 2 * (separator == "|")
+    table: list[list[float]] = []
     for n, row in rows.items():
         while not row[-1]:
             row.pop()
         try:
-            table.append([_number(cell) for cell in row[margin:]])
+            numbers = [_number(cell) for cell in row[margin:]]
         except ValueError as error:
             raise FileError(f"{path}, line {n}: {error}") from None
-        if len(table[-1]) != len(table[0]):
+        if table and len(numbers) != len(table[0]):
             raise FileError(
-                f"{path}, line {n}: {len(table[-1])} numbers, but line {min(rows)} has "
+                f"{path}, line {n}: {len(numbers)} numbers, but line {min(rows)} has "
                 f"{len(table[0])}"
             )
-    if width > len(table[0]):
-        note(f"{path} has empty columns, which are left out: the kernel is {size(np.shape(table))}")
+        table.append(numbers)
     return np.array(table)
 
 
@@ -140,11 +158,9 @@ def _separator(lines: list[str]) -> str:
     decimal = re.search(r"\d[ \t]+[-+\d]", text) and not re.search(r"\.|,\s|,\S*,", text)
     if "," in text and not decimal:
         return ","
-    return (
-        "\t"
-        if re.search(r"\t *\t", text) or ("\t" in text and not re.search(r"\S +\S", text))
-        else " "
-    )
+    has_empty_cell = re.search(r"\t *\t", text)
+    only_tabs = "\t" in text and not re.search(r"\S +\S", text)
+    return "\t" if has_empty_cell or only_tabs else " "
 
 
 def _cells(line: str, separator: str) -> list[str]:

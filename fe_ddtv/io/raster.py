@@ -5,18 +5,34 @@ import logging
 import struct
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from PIL import BmpImagePlugin, Image, JpegImagePlugin, PngImagePlugin
 
 from .picture import Encoding, FileError, Picture, Whole, turned, upright, upright_xmp
 
-_ORIENTATION = 274
+_ORIENTATION = 274  # the tag in EXIF
 _COLOUR_CHUNKS = ("gAMA", "cHRM", "sRGB", "cICP")
 # The segments of a JPEG that are written anew, or that would no longer be true.
 _JPEG_OWN = (b"JFIF", b"JFXX", b"Exif", b"ICC_PROFILE", b"Adobe", b"MPF")
-_SIGNATURE_AND_HEADER = 33
+_SIGNATURE_AND_HEADER = 33  # bytes at the start of a PNG
+_GREY_WITH_ALPHA = 4  # a colour type of PNG
+_EXIF_PREFIX = b"Exif\0\0"
+# The markers of a JPEG's comment, and of its first application segment.
+_COM = 0xFFFE
+_APP0 = 0xFFE0
+
+# A PNG's chunk or a JPEG's segment: its name and its content.
+_Chunk = tuple[str, bytes]
+
+
+class _PngHeader(NamedTuple):
+    """What Pillow does not tell of a PNG. The `chunks` are those that fit a changed image too."""
+
+    depth: int
+    colour_type: int
+    chunks: list[_Chunk]
 
 
 def _opened(path: Path) -> tuple[str, Image.Image]:
@@ -36,27 +52,32 @@ def open_file(path: Path, dataset: str | None) -> Picture:
     with image:
         if kind == "png" and getattr(image, "n_frames", 1) > 1:
             raise FileError(f"{path} is animated; save its frames as a folder of numbered slices")
-        info, mode, plane = image.info, _mode(image), image.size[::-1]
+        info = image.info
+        mode = _mode(image)
+        plane = image.size[::-1]
         segments = getattr(image, "applist", [])
 
-    depth, colour_type, chunks = _png_header(path) if kind == "png" else (8, None, [])
-    chunks += [(name, data) for name, data in segments if not data.startswith(_JPEG_OWN)]
-    block, exif = info.get("exif") or dict(chunks).get("eXIf", b""), Image.Exif()
-    exif.load(block)
-    orientation = exif.get(_ORIENTATION, 1)
-    if orientation != 1:
-        exif[_ORIENTATION] = 1
+    depth = 8
+    if kind == "png":
+        depth, colour_type, chunks = _png_header(path)
+        if colour_type == _GREY_WITH_ALPHA:  # which Pillow calls RGBA at 16 bits
+            mode = "LA"
+    else:
+        chunks = [(name, data) for name, data in segments if not data.startswith(_JPEG_OWN)]
+    orientation, exif = _upright_exif(info.get("exif") or dict(chunks).get("eXIf", b""))
     chunks = [(name, upright_xmp(data)) for name, data in chunks if name != "eXIf"]
-    described = {_described(*chunk) for chunk in chunks if chunk[0] not in _COLOUR_CHUNKS}
-    if colour_type == 4:  # grey with alpha, which Pillow calls RGBA at 16 bits
-        mode = "LA"
-    dtype = np.dtype(bool if mode == "1" else np.uint16 if depth == 16 else np.uint8)
+    described = {_described(name, data) for name, data in chunks if name not in _COLOUR_CHUNKS}
+    is_multi_picture = "mp" in info or any(data.startswith(b"MPF") for _, data in segments)
+    dtype: np.dtype = np.dtype(np.uint16 if depth == 16 else np.uint8)
+    if mode == "1":
+        dtype = np.dtype(bool)
     channels = (len(mode),) if len(mode) > 1 else ()
 
     def decode() -> np.ndarray:
         if kind == "png":
             return upright(_decode_png(path, mode), orientation)
-        with _opened(path)[1] as image:
+        _, image = _opened(path)
+        with image:
             return upright(np.asarray(image.convert(mode)), orientation)
 
     density = info.get("dpi") or info.get("aspect") or (0, 0)
@@ -76,19 +97,31 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         spacing=spacing,
         unit="inch" if "dpi" in info else None,
         profile=info.get("icc_profile"),
-        exif=(block if orientation == 1 else exif.tobytes()) if len(exif) else None,
+        exif=exif,
         native={"chunks": chunks} if chunks else {},
         inherited=tuple(sorted(described)),
-        lost=("the further pictures",)
-        * ("mp" in info or any(d[:3] == b"MPF" for _, d in segments)),
+        lost=("the further pictures",) if is_multi_picture else (),
     )
 
 
+def _upright_exif(block: bytes) -> tuple[int, bytes | None]:
+    """Return an EXIF block's orientation, and the block for the picture once it is upright."""
+    exif = Image.Exif()
+    exif.load(block)
+    orientation = exif.get(_ORIENTATION, 1)
+    if orientation == 1:
+        return orientation, block if len(exif) else None
+    exif[_ORIENTATION] = 1
+    return orientation, exif.tobytes()
+
+
 def _described(name: str, data: bytes) -> str:
+    """Return what messages call a chunk."""
     if b"adobe.com/x" in data[:40] or b"adobe.xmp" in data[:40]:
         return "XMP"
-    texts = dict.fromkeys(["COM", "tEXt", "zTXt", "iTXt"], "the comments")
-    return (texts | {"APP13": "IPTC"}).get(name, f"the {name} block")
+    if name in ("COM", "tEXt", "zTXt", "iTXt"):
+        return "the comments"
+    return "IPTC" if name == "APP13" else f"the {name} block"
 
 
 def _mode(image: Image.Image) -> str:
@@ -108,25 +141,29 @@ def _mode(image: Image.Image) -> str:
     return mode
 
 
-def _png_header(path: Path) -> tuple[int, int, list[tuple[str, bytes]]]:
-    """Return the bit depth, the colour type, and the chunks that hold for a changed image too."""
+def _png_header(path: Path) -> _PngHeader:
     chunks = []
     with path.open("rb") as file:
         depth, colour_type = file.read(_SIGNATURE_AND_HEADER)[24:26]
         while len(start := file.read(8)) == 8 and start[4:] != b"IEND":
-            length, name = int.from_bytes(start[:4]), start[4:].decode("latin-1")
+            length = int.from_bytes(start[:4])
+            name = start[4:].decode("latin-1")
             end = file.tell() + length + 4
-            if name in _COLOUR_CHUNKS or (name[3].islower() and name != "pHYs"):
+            safe_to_copy = name[3].islower()  # by the naming rule of PNG
+            if name in _COLOUR_CHUNKS or (safe_to_copy and name != "pHYs"):
                 chunks.append((name, file.read(length)))
             file.seek(end)
-    return depth, colour_type, chunks
+    return _PngHeader(depth, colour_type, chunks)
 
 
 def _decode_png(path: Path, mode: str) -> np.ndarray:
     import imagecodecs
 
     # libpng warns about valid files, for instance on every interlaced one.
-    logger, errors_only = logging.getLogger("imagecodecs"), lambda r: r.levelno >= logging.ERROR
+    def errors_only(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    logger = logging.getLogger("imagecodecs")
     logger.addFilter(errors_only)
     try:
         samples: np.ndarray = imagecodecs.png_decode(path.read_bytes())
@@ -144,19 +181,19 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     if picture.format == "png":
         path.write_bytes(_encode_png(picture, samples))
         return
-    options: dict[str, Any] = {}
-    x, y = picture.step("X", "inch"), picture.step("Y", "inch")
+    options: dict[str, object] = {}
+    x = picture.step("X", "inch")
+    y = picture.step("Y", "inch")
     if x and y and min(x, y) > 1 / 65535:
         options["dpi"] = (1 / x, 1 / y)
     if picture.format == "jpeg":
         options.update(quality=95, subsampling=0, icc_profile=picture.profile)
-        extra = b"".join(
-            struct.pack(">HH", 0xFFFE if name == "COM" else 0xFFE0 + int(name[3:]), len(data) + 2)
-            + data
-            for name, data in picture.native.get("chunks", [])
+        options["extra"] = b"".join(
+            _jpeg_segment(name, data) for name, data in picture.native.get("chunks", [])
         )
-        exif = picture.exif and b"Exif\0\0" + picture.exif.removeprefix(b"Exif\0\0")
-        options.update(exif=exif or b"", extra=extra)
+        options["exif"] = b""
+        if picture.exif:
+            options["exif"] = _EXIF_PREFIX + picture.exif.removeprefix(_EXIF_PREFIX)
     if picture.colour == "cmyk":
         image = Image.frombytes("CMYK", samples.shape[1::-1], samples.tobytes())
     else:
@@ -165,6 +202,26 @@ def write(path: Path, picture: Picture, samples: np.ndarray) -> None:
     encoded = io.BytesIO()
     image.save(encoded, picture.format, **options)
     path.write_bytes(encoded.getbuffer())
+
+
+def _jpeg_segment(name: str, data: bytes) -> bytes:
+    """Return the bytes of a segment that Pillow calls COM or APP0 to APP15."""
+    marker = _COM if name == "COM" else _APP0 + int(name.removeprefix("APP"))
+    return struct.pack(">HH", marker, len(data) + 2) + data
+
+
+def _png_density(picture: Picture) -> bytes | None:
+    """Return the content of a pHYs chunk: pixels per metre, or else only their aspect ratio."""
+    x = picture.step("X", "m")
+    y = picture.step("Y", "m")
+    if x and y and all(1 <= 1 / step < 2**31 for step in (x, y)):
+        return struct.pack(">IIB", round(1 / x), round(1 / y), 1)
+    x = picture.step("X")
+    y = picture.step("Y")
+    if x and y and x != y:
+        scale = 10_000 * min(x, y)
+        return struct.pack(">IIB", round(scale / x), round(scale / y), 0)
+    return None
 
 
 def _encode_png(picture: Picture, samples: np.ndarray) -> bytes:
@@ -181,13 +238,9 @@ def _encode_png(picture: Picture, samples: np.ndarray) -> bytes:
     if picture.profile:
         chunks["iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.profile)
     if picture.exif:
-        chunks["eXIf"] = picture.exif.removeprefix(b"Exif\0\0")
-    x, y = picture.step("X", "m"), picture.step("Y", "m")
-    if x and y and all(1 <= 1 / step < 2**31 for step in (x, y)):
-        chunks["pHYs"] = struct.pack(">IIB", round(1 / x), round(1 / y), 1)
-    elif (x := picture.step("X")) and (y := picture.step("Y")) and x != y:
-        scale = 10_000 * min(x, y)
-        chunks["pHYs"] = struct.pack(">IIB", round(scale / x), round(scale / y), 0)
+        chunks["eXIf"] = picture.exif.removeprefix(_EXIF_PREFIX)
+    if density := _png_density(picture):
+        chunks["pHYs"] = density
 
     parts = [encoded[:_SIGNATURE_AND_HEADER]]
     for name, data in [*chunks.items(), *picture.native.get("chunks", [])]:

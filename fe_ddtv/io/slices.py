@@ -39,8 +39,10 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
 
     first = open_single(path / images[0], dataset)
     container = FORMATS[first.format].blockwise and first.format != "npy"
-    if container or len(first.shape) - ("S" in first.axes) != 2:
+    plane_axes = 3 if "S" in first.axes else 2
+    if container or len(first.shape) != plane_axes:
         raise FileError(f"{first.path} is not a 2D picture, so {path} is not a folder of slices")
+    # Keyed by their spelling, because NaN does not equal itself.
     nodata = {repr(value): value for value in first.nodata}
     for name in images[1:]:
         other = open_single(path / name, dataset)
@@ -60,21 +62,18 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
             plane[...] = open_single(path / name, dataset).read(index[1:])
         return block
 
+    if isinstance(first.load, Whole):
+        plane_chunks = first.shape
+    else:
+        plane_chunks = first.chunks or (1,) * len(first.shape)
     return replace(
         first,
         path=path,
         shape=shape,
         axes="Z" + first.axes.replace("??", "YX"),
         load=load,
-        chunks=(
-            1,
-            *(
-                first.shape
-                if isinstance(first.load, Whole)
-                else first.chunks or [1] * len(first.shape)
-            ),
-        ),
-        spacing=first.spacing and (None, *first.spacing),
+        chunks=(1, *plane_chunks),
+        spacing=(None, *first.spacing) if first.spacing else None,
         origin=None,
         directions=(),
         nodata=tuple(nodata.values()),
@@ -85,6 +84,7 @@ def _open_folder(path: Path, dataset: str | None) -> Picture:
 
 
 def _in_order(path: Path, names: list[str]) -> list[str]:
+    """Sort the names of slices by their numbers, and note what looks odd about those."""
     patterns = {re.sub(r"\d+", "#", name.lower()): name for name in sorted(names)}
     if len(patterns) > 1:
         one, other = list(patterns.values())[:2]
@@ -98,15 +98,21 @@ def _in_order(path: Path, names: list[str]) -> list[str]:
     varying = [column for column in columns if len(set(column)) > 1]
     if len(varying) > 1:
         note(f"several numbers vary in the names in {path}; all files are taken as one stack")
-    elif varying and len(set(steps := np.diff(varying[0]).tolist())) > 1:
-        odd = steps.index(max(steps) if min(steps) else 0)
-        note(f"the slices in {path} are unevenly numbered: {names[odd + 1]} follows {names[odd]}")
+    elif varying:
+        steps = np.diff(varying[0]).tolist()
+        if len(set(steps)) > 1:
+            # Point at a repeated number, or else at the widest gap.
+            odd = steps.index(0 if min(steps) == 0 else max(steps))
+            note(
+                f"the slices in {path} are unevenly numbered: {names[odd + 1]} follows {names[odd]}"
+            )
     return names
 
 
 def plane_of(picture: Picture, source: Path) -> Picture:
     """Return the header of one slice, with the metadata of its `source`."""
-    spacing, own = picture.spacing and picture.spacing[1:], open_single(source, None)
+    own = open_single(source, None)
+    spacing = picture.spacing[1:] if picture.spacing else None
     plane = replace(picture, shape=picture.shape[1:], axes=picture.axes[1:], spacing=spacing)
     native = own.native if picture.native or not picture.inherited else {}
     nodata = representable(own.nodata, picture.encoding.dtype) if picture.nodata else ()

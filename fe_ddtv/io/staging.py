@@ -11,7 +11,7 @@ from pathlib import Path
 from .formats import is_zarr
 from .picture import FileError
 
-# Unfinished folders, which `abandon` removes, and the lock that keeps it out of a rename.
+# Unfinished folders, which `abandon` removes, and a lock that makes it wait for a rename.
 _unfinished: set[Path] = set()
 _lock = threading.Lock()
 
@@ -32,17 +32,7 @@ def check_destination(
     """
     try:
         real = Path(os.path.realpath(path))
-        if real.is_dir():
-            entries = set(os.listdir(real))
-            ours = folder is not None and (entries <= set(folder) or not folder and is_zarr(real))
-            if not ours:
-                raise FileError(f"{path} is a folder with other content, and is never replaced")
-            taken = bool(entries)
-        else:
-            taken = real.exists()
-            if taken and (folder is not None or not real.is_file()):
-                wanted = "a regular file" if folder is None else "a folder"
-                raise FileError(f"{path} exists and is not {wanted}")
+        taken = _is_taken(path, real, folder)
         if taken and not overwrite:
             raise FileError(f"{path} exists; give --overwrite to replace it")
         if taken and not os.access(real, os.W_OK):
@@ -56,6 +46,25 @@ def check_destination(
         raise FileError(f"cannot write {path}: {error.strerror}") from error
     if nbytes > free:
         raise FileError(f"cannot write {path}: it needs {nbytes} bytes, and {free} are free")
+
+
+def _is_taken(path: Path, real: Path, folder: Collection[str] | None) -> bool:
+    """Tell whether writing would replace something. Raise if that must never be replaced."""
+    if real.is_dir():
+        entries = set(os.listdir(real))
+        if folder is not None:
+            if entries <= set(folder):
+                return bool(entries)
+            if not folder and is_zarr(real):
+                return True
+        raise FileError(f"{path} is a folder with other content, and is never replaced")
+    if not real.exists():
+        return False
+    if folder is not None:
+        raise FileError(f"{path} exists and is not a folder")
+    if not real.is_file():
+        raise FileError(f"{path} exists and is not a regular file")
+    return True
 
 
 @contextmanager

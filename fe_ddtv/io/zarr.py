@@ -9,6 +9,7 @@ import numpy as np
 import zarr
 
 from .attributes import (
+    Calibration,
     axes_named,
     named_attributes,
     names_of,
@@ -34,18 +35,26 @@ def open_file(path: Path, dataset: str | None) -> Picture:
     """Read the header."""
     array = root = zarr.open(path, mode="r")
     native: dict[str, Any] = {"version": root.metadata.zarr_format}
-    names, image = [], None
+    names: list[str] = []
+    image = None  # the description of an OME-Zarr image
+    name = ""
+    groups = {}
     if isinstance(root, zarr.Group):
         members = dict(root.members(max_depth=None))
-        arrays = {n: a for n, a in members.items() if isinstance(a, zarr.Array)}
-        native["groups"] = {n: g.attrs.asdict() for n, g in members.items() if n not in arrays}
+        arrays = {n: member for n, member in members.items() if isinstance(member, zarr.Array)}
+        groups = {n: member.attrs.asdict() for n, member in members.items() if n not in arrays}
         names = sorted(arrays)
         native["root"] = root.attrs.asdict()
         image = native["root"].get("ome", native["root"]).get("multiscales", [None])[0]
         if image and dataset is None:
             dataset = image["datasets"][0]["path"]  # the full resolution
-        native["name"] = names[choose(path, names, dataset, [arrays[n].shape for n in names])]
-        array = arrays[native["name"]]
+        name = names[choose(path, names, dataset, [arrays[n].shape for n in names])]
+        native["name"] = name
+        array = arrays[name]
+    # The output holds only this array, and so only the groups above it.
+    native["groups"] = {
+        n: attributes for n, attributes in groups.items() if name.startswith(n + "/")
+    }
 
     described = array.metadata.to_dict()
     if "pickle" in str([described.get(k) for k in ("codecs", "filters", "compressor")]).lower():
@@ -53,23 +62,22 @@ def open_file(path: Path, dataset: str | None) -> Picture:
     native["attributes"] = array.attrs.asdict()
     native["dimensions"] = described.get("dimension_names")
     axes = axes_named(native["dimensions"] or array.attrs.get("_ARRAY_DIMENSIONS"), array.ndim)
-    spacing = read_spacing(native["attributes"], axes)
+    calibration = read_spacing(native["attributes"], axes)
     if image:
         # Only this level is written, so only this level may be announced.
-        image["datasets"] = [d for d in image["datasets"] if d["path"] == native["name"]]
+        image["datasets"] = [d for d in image["datasets"] if d["path"] == name]
         if image["datasets"]:
-            axes, spacing = _ome_axes(path, image, array.ndim)
+            axes, calibration = _ome_axes(path, image, array.ndim)
         else:
             native["root"] = {}
-    encoding, attributes = Encoding.usual(array.dtype), native["attributes"]
-    native["array"], fill = array, array.fill_value
+    encoding = Encoding.usual(array.dtype)
+    attributes = native["attributes"]
+    native["array"] = array
+    fill = array.fill_value
     # Any Zarr array has a fill value. It means no data if it is NaN, and in xarray's version 2.
-    if fill != fill or (native["version"] == 2 and "_ARRAY_DIMENSIONS" in attributes):
+    is_nan = fill != fill
+    if is_nan or (native["version"] == 2 and "_ARRAY_DIMENSIONS" in attributes):
         attributes = {"_FillValue": fill} | attributes
-    name = native.get("name", "")
-    native["groups"] = {
-        n: a for n, a in native.get("groups", {}).items() if name.startswith(n + "/")
-    }
     return Picture(
         path,
         "zarr",
@@ -83,24 +91,28 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         inherited=named_attributes({"": native.get("root"), **native["groups"]}, attributes),
         lost=listed("the other arrays", [other for other in names if other != name]),
         partial=len(names) > 1,
-        **spacing,
+        spacing=calibration.spacing,
+        unit=calibration.unit,
     )
 
 
-def _ome_axes(path: Path, image: dict[str, Any], ndim: int) -> tuple[str, dict[str, Any]]:
+def _ome_axes(path: Path, image: dict[str, Any], ndim: int) -> tuple[str, Calibration]:
+    """Return the letters of an OME-Zarr image's axes, and the cell size of its first level."""
     given = [a if isinstance(a, dict) else {"name": a} for a in image.get("axes", "tczyx")]
     axes = axes_named([axis["name"] for axis in given], ndim)
     transforms = image["datasets"][0].get("coordinateTransformations", [])
     transforms = transforms + image.get("coordinateTransformations", [])
     scales = [transform["scale"] for transform in transforms if "scale" in transform]
     if not scales or "X" not in axes:
-        return axes, {}
-    sizes = zip(axes, np.prod(scales, axis=0).tolist(), given, strict=True)
-    space = {letter: (step, axis.get("unit")) for letter, step, axis in sizes if letter in "ZYX"}
-    steps, unit = in_one_unit(
-        path, {a: s[0] for a, s in space.items()}, {a: unit_name(s[1]) for a, s in space.items()}
-    )
-    return axes, {"spacing": tuple(map(steps.get, axes)), "unit": unit}
+        return axes, Calibration()
+    steps = {}
+    units = {}
+    for letter, step, axis in zip(axes, np.prod(scales, axis=0).tolist(), given, strict=True):
+        if letter in "ZYX":
+            steps[letter] = step
+            units[letter] = unit_name(axis.get("unit"))
+    steps, unit = in_one_unit(path, steps, units)
+    return axes, Calibration(tuple(map(steps.get, axes)), unit)
 
 
 @dataclass(frozen=True)
@@ -120,35 +132,53 @@ class Chunked:
 def create(path: Path, picture: Picture) -> Chunked:
     """Write the metadata."""
     native = picture.native
+    version = native.get("version", 3)
+    options = {
+        "shape": picture.shape,
+        "dtype": picture.encoding.dtype,
+        "chunks": _new_chunks(picture),
+        "attributes": written_attributes(picture),
+        "dimension_names": native.get("dimensions") if native else names_of(picture),
+    }
+    if "array" in native:
+        options |= _storage_like(native["array"], picture, version)
+    if "name" in native:
+        root = zarr.create_group(path, zarr_format=version, attributes=native["root"])
+        for name, attributes in sorted(native["groups"].items()):
+            root.create_group(name, attributes=attributes)
+        array = root.create_array(native["name"], **options)
+        path = path / native["name"]
+    else:
+        array = zarr.create_array(path, zarr_format=version, **options)
+    return Chunked(path, array.shards or array.chunks)
+
+
+def _new_chunks(picture: Picture) -> tuple[int, ...]:
+    """Return chunks of at most 2²⁰ samples, each within one frame."""
     chunks = [
         1 if letter in FRAMES else n for letter, n in zip(picture.axes, picture.shape, strict=True)
     ]
     while math.prod(chunks) > 2**20:
         longest = chunks.index(max(chunks))
-        chunks[longest] = -(-chunks[longest] // 2)
-    version, dtype = native.get("version", 3), picture.encoding.dtype
+        chunks[longest] = (chunks[longest] + 1) // 2
+    return tuple(chunks)
+
+
+def _storage_like(old: zarr.Array, picture: Picture, version: int) -> dict[str, object]:
+    """Return the options of ``zarr.create_array`` that store a picture as `old` is stored."""
+    separator = {"name": "v2", "separator": getattr(old.metadata, "dimension_separator", "")}
     options = {
-        "shape": picture.shape,
-        "dtype": dtype,
-        "chunks": tuple(chunks),
-        "attributes": written_attributes(picture),
-        "dimension_names": native.get("dimensions") if native else names_of(picture),
+        "chunk_key_encoding": getattr(old.metadata, "chunk_key_encoding", separator),
+        "chunks": old.chunks,
+        "shards": old.shards,
+        "compressors": old.compressors,
+        "fill_value": None,
     }
-    if (old := native.get("array")) is not None:
-        separator = {"name": "v2", "separator": getattr(old.metadata, "dimension_separator", "")}
-        options["chunk_key_encoding"] = getattr(old.metadata, "chunk_key_encoding", separator)
-        options |= {"chunks": old.chunks, "shards": old.shards, "compressors": old.compressors}
-        fill = () if old.fill_value is None else representable(old.fill_value, dtype)
-        # A segmentation must not inherit a value that means no data.
-        drops = "_ARRAY_DIMENSIONS" in old.attrs and version == 2 and not picture.nodata
-        options["fill_value"] = fill[0] if fill and not drops else None
-        if version == 2:
-            options["order"] = old.order
-    if "name" in native:
-        root = zarr.create_group(path, zarr_format=version, attributes=native["root"])
-        for name, attributes in sorted(native["groups"].items()):
-            root.create_group(name, attributes=attributes)
-        array, path = root.create_array(native["name"], **options), path / native["name"]
-    else:
-        array = zarr.create_array(path, zarr_format=version, **options)
-    return Chunked(path, array.shards or array.chunks)
+    # A segmentation must not inherit a value that means no data.
+    drops_fill = "_ARRAY_DIMENSIONS" in old.attrs and version == 2 and not picture.nodata
+    if old.fill_value is not None and not drops_fill:
+        fill = representable(old.fill_value, picture.encoding.dtype)
+        options["fill_value"] = fill[0] if fill else None
+    if version == 2:
+        options["order"] = old.order
+    return options

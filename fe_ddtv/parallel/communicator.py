@@ -146,7 +146,7 @@ class Ranks:
     def _reduce(
         self, values: ArrayLike | Sequence[ArrayLike], operation: str
     ) -> float | np.ndarray:
-        if self.comm is None and isinstance(values, (float, int)):
+        if self.comm is None and isinstance(values, float):
             return float(values)
         total = np.array(values, dtype=np.float64, order="C")
         if self.comm is not None:
