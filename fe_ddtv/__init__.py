@@ -5,12 +5,12 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-# Names are imported on first use: numba takes a while to load, and Firedrake may be absent.
+# Names are imported on first use: the solver takes a while to load, and Firedrake may be absent.
 _HOMES = {
     "imaging": ["deblur", "denoise", "inpaint", "reconstruct", "segment"],
     "options": ["Option"],
     "proximal": ["TotalVariation"],
-    "model.fidelity": ["ChanVese", "Fidelity", "L1", "L2", "Misfit", "Poisson"],
+    "fidelities": ["ChanVese", "Fidelity", "L1", "L2", "Misfit", "Poisson"],
     "result": [
         "ConvergenceError",
         "ConvergenceWarning",

@@ -11,8 +11,8 @@ from .arrays.blocks import precision
 from .arrays.call import ArrayCall, is_array
 from .arrays.checks import checked_axis, checked_shape, sliceable
 from .arrays.memory import TooLarge
+from .fidelities import L2, Fidelity
 from .model.bounds import checked_bounds
-from .model.fidelity import L2, Fidelity
 from .parallel import collective
 from .parallel.communicator import Ranks
 from .parallel.errors import require_same

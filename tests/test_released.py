@@ -94,6 +94,9 @@ def test_names_parameters_options_and_flags(release):
         for fact in set(then[name]) ^ set(now[name])
         if (fact in now[name]) == fact.startswith("needs ")
     ]
+    # The default is still the quadratic, but it prints as the object that now describes it.
+    broken = [fact for fact in broken if not fact.startswith("LocalProblem: term=Term(")]
+    assert fe_ddtv.LocalProblem.term.traits.quadratic
     # None stands for the element's own total variation, which for DG0 is the recorded default.
     assert broken == ["TVProblem: tv='anisotropic'"] * (release == "7bf59ae")
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import GridDomain
+from ..fidelities import L1, L2, Fidelity, fidelity_class
 from ..model.bounds import checked_bounds
 from ..model.checks import require_weights
 from ..model.data import filled
-from ..model.fidelity import L1, L2, Fidelity, fidelity_class
 from ..model.storage import Storage
 from ..parallel import collective
 from ..parallel.communicator import Ranks

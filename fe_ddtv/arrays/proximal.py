@@ -12,10 +12,10 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..fidelities import L2
 from ..model import SeparableModel
 from ..model.bounds import checked_bounds
 from ..model.checks import checked_weight
-from ..model.fidelity import L2
 from ..model.outliers import Range
 from ..parallel.threads import default_threads
 from ..problems.proximal import ProximalMap, scaled, term_at_data

@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 import sys
 from collections.abc import Sequence
 
@@ -15,8 +14,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Searching the freshly imported libraries for garbage would take a fifth of a short run.
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
-        # Under mpiexec, numba's colours would end the output, JSON too, with an escape sequence.
-        os.environ.setdefault("NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING", "1")
     with stop_cleanly():
         # Imported here, so that Ctrl-C is quiet from the start.
         from .batch import run

@@ -66,7 +66,7 @@ def _run_all(
         return 0
 
     from ..io.output import on_root
-    from ..kernels.jit import before_compiling
+    from ..kernels.generator.machine import before_compiling
     from .job import Job
 
     def restore(files: _Files) -> int:

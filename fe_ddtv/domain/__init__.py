@@ -5,7 +5,8 @@ from .grid.domain import GridDomain
 from .grid.space import Grid
 from .interface import Interface
 from .jump import JumpOperator
-from .space import Objective, Space
+from .objective import Objective
+from .space import Space
 
 __all__ = [
     "Domain",

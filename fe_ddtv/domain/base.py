@@ -10,7 +10,8 @@ import numpy as np
 
 from ..parallel import Links, Ranks, ThreadPool
 from .interface import Interface
-from .space import Index, Space
+from .objective import Box, Index
+from .space import Space
 from .storage import filled
 
 
@@ -95,7 +96,7 @@ class Domain(ABC):
     """
 
     space: Space
-    owned: Index
+    owned: Box
     halo: int
     size: int
     volume: float
@@ -127,7 +128,7 @@ class Domain(ABC):
         """
 
     @abstractmethod
-    def parts(self) -> list[Index]:
+    def parts(self) -> list[Box]:
         """Return the cells of each of this rank's subdomains, as indices into its fields."""
 
     @abstractmethod

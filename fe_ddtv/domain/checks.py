@@ -1,5 +1,7 @@
 """Refuse arrays that a kernel would read or write beyond their ends."""
 
+from typing import cast
+
 import numpy as np
 
 
@@ -20,8 +22,8 @@ def require_field(
         raise ValueError(f"{name} is read-only")
 
 
-def require_box(box: tuple[slice, ...], shape: tuple[int, ...]) -> None:
-    """Refuse anything but a slice for each axis, with both its ends within `shape`."""
+def require_box(box: tuple[object, ...], shape: tuple[int, ...]) -> tuple[slice, ...]:
+    """Return `box` if it is a slice for each axis, with both its ends within `shape`."""
     fits = len(box) == len(shape) and all(
         isinstance(side, slice)
         and side.step in (None, 1)
@@ -31,3 +33,4 @@ def require_box(box: tuple[slice, ...], shape: tuple[int, ...]) -> None:
     )
     if not fits:
         raise ValueError(f"{box} is no box of cells within the shape {shape}")
+    return cast(tuple[slice, ...], box)

@@ -9,7 +9,8 @@ import numpy as np
 from ..kernels.regions import look_up, merge
 from ..parallel.threads import even_parts
 from .base import Domain
-from .space import Index, indicator
+from .objective import Index
+from .space import indicator
 from .storage import aligned_empty
 
 # The values that are labelled at once: about what the cache holds with their scratch.

@@ -1,118 +1,23 @@
-"""Cell and face fields as plain arrays, and the problems that are posed on them."""
+"""Cell and face fields as plain arrays."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
-from ..kernels.fidelity import QUADRATIC, Bounds, Term
+from ..kernels.steps import State
 from ..parallel import ThreadPool
+from ..regularisers import Anisotropic, Bound, Isotropic
 from .checks import require_field
-from .regulariser import Regulariser, regulariser_of
+from .objective import Index, Objective
 from .storage import filled
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
-
-#: Slices (on a grid) or an index array (on a mesh) that select from a field's trailing axes.
-Index = tuple[Any, ...]
-
-
-class Mass(NamedTuple):
-    """A mass matrix M as M / L, with L the cells' masses, and the ends of its spectrum."""
-
-    matrix: csr_array
-    least: float
-    greatest: float
-
-    def __call__(self, u: np.ndarray) -> np.ndarray:
-        """Apply it to each channel of a cell field."""
-        return np.ascontiguousarray((self.matrix @ u.T).T)
-
-
-@dataclass(kw_only=True)
-class Objective:
-    """The data of a saddle-point problem on a `Space`.
-
-    It is the minimum over u and maximum over feasible p of
-    ``F(u) + <grad u, p> - (mu / 2) |p - centre|²``.
-
-    Attributes
-    ----------
-    g
-        The datum of F on free cells, and the value of u on the others.
-    bound
-        The bound on p: a number, or an array without the channel axis, per face (anisotropic) or
-        per cell (isotropic).
-    isotropic, paired
-        With `smoothing` they select the `regulariser`, which is what solvers consult. Channels are
-        `paired` if they are the real and imaginary parts of complex values.
-    term, data_weight, parameters
-        The fidelity F, by default ½ (u - g)².
-    lower, upper
-        Cell fields that narrow the box in `parameters`, or None for both.
-    mass, offset
-        On a `SparseSpace` only: the matrix of a quadratic F, and a face field that is subtracted
-        from grad u. Either may be None.
-    convexity, softness
-        A modulus of strong convexity of F, or 0; and about how far u moves per unit of div p,
-        by which iterations scale their steps.
-    mu, centre
-        The proximal term; `centre` is None without one.
-    smoothing
-        What is added to each square under a root of the total variation; not with a proximal term.
-    free
-        The cells on which u varies, by default all.
-    clipped
-        Whether `Space.measure` clips u to the box in `parameters`, and skips the faces beyond it.
-    cell_steps, face_steps
-        Fields that multiply tau and sigma in Chambolle and Pock's iteration, or None. With
-        isotropic TV, `face_steps` must be the same on all the faces that one norm spans.
-    """
-
-    g: np.ndarray
-    bound: Any
-    isotropic: bool = False
-    paired: bool = False
-    term: Term = QUADRATIC
-    data_weight: np.ndarray | None = None
-    parameters: np.ndarray | None = None
-    lower: np.ndarray | None = None
-    upper: np.ndarray | None = None
-    mass: Mass | None = None
-    offset: np.ndarray | None = None
-    convexity: float = 1.0
-    softness: float = 1.0
-    mu: float = 0.0
-    centre: np.ndarray | None = None
-    smoothing: float = 0.0
-    free: Index | None = None
-    clipped: bool = False
-    cell_steps: np.ndarray | None = None
-    face_steps: np.ndarray | None = None
-
-    @property
-    def regulariser(self) -> Regulariser:
-        """The total variation that `isotropic`, `paired` and `smoothing` describe."""
-        return regulariser_of(self.isotropic, self.smoothing, self.paired)
-
-    @property
-    def bounds(self) -> Bounds:
-        """The bounds on u."""
-        return self.parameters, self.lower, self.upper
-
-    def arguments(self, dtype: DTypeLike) -> tuple[Any, ...]:
-        """Return what every kernel takes of the problem, if it computes in `dtype`."""
-        return self.g, self.bound_as(dtype), self.centre, self.data_weight, *self.bounds
-
-    def bound_as(self, dtype: DTypeLike) -> Any:
-        """Return `bound` for a kernel: an array as it is, and a number in `dtype`."""
-        return self.bound if np.ndim(self.bound) else np.dtype(dtype).type(self.bound)
 
 
 class Space(ABC):
@@ -137,50 +42,28 @@ class Space(ABC):
 
     cell_shape: tuple[int, ...]
     face_shape: tuple[int, ...]
-    cell_masses: Any
+    cell_masses: np.ndarray | float
     norm2: float
-    monotone, period = True, 0
+    monotone = True
+    period = 0
 
     def cells(
-        self, dtype: DTypeLike = np.float64, values: Any = None, team: ThreadPool | None = None
+        self,
+        dtype: DTypeLike = np.float64,
+        values: ArrayLike | None = None,
+        team: ThreadPool | None = None,
     ) -> np.ndarray:
         """Return a new cell field: zero, or a copy of `values`, written by `team`."""
         return filled(self.cell_shape, dtype, values, team)
 
     def faces(
-        self, dtype: DTypeLike = np.float64, values: Any = None, team: ThreadPool | None = None
+        self,
+        dtype: DTypeLike = np.float64,
+        values: ArrayLike | None = None,
+        team: ThreadPool | None = None,
     ) -> np.ndarray:
         """Return a new face field: zero, or a copy of `values`, written by `team`."""
         return filled(self.face_shape, dtype, values, team)
-
-    def checked_cells(self, u: np.ndarray, name: str = "u") -> np.ndarray:
-        """Return values for each cell as a cell field, or say what is wrong with them."""
-        return _as_field(u, self.cell_shape, name)
-
-    def checked_faces(self, p: np.ndarray, name: str = "p") -> np.ndarray:
-        """Return values for each face as a face field, or say what is wrong with them."""
-        return _as_field(p, self.face_shape, name)
-
-    def check(self, objective: Objective, state: tuple[np.ndarray, ...], written: bool) -> None:
-        """Refuse an objective that does not fit, or a `state` of cell and then of face fields."""
-        half = len(state) // 2
-        for field in state[:half]:
-            require_field(field, self.cell_shape, "u", written)
-        for field in state[half:]:
-            require_field(field, self.face_shape, "p", written)
-        for name in ("g", "data_weight", "lower", "upper", "cell_steps"):
-            require_field(getattr(objective, name), self.cell_shape, name)
-        for name in ("centre", "offset", "face_steps"):
-            require_field(getattr(objective, name), self.face_shape, name)
-        if np.ndim(objective.bound):
-            shape = objective.regulariser.bound_shape(self.face_shape)
-            require_field(objective.bound, shape, "bound")
-
-    def check_regions(self, bound: Any, u: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
-        """Refuse arguments of `label` that do not fit."""
-        self.check(Objective(g=u, bound=bound), (u, p), written=False)
-        if out.shape != self.cell_shape or out.dtype.kind != "i" or not out.flags.writeable:
-            raise ValueError(f"out must be a writable array of integers of shape {self.cell_shape}")
 
     @abstractmethod
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -195,7 +78,7 @@ class Space(ABC):
         """Return `grad` as a sparse matrix on flattened fields; boundary faces have empty rows."""
 
     @abstractmethod
-    def masses(self) -> tuple[Any, Any]:
+    def masses(self) -> tuple[np.ndarray | float, np.ndarray | float]:
         """Return the weights of the cell and face inner products, as numbers or flat arrays."""
 
     @abstractmethod
@@ -204,9 +87,10 @@ class Space(ABC):
 
     def neighbours(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the flat indices of each two cells that share a face, in both orders."""
-        cells = abs(self.gradient_matrix()[:, : self.cells()[0].size])
+        cells = abs(self.gradient_matrix()[:, : prod(self.cell_shape[1:])])
         pairs = (cells.T @ cells).tocoo()
-        return pairs.row[pairs.row != pairs.col], pairs.col[pairs.row != pairs.col]
+        different = pairs.row != pairs.col
+        return pairs.row[different], pairs.col[different]
 
     def face_loads(self, values: np.ndarray) -> np.ndarray:
         """Return by what to divide the faces' steps if the cells' are multiplied by `values`."""
@@ -219,10 +103,10 @@ class Space(ABC):
     def close(self, p: np.ndarray) -> None:  # noqa: B027
         """Zero the entries of a face field that stand for boundary faces, if there are any."""
 
-    def project(self, p: np.ndarray, bound: Any, isotropic: bool) -> None:
-        """Move a face field, in place, to the nearest one within an `Objective`'s bound."""
+    def project(self, p: np.ndarray, bound: Bound, isotropic: bool) -> None:
+        """Move a face field, in place, to the nearest one within a `LocalProblem`'s bound."""
         self.close(p)
-        regulariser_of(isotropic).project(p, bound)
+        (Isotropic() if isotropic else Anisotropic()).project(p, bound)
 
     @abstractmethod
     def sweep(
@@ -256,7 +140,13 @@ class Space(ABC):
 
     @abstractmethod
     def label(
-        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+        self,
+        bound: Bound,
+        u: np.ndarray,
+        p: np.ndarray,
+        ripple: float,
+        part: Index,
+        out: np.ndarray,
     ) -> np.ndarray:
         """Number the flat regions within `part` in `out`; return each one's integral of u and size.
 
@@ -271,17 +161,66 @@ class Space(ABC):
         """
 
     def flatten(
-        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+        self,
+        bound: Bound,
+        u: np.ndarray,
+        p: np.ndarray,
+        ripple: float,
+        part: Index,
+        out: np.ndarray,
     ) -> None:
         """Write into `part` of `out` the means of u over the regions of `label`."""
-        sums, sizes = self.label(bound, u, p, ripple, part, labels := np.empty(u.shape, int)).T
+        labels = np.empty(u.shape, int)
+        sums, sizes = self.label(bound, u, p, ripple, part, labels).T
         out[..., *part] = (sums / sizes)[labels[..., *part]]
 
-    def hold(self, free: Index, values: Any, out: np.ndarray) -> None:
+    def hold(self, free: Index, values: np.ndarray | float, out: np.ndarray) -> None:
         """Copy a number or a cell field into the cells of `out` that are not `free`."""
         kept = out[..., *free].copy()
         out[...] = values
         out[..., *free] = kept
+
+    # A kernel checks no index, so a space checks the arrays that it passes on.
+
+    def _for_div(self, p: np.ndarray, out: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        faces = _as_field(p, self.face_shape, "p")
+        require_field(out, self.cell_shape, "out", written=True)
+        return faces, self.cells(faces.dtype) if out is None else out
+
+    def _for_grad(self, u: np.ndarray, out: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        cells = _as_field(u, self.cell_shape, "u")
+        require_field(out, self.face_shape, "out", written=True)
+        return cells, self.faces(cells.dtype) if out is None else out
+
+    def _for_sweep(self, objective: Objective, fields: tuple[np.ndarray, ...]) -> State:
+        u, ubar, p, q = fields
+        self._check(objective, u, p)
+        require_field(ubar, self.cell_shape, "ubar")
+        require_field(q, self.face_shape, "q")
+        require_field(objective.cell_steps, self.cell_shape, "cell_steps")
+        require_field(objective.face_steps, self.face_shape, "face_steps")
+        return State(u, ubar, p, None if q is p else q, objective.cell_steps, objective.face_steps)
+
+    def _check(self, objective: Objective, u: np.ndarray, p: np.ndarray) -> None:
+        cells = self.cell_shape
+        faces = self.face_shape
+        require_field(u, cells, "u")
+        require_field(p, faces, "p")
+        require_field(objective.g, cells, "g")
+        require_field(objective.data_weight, cells, "data_weight")
+        require_field(objective.lower, cells, "lower")
+        require_field(objective.upper, cells, "upper")
+        require_field(objective.centre, faces, "centre")
+        require_field(objective.offset, faces, "offset")
+        if isinstance(objective.bound, np.ndarray) and objective.bound.ndim:
+            require_field(objective.bound, objective.regulariser.bound_shape(faces), "bound")
+        if cells[0] % objective.regulariser.joined_channels(cells[0]):
+            raise ValueError(f"{objective.regulariser} cannot group {cells[0]} channels")
+
+    def _check_labels(self, bound: Bound, u: np.ndarray, p: np.ndarray, out: np.ndarray) -> None:
+        self._check(Objective(g=u, bound=bound), u, p)
+        if out.shape != self.cell_shape or out.dtype.kind != "i":
+            raise ValueError(f"out must be an array of integers of shape {self.cell_shape}")
 
 
 def _as_field(values: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -9,7 +9,7 @@ from FIAT import create_quadrature
 from scipy import sparse
 
 from ..domain.nodal.domain import Groups
-from ..domain.space import Mass
+from ..domain.objective import Mass
 from ..parallel.communicator import Ranks
 from .elements import Term
 from .spaces import dg0_space, shaped

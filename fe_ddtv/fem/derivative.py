@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from ..fidelities import QUADRATIC, ChanVese, term_of
 from ..model import SeparableModel
-from ..model.fidelity import L2, ChanVese, compiled
 from ..model.flat_regions import FlatRegions
 from ..solver import Solver
 from ..solver.solution import Solution
@@ -26,7 +26,7 @@ _FACTORS = ("f", "weight", "tau")
 def is_differentiable(statement: Statement) -> bool:
     """Tell anisotropic ROF in DG0 with a given weight."""
     given = statement.given
-    if statement.nodal or statement.has(ChanVese) or compiled(given["fidelity"])[0] is not L2:
+    if statement.nodal or statement.has(ChanVese) or term_of(given["fidelity"]) != QUADRATIC:
         return False
     plain = all(given[name] is None for name in ("missing", "data_weight", "kernel"))
     plain &= all(side is None for side in given["bounds"] or ()) and not statement.numbers(

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..domain.regulariser import REGULARISERS
-from ..model.fidelity import ChanVese, Fidelity, Misfit
-from ..options.parsing import chosen
+from ..fidelities import ChanVese, Fidelity, Misfit
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
+from ..regularisers import regulariser_of
 from .conditions import conditions_of
 from .elements import element_of
 from .expressions import outline, require_values, varies
@@ -102,7 +101,8 @@ class TVProblem:
         statement = Statement(u, self._element, given)
         own = "anisotropic" if self._element == "DG0" else "isotropic"
         given["tv"] = own if self.tv is None else self.tv
-        if statement.nodal and chosen("tv", given["tv"], REGULARISERS) is not REGULARISERS[own]:
+        other = "isotropic" if self._element == "DG0" else "anisotropic"
+        if statement.nodal and regulariser_of(given["tv"]) == regulariser_of(other):
             what = "DG0 with bcs" if self._element == "DG0" else self._element
             raise ValueError(f'{what} takes only its exact total variation, tv="{own}"')
         return statement

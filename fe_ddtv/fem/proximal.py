@@ -11,8 +11,8 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
+from ..fidelities import L2
 from ..model import SeparableModel
-from ..model.fidelity import L2
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
 from ..problems.proximal import ProximalMap, term_at_data

@@ -11,8 +11,8 @@ import numpy as np
 from pyadjoint import AdjFloat, annotate_tape, no_annotations
 
 from ..domain import GridDomain, JumpOperator
+from ..fidelities import ChanVese, Misfit
 from ..methods import DecompositionMethod
-from ..model.fidelity import ChanVese, Misfit
 from ..parallel.communicator import Ranks
 from ..parallel.petsc import petsc
 from ..problems.misfit import ProximalGradients

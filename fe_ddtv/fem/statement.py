@@ -7,10 +7,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..fidelities import ChanVese, Misfit, term_of
 from ..model import Model
 from ..model.bounds import CellBounds, bound_ranges, checked_bounds
 from ..model.checks import checked_weight
-from ..model.fidelity import L2, ChanVese, Misfit, compiled
 from ..model.inverse.kernel import operator_of
 from ..model.inverse.operators import Operator
 from ..problems.proximal import scaled
@@ -74,7 +74,7 @@ class Statement:
         if self.nodal and not self.has(ChanVese, Misfit) and set(varying) <= {"f", "weight"}:
             # The step of an outer loop needs the same inner product with and without bounds.
             free = "tau" in given or (not isinstance(bounds, CellBounds) and np.isinf(bounds).all())
-            consistent = bool(free) and compiled(given["fidelity"])[0] is L2
+            consistent = bool(free) and term_of(given["fidelity"]).traits.quadratic
         fields |= transfer.data(varying, consistent)
         if "constant" in fields and fields["data_weight"] is not None:
             fields["constant"] *= checked_weight(fields["data_weight"], "data_weight")

@@ -1,6 +1,5 @@
-"""Compiled loops on plain arrays. Nothing here imports from the rest of the package.
+"""Loops on plain arrays, compiled on first use by `generator`. They know no particular model.
 
-Cell fields have shape ``(channels, *shape)`` and face fields ``(ndim, channels, *shape)``, both
-C-contiguous. Entry ``[a, c, i]`` of a face field is the flux from cell ``i`` to its successor along
-axis ``a``, so the last layer along ``a`` lies on the boundary and is always zero.
+Cell fields have shape ``(channels, *cells)`` and face fields ``(components, channels, *faces)``,
+both C-contiguous. A kernel checks no index, so its caller must check the shapes.
 """

@@ -1,30 +1,39 @@
 """A weighted sum of shifted copies of a flat array: a convolution in any number of dimensions."""
 
-from typing import Any
+import numpy as np
 
-from .jit import Kernel, fma, inline, shifted
+from .generator import Kernel, Lanes, Variable, converted, fma, lanes, loop
+from .generator.machine import vector_bytes
 
-#: Taps are taken this many at a time, so their number must be a multiple of it.
-GROUP = 6
-# So many outputs stay in the first-level cache while all the taps pass over them.
-_CHUNK = 1024
-
-
-@inline
-def _body(x: Any, offsets: Any, w: Any, length: int, target: Any, start: int, stop: int) -> None:
-    for first in range(start, stop, _CHUNK):
-        out, count = shifted(target, first), min(_CHUNK, stop - first)
-        for i in range(count):
-            out[i] = 0
-        for k in range(0, length, GROUP):
-            a, b = shifted(x, first + offsets[k]), shifted(x, first + offsets[k + 1])
-            c, d = shifted(x, first + offsets[k + 2]), shifted(x, first + offsets[k + 3])
-            e, f = shifted(x, first + offsets[k + 4]), shifted(x, first + offsets[k + 5])
-            wa, wb, wc, wd, we, wf = w[k], w[k + 1], w[k + 2], w[k + 3], w[k + 4], w[k + 5]
-            for i in range(count):
-                total = fma(wc, c[i], fma(wb, b[i], fma(wa, a[i], out[i])))
-                out[i] = fma(wf, f[i], fma(we, e[i], fma(wd, d[i], total)))
+# So many sums are formed at once, since each must wait for its previous term.
+_VECTORS = 8
 
 
-#: Sets ``target[i]`` to the sum of ``w[k] * x[i + offsets[k]]`` for k < length, start <= i < stop.
-taps = Kernel("taps", _body)
+@Kernel
+def taps(
+    x: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    count: int,
+    out: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Set ``out[i]`` to the sum of ``weights[k] * x[i + offsets[k]]`` over `count` taps."""
+
+    def convolve(vectors: list[Lanes]) -> None:
+        totals = [Variable(converted(0.0, x.dtype, some.width)) for some in vectors]
+        for k in loop(0, count):
+            weight = weights[k]
+            shifted = x + offsets[k]
+            for total, some in zip(totals, vectors, strict=True):
+                total.set(fma(weight, shifted[some], total.get()))
+        for total, some in zip(totals, vectors, strict=True):
+            out[some] = total
+
+    width = vector_bytes() // x.dtype.itemsize
+    end = stop - (stop - start) % (_VECTORS * width)
+    for first in loop(start, end, _VECTORS * width):
+        convolve([Lanes(first + k * width, width) for k in range(_VECTORS)])
+    for some in lanes(end, stop, x.dtype):
+        convolve([some])

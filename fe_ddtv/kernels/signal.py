@@ -16,134 +16,202 @@ Johnson (2013), A dynamic programming algorithm for the fused lasso and L0-segme
 """
 
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .jit import Kernel, at, clamp, inline, larger, shifted, wide
+import numpy as np
+
+from .generator import Kernel, Value, Variable, converted, leave_if, loop, repeat, when
 
 # The visits per cell after which the scan has cost as much as dynamic programming.
 _VISITS = 12
 
 
 class Signal(NamedTuple):
-    """`n` cells of size `h` from `start` on; the signal's last cell is the one at `last`.
+    """`n` cells of size `h`, from `start` on in the fields.
 
-    Their bounds are from `first` on, unless `bound` is a number.
+    Attributes
+    ----------
+    last
+        The signal's last cell, counted from `start`. It may lie on a later rank.
+    first_bound
+        Where the cells' bounds start, unless `bound` is a number.
     """
 
     n: int
     last: int
     h: float
     start: int
-    first: int
-    f: Any
-    bound: Any
-    u: Any
-    p: Any
+    first_bound: int
+    f: np.ndarray
+    bound: np.ndarray | float
+    u: np.ndarray
+    p: np.ndarray
+
+    def radius(self, i: int) -> float:
+        """Return the bound on the face after cell `i`."""
+        bound = self.bound if isinstance(self.bound, Value) else self.bound[self.first_bound + i]
+        return np.where(i < self.last, converted(bound, np.float64), 0.0)
 
 
-@inline
-def _radius(s: Signal, i: int) -> float:
-    return wide(at(s.bound, s.first + i, 0.0)) if i < s.last else 0.0
+class Stretches(NamedTuple):
+    """The flat stretches from cell `first`, whose inflow is `flux`, that begin before `stop`.
 
-
-@inline
-def _scan(s: Signal, first: int, flux: float, guessed: int, stop: int, horizon: int) -> int:
-    """Solve the stretches from cell `first`, whose inflow is `flux`, that begin before `stop`.
-
-    Return the first cell of one that depends on cells beyond `horizon`, or else of the next one;
-    or -1 if that takes too long. From `guessed` to `stop` the fields hold a scan that began with a
-    guess. It is right after the first jump that it shares with this one.
+    From `guessed` to `stop` the fields hold a scan that began with a guess. That scan is right
+    after the first jump that it shares with this one. No cell from `horizon` on is read.
     """
-    f, u, p = shifted(s.f, s.start), shifted(s.u, s.start), shifted(s.p, s.start)
-    visits, slope = _VISITS * (stop - first), 1 / s.h
-    while first < stop:
-        if visits < 0:
-            return -1
-        total, low, high, at_low, at_high, rises = -flux * slope, -inf, inf, first, first, False
-        for i in range(first, horizon):
-            total, visits = total + f[i], visits - 1
-            room, share = slope * _radius(s, i), 1 / (i + 1 - first)
-            least, most = (total - room) * share, (total + room) * share
-            rises = least > high
-            if rises | (most < low):
-                break
-            at_low, at_high = i if least >= low else at_low, i if most <= high else at_high
-            low, high = larger(least, low), most if most < high else high
-        else:
-            if horizon < s.n:
-                break
-        level, end = (high, at_high) if rises else (low, at_low)
+
+    first: int
+    flux: float
+    guessed: int
+    stop: int
+    horizon: int
+
+
+class _Stretch(NamedTuple):
+    """The level and the last cell of a stretch, whether u then rises, and the cells visited."""
+
+    level: float
+    end: int
+    rises: bool
+    visited: int
+
+
+def _stretch(s: Signal, first: int, flux: float, horizon: int) -> _Stretch:
+    """Extend a stretch until the intervals of its cells no longer meet."""
+    f = s.f + s.start
+    slope = 1 / s.h
+    total = Variable(-flux * slope)
+    low = Variable(-inf)
+    high = Variable(inf)
+    at_low = Variable(first)
+    at_high = Variable(first)
+    rises = Variable(False)
+    visited = Variable(0)
+    for i in loop(first, horizon):
+        total += f[i]
+        room = slope * s.radius(i)
+        share = 1 / (i + 1 - first)
+        least = (total - room) * share
+        most = (total + room) * share
+        rises.set(least > high)
+        leave_if(rises | (most < low))
+        visited += 1
+        at_low.set(np.where(least >= low, i, at_low))
+        at_high.set(np.where(most <= high, i, at_high))
+        low.set(np.maximum(least, low))
+        high.set(np.minimum(most, high))
+    level = np.where(rises, high, low)
+    return _Stretch(level, np.where(rises, at_high, at_low), rises.get(), visited.get())
+
+
+def _scan(s: Signal, wanted: Stretches) -> int:
+    f = s.f + s.start
+    u = s.u + s.start
+    p = s.p + s.start
+    first = Variable(wanted.first)
+    flux = Variable(wanted.flux)
+    visits = Variable(_VISITS * (wanted.stop - wanted.first))
+    for _ in repeat():
+        leave_if((first >= wanted.stop) | (visits < 0))
+        level, end, rises, visited = _stretch(s, first.get(), flux.get(), wanted.horizon)
+        leave_if((first + visited == wanted.horizon) & (wanted.horizon < s.n))
+        visits -= visited + 1
         # At a jump the flux is known, which keeps rounding errors from adding up.
-        outflow = _radius(s, end) if rises else -_radius(s, end)
-        shared = guessed <= end < stop - 1 and p[end] == outflow and u[end] != u[end + 1]
-        for i in range(first, end):
+        outflow = np.where(rises, s.radius(end), -s.radius(end))
+        shared = Variable(False)
+        with when((wanted.guessed <= end) & (end < wanted.stop - 1)):
+            shared.set((p[end] == outflow) & (u[end] != u[end + 1]))
+        for i in loop(first.get(), end):
             flux += s.h * (level - f[i])
-            u[i], p[i] = level, clamp(flux, -_radius(s, i), _radius(s, i))
-        u[end], p[end], flux, first = level, outflow, outflow, stop if shared else end + 1
-    return first
+            u[i] = level
+            p[i] = np.clip(flux, -s.radius(i), s.radius(i))
+        u[end] = level
+        p[end] = outflow
+        flux.set(outflow)
+        first.set(np.where(shared, wanted.stop, end + 1))
+    return np.where((visits < 0) & (first < wanted.stop), -1, first)
 
 
-@inline
-def _forward(s: Signal, before: float, ends: Any, knots: Any, left: int, right: int) -> Any:
-    """Put each cell's interval into `ends`, and return the new range of the knots.
+@Kernel
+def scan_part(s: Signal, wanted: Stretches) -> int:
+    """Solve some stretches, and return the first cell that is left, or -1 on giving up."""
+    return _scan(s, wanted)
+
+
+@Kernel
+def scan(s: Signal, rows: int, first: int, end: int) -> int:
+    """Solve a range of signals like `s` that follow each other; a channel has `rows` of them.
+
+    Return `end`, or the first signal that takes too long.
+    """
+    k = Variable(first)
+    for _ in repeat():
+        leave_if(k >= end)
+        signal = s._replace(start=k * s.n, first_bound=k % rows * s.n)
+        leave_if(_scan(signal, Stretches(0, 0.0, s.n, s.n, s.n)) < 0)
+        k += 1
+    return k.get()
+
+
+@Kernel
+def forward(
+    s: Signal, before: float, ends: np.ndarray, knots: np.ndarray, used: np.ndarray
+) -> None:
+    """Put each cell's interval into `ends`, and update the range of the knots that are `used`.
 
     A knot is a place and a change of slope. `before` is the bound of the face before the cells.
     """
-    f, before = shifted(s.f, s.start), before / s.h
-    for i in range(s.n):
-        limit, rise, offset = _radius(s, i) / s.h, 1.0, -f[i] - before
-        while left < right and rise * knots[left] + offset < -limit:
-            rise, offset = rise + knots[left + 1], offset - knots[left + 1] * knots[left]
+    f = s.f + s.start
+    left = Variable(used[0])
+    right = Variable(used[1])
+    inflow = Variable(before / s.h)
+    for i in loop(0, s.n):
+        limit = s.radius(i) / s.h
+        rise = Variable(1.0)
+        offset = Variable(-f[i] - inflow)
+        for _ in repeat():
+            leave_if(left >= right)
+            leave_if(~(rise * knots[left] + offset < -limit))
+            rise += knots[left + 1]
+            offset -= knots[left + 1] * knots[left]
             left += 2
-        low, slope, offset = (-limit - offset) / rise, 1.0, -f[i] + before
-        while left < right and slope * knots[right - 2] + offset > limit:
+        low = (-limit - offset) / rise
+        slope = Variable(1.0)
+        offset.set(inflow - f[i])
+        for _ in repeat():
+            leave_if(left >= right)
+            leave_if(~(slope * knots[right - 2] + offset > limit))
             right -= 2
-            slope, offset = slope - knots[right + 1], offset + knots[right + 1] * knots[right]
-        left, high, before = left - 2, (limit - offset) / slope, limit
-        knots[left], knots[left + 1], knots[right], knots[right + 1] = low, rise, high, -slope
-        ends[2 * i], ends[2 * i + 1], right = low, high, right + 2
-    return left, right
+            slope -= knots[right + 1]
+            offset += knots[right + 1] * knots[right]
+        high = (limit - offset) / slope
+        left -= 2
+        knots[left] = ends[2 * i] = low
+        knots[left + 1] = rise
+        knots[right] = ends[2 * i + 1] = high
+        knots[right + 1] = -slope
+        right += 2
+        inflow.set(limit)
+    used[0] = left
+    used[1] = right
 
 
-@inline
-def _backward(s: Signal, ends: Any, following: float, flux: float) -> tuple[float, float]:
-    """Solve for the value of the cell after these and its inflow; return those of the first."""
-    f, u, p = shifted(s.f, s.start), shifted(s.u, s.start), shifted(s.p, s.start)
-    for i in range(s.n - 1, -1, -1):
-        u[i] = value = clamp(following, ends[2 * i], ends[2 * i + 1])
-        radius = _radius(s, i)
-        flux = clamp(flux, -radius, radius)
-        p[i] = flux = radius if following > value else -radius if following < value else flux
-        following, flux = value, flux - s.h * (value - f[i])
-    return following, flux
-
-
-@inline
-def _scan_rows(rows: int, first: int, end: int, n: int, h: float, *fields: Any) -> int:
-    for k in range(first, end):
-        if _scan(Signal(n, n - 1, h, k * n, k % rows * n, *fields), 0, 0.0, n, n, n) < 0:
-            return k
-    return end
-
-
-@inline
-def _scan_of(*a: Any) -> int:
-    return _scan(Signal(*a[:9]), a[9], a[10], a[11], a[12], a[13])
-
-
-@inline
-def _forward_of(*a: Any) -> Any:
-    return _forward(Signal(*a[:9]), a[9], a[10], a[11], a[12], a[13])
-
-
-@inline
-def _backward_of(*a: Any) -> Any:
-    return _backward(Signal(*a[:9]), a[9], a[10], a[11])
-
-
-#: ``scan(rows, first, end, n, h, f, bound, u, p)`` solves signals of `n` cells, of which a channel
-#: has `rows`. It returns `end`, or the first on which it gave up.
-scan = Kernel("scan", _scan_rows)
-#: A part of a scan and the two passes of dynamic programming. Each takes a `Signal` field by field.
-scan_part = Kernel("scan_part", _scan_of)
-forward, backward = Kernel("forward", _forward_of), Kernel("backward", _backward_of)
+@Kernel
+def backward(s: Signal, ends: np.ndarray, passed: np.ndarray) -> None:
+    """Solve, given the value and the inflow of the next cell. Replace those by the first cell's."""
+    f = s.f + s.start
+    u = s.u + s.start
+    p = s.p + s.start
+    following = Variable(passed[0])
+    flux = Variable(passed[1])
+    for i in loop(s.n - 1, -1, -1):
+        value = np.clip(following, ends[2 * i], ends[2 * i + 1])
+        radius = s.radius(i)
+        level = np.where(following < value, -radius, np.clip(flux, -radius, radius))
+        outflow = np.where(following > value, radius, level)
+        u[i] = value
+        p[i] = outflow
+        following.set(value)
+        flux.set(outflow - s.h * (value - f[i]))
+    passed[0] = following
+    passed[1] = flux

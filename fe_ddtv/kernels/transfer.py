@@ -1,123 +1,154 @@
-"""Move fields between a grid and one whose cells are twice as wide along some axes.
+"""Move fields between grids: to and from one with cells twice as wide, and box by box."""
 
-Both kernels take the `Geometry` of the field that they write, whose box they fill; that of the
-field that they read; and their `Nesting`.
-"""
+from collections.abc import Iterator
+from typing import NamedTuple
 
-from typing import Any, NamedTuple
+import numpy as np
 
-from .jit import Kernel, inline, like, shifted
-from .wavefront import Geometry
+from .generator import Kernel, Lanes, converted, lanes, loop, shuffled, when
+from .rows import Block, Geometry
+
+#: The values by which a kernel may read or write beyond what it needs of its scratch.
+SPARE = 64
 
 
 class Nesting(NamedTuple):
-    """For the slab, line and column axes: 1 if it is halved, and where each grid's block starts."""
+    """Along one axis: 1 if it is halved or else 0, and where each grid's block starts."""
 
-    halved: tuple[int, int, int]
-    fine_start: tuple[int, int, int]
-    coarse_start: tuple[int, int, int]
+    halved: int
+    fine_start: int
+    coarse_start: int
 
+    def first_child(self, index: int) -> int:
+        """Return the first fine cell of a coarse one."""
+        return ((index + self.coarse_start) << self.halved) - self.fine_start
 
-@inline
-def _row(field: Any, grid: Geometry, channel: int, slab: int, line: int) -> Any:
-    return shifted(field, ((channel * grid.slabs + slab) * grid.lines + line) * grid.columns)
+    def children(self, index: int, length: int) -> tuple[int, int]:
+        """Return the first and the last fine cell of a coarse one; at an odd end the same."""
+        first = self.first_child(index)
+        return first, np.minimum(first + self.halved, length - 1)
 
-
-@inline
-def _children(nesting: Nesting, axis: int, index: int, length: int) -> tuple[int, int]:
-    """Return a coarse cell's first and last fine cell; at an odd end they are the same."""
-    halved = nesting.halved[axis]
-    first = ((index + nesting.coarse_start[axis]) << halved) - nesting.fine_start[axis]
-    return first, min(first + halved, length - 1)
-
-
-@inline
-def _parents(nesting: Nesting, axis: int, index: int, linear: bool) -> tuple[int, int]:
-    """Return the two coarse entries whose mean is a fine one; -1 stands for a boundary face."""
-    halved, place = nesting.halved[axis], index + nesting.fine_start[axis]
-    parent = (place >> halved) - nesting.coarse_start[axis]
-    return parent - (linear and halved == 1 and place % 2 == 0), parent
+    def parents(self, index: int, linear: bool) -> tuple[int, int]:
+        """Return the two coarse entries whose mean is a fine one; -1 stands for a boundary face."""
+        place = index + self.fine_start
+        parent = (place >> self.halved) - self.coarse_start
+        return parent - (linear & (self.halved == 1) & (place % 2 == 0)), parent
 
 
-@inline
-def _restrict(
-    coarse: Geometry, fine: Geometry, nesting: Nesting, u: Any, out: Any, total: Any
+class Levels(NamedTuple):
+    """Two grids, and their nesting along the slabs, the lines and the columns."""
+
+    fine: Geometry
+    coarse: Geometry
+    slabs: Nesting
+    lines: Nesting
+    columns: Nesting
+
+
+def _row(field: np.ndarray, grid: Geometry, channel: int, slab: int, line: int) -> np.ndarray:
+    return field + ((channel * grid.slabs + slab) * grid.lines + line) * grid.columns
+
+
+def _rows(block: Block, channels: int) -> Iterator[tuple[int, int, int]]:
+    for channel in loop(0, channels):
+        for slab in loop(block.first_slab, block.end_slab):
+            for line in loop(block.first_line, block.end_line):
+                yield channel, slab, line
+
+
+@Kernel
+def restrict(
+    levels: Levels, block: Block, channels: int, u: np.ndarray, out: np.ndarray, total: np.ndarray
 ) -> None:
-    eighth, start, n = like(0.125, u[0]), coarse.first_column, fine.columns
-    for channel in range(coarse.channels):
-        for slab in range(coarse.first_slab, coarse.end_slab):
-            for line in range(coarse.first_line, coarse.end_line):
-                slabs = _children(nesting, 0, slab, fine.slabs)
-                lines = _children(nesting, 1, line, fine.lines)
-                a = _row(u, fine, channel, slabs[0], lines[0])
-                b = _row(u, fine, channel, slabs[0], lines[1])
-                c = _row(u, fine, channel, slabs[1], lines[0])
-                d = _row(u, fine, channel, slabs[1], lines[1])
-                for j in range(n):
-                    total[j] = eighth * ((a[j] + b[j]) + (c[j] + d[j]))
-                total[n] = total[n - 1]
-                row = shifted(_row(out, coarse, channel, slab, line), start)
-                parts = shifted(total, _children(nesting, 2, start, n)[0])
-                if nesting.halved[2]:
-                    for j in range(coarse.end_column - start):
-                        row[j] = parts[2 * j] + parts[2 * j + 1]
-                else:
-                    for j in range(coarse.end_column - start):
-                        row[j] = parts[j] + parts[j]
+    """Write cell means into a coarse block. `total` is scratch for a fine row."""
+    fine = levels.fine
+    n = fine.columns
+    for channel, slab, line in _rows(block, channels):
+        a, b, c, d = (
+            _row(u, fine, channel, i, j)
+            for i in levels.slabs.children(slab, fine.slabs)
+            for j in levels.lines.children(line, fine.lines)
+        )
+        for j in lanes(0, n, u.dtype):
+            total[j] = 0.125 * ((a[j] + b[j]) + (c[j] + d[j]))
+        total[n] = total[n - 1]
+        row = _row(out, levels.coarse, channel, slab, line) + block.first_column
+        parts = total + levels.columns.first_child(block.first_column)
+        for j in lanes(0, block.end_column - block.first_column, u.dtype):
+            low = Lanes(j.first << levels.columns.halved, j.width)
+            pair = parts[low], parts[low + j.width]
+            even, odd = (shuffled(*pair, range(k, 2 * j.width, 2)) for k in (0, 1))
+            row[j] = np.where(levels.columns.halved == 1, even + odd, pair[0] + pair[0])
 
 
-@inline
-def _prolong(fine: Geometry, coarse: Geometry, nesting: Nesting, *a: Any) -> None:
-    v, out, scratch, normal = a
-    start, n, mean = fine.first_column, coarse.columns, shifted(scratch, 1)
-    spread, zero, half = shifted(mean, n), like(0, v[0]), like(0.5, v[0])
-    mean[-1] = zero
-    for channel in range(fine.channels):
-        for slab in range(fine.first_slab, fine.end_slab):
-            for line in range(fine.first_line, fine.end_line):
-                slabs = _parents(nesting, 0, slab, normal == 0)
-                lines = _parents(nesting, 1, line, normal == 1)
-                before = _row(v, coarse, channel, max(slabs[0], 0), max(lines[0], 0))
-                after = _row(v, coarse, channel, slabs[1], lines[1])
-                share = half if slabs[0] >= 0 and lines[0] >= 0 else zero
-                for j in range(n):
-                    mean[j] = share * before[j] + half * after[j]
-                if nesting.halved[2]:
-                    back = 1 if normal == 2 else 0
-                    for j in range(n):
-                        spread[2 * j] = half * (mean[j - back] + mean[j])
-                        spread[2 * j + 1] = mean[j]
-                origin = (nesting.coarse_start[2] << nesting.halved[2]) - nesting.fine_start[2]
-                values = shifted(spread if nesting.halved[2] else mean, start - origin)
-                row = shifted(_row(out, fine, channel, slab, line), start)
-                for j in range(fine.end_column - start):
-                    row[j] = values[j]
+@Kernel
+def prolong(
+    levels: Levels, block: Block, v: np.ndarray, out: np.ndarray, normal: int, work: np.ndarray
+) -> None:
+    """Embed DG0, or one component of RT0, into a fine block. A flux stays within its bound.
+
+    `normal` is -1 for a cell field, or 0, 1 or 2 for a flux between slabs, lines or columns. `work`
+    is scratch for three coarse rows.
+    """
+    coarse = levels.coarse
+    n = coarse.columns
+    work[0] = 0.0  # the boundary face before a row
+    mean = work + 1
+    doubled = mean + n
+    for channel, slab, line in _rows(block, coarse.channels):
+        slabs = levels.slabs.parents(slab, normal == 0)
+        lines = levels.lines.parents(line, normal == 1)
+        before = _row(v, coarse, channel, np.maximum(slabs[0], 0), np.maximum(lines[0], 0))
+        after = _row(v, coarse, channel, slabs[1], lines[1])
+        share = converted(np.where((slabs[0] >= 0) & (lines[0] >= 0), 0.5, 0.0), v.dtype)
+        for j in lanes(0, n, v.dtype):
+            mean[j] = share * before[j] + 0.5 * after[j]
+        with when(levels.columns.halved == 1):
+            for j in lanes(0, n, v.dtype):
+                between = 0.5 * (mean[j - (normal == 2)] + mean[j])
+                order = [k // 2 + k % 2 * j.width for k in range(2 * j.width)]
+                doubled[Lanes(2 * j.first, 2 * j.width)] = shuffled(between, mean[j], order)
+        values = mean + (n * levels.columns.halved - levels.columns.first_child(0))
+        row = _row(out, levels.fine, channel, slab, line)
+        for j in lanes(block.first_column, block.end_column, v.dtype):
+            row[j] = values[j]
 
 
-#: Cell means. The last argument is scratch for a fine row and one more value.
-restrict = Kernel("restrict", _restrict)
-#: The embedding of DG0, or of one component of RT0, which keeps a flux within its bound. The last
-#: arguments are scratch for three coarse rows and one more value, and the axis of the flux or -1.
-prolong = Kernel("prolong", _prolong)
+class Runs(NamedTuple):
+    """Pairs the cells of two grids: the same runs of columns in each of some rows.
+
+    Attributes
+    ----------
+    sizes
+        The number of cells of each grid.
+    rows
+        For each row, its offset in the first grid and in the second.
+    columns
+        For each run, its first column in the first grid and in the second, and its length.
+    """
+
+    sizes: tuple[int, int]
+    rows: np.ndarray
+    columns: np.ndarray
+    count_per_row: int
 
 
-@inline
-def _copy_boxes(fields: int, source: Any, target: Any, add: bool, *a: Any) -> None:
-    sizes, rows, first, end, runs, count = a
-    for k in range(fields):
-        for r in range(first, end):
-            for run in range(count):
-                values = shifted(source, k * sizes[0] + rows[2 * r] + runs[3 * run])
-                out = shifted(target, k * sizes[1] + rows[2 * r + 1] + runs[3 * run + 1])
-                if add:
-                    for j in range(runs[3 * run + 2]):
-                        out[j] += values[j]
-                else:
-                    for j in range(runs[3 * run + 2]):
-                        out[j] = values[j]
-
-
-#: ``copy_boxes(fields, source, target, add, sizes, rows, first, end, runs, count)`` copies or adds.
-#: `sizes` and each of `rows` are an offset in the source and one in the target; each of `runs` is
-#: the same for a stretch of columns, and its length.
-copy_boxes = Kernel("copy_boxes", _copy_boxes)
+@Kernel
+def copy_runs(
+    runs: Runs,
+    rows: tuple[int, int],
+    fields: int,
+    source: np.ndarray,
+    target: np.ndarray,
+    add: bool,
+) -> None:
+    """Copy or add a range of the `rows` of some fields, from the first grid to the second."""
+    for k in loop(0, fields):
+        for r in loop(*rows):
+            for run in loop(0, runs.count_per_row):
+                values = source + (k * runs.sizes[0] + runs.rows[2 * r] + runs.columns[3 * run])
+                out = target + (
+                    k * runs.sizes[1] + runs.rows[2 * r + 1] + runs.columns[3 * run + 1]
+                )
+                for j in lanes(0, runs.columns[3 * run + 2], target.dtype):
+                    out[j] = out[j] + values[j] if add else values[j]

@@ -1,11 +1,13 @@
 """Chambolle's semi-implicit iteration on the dual problem."""
 
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
 
 from ..domain import Grid
 from ..kernels import semi_implicit
+from ..kernels.wavefront import Plan
 from ..parallel import ThreadPool
 from .base import Iteration
 
@@ -48,11 +50,15 @@ class Chambolle(Iteration):
 
     def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
-        problem, grid, mu = self.problem, cast(Grid, self.problem.space), float(self.problem.mu)
-        kernel, box = semi_implicit.sweep(*grid.variant(problem)), grid.geometry(problem.free)
-        fields = (problem.u, problem.p, problem.g, problem.bound_as(float), problem.centre)
-        sigma, held = 1 / (1 / self.tau + mu), grid.held(problem.free)
-        numbers = (grid.scales, sigma, mu, float(problem.smoothing), held)
-        grid.wavefront(
-            lambda *plan: kernel(box, *plan, *fields, *numbers), steps, problem.p.dtype, team
-        )
+        problem = self.problem
+        grid = cast(Grid, problem.space)
+        free = grid.free(problem.free)
+        data = problem.arguments(np.float64)
+        sigma = 1 / (1 / self.tau + data.mu)
+
+        def bound(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
+            return semi_implicit.sweep.bound(
+                grid.geometry, plan, counters, free, data, problem.u, problem.p, sigma
+            )
+
+        grid.wavefront(bound, steps, team)

@@ -33,7 +33,7 @@ class ChambollePock(Iteration):
 
     citation = "ChambollePock2011"
     handles = Iteration.handles | {"fidelity", "general mesh", "elements", "smoothing"}
-    handles |= {"moduli", "four axes"}
+    handles |= {"moduli", "four axes", "own regulariser"}
     first_tau, tau = 1.0, 0.0
 
     def setup(self) -> None:
@@ -113,7 +113,7 @@ class Relaxed(ChambollePock):
         """Let tau shrink more slowly per move, which damps the ripples of relaxation."""
         super().setup()
         # A mass matrix limits rho, and smoothing derives one more component from a feasible p.
-        fit = self.problem.space.monotone and not self.problem.smoothing
+        fit = self.problem.space.monotone and not self.problem.regulariser.smoothing
         if self.options.get("overrelax", True) and fit:
             self.rho = 1.8 if self.problem.convexity else 1.65
             self.convexity *= self.rho * (0.7 if self.options["rtol"] > 1e-7 else 0.55)

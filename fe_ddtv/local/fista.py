@@ -37,7 +37,7 @@ class Fista(Iteration):
     """
 
     citation = "BeckTeboulle2009"
-    handles = Iteration.handles | {"general mesh", "moduli", "four axes"}
+    handles = Iteration.handles | {"general mesh", "moduli", "four axes", "own regulariser"}
 
     def setup(self) -> None:
         """Allocate the extrapolated iterate q and its primal point."""

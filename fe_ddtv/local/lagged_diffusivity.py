@@ -39,7 +39,7 @@ class Linearisation:
     def __init__(self, problem: LocalProblem) -> None:
         self.problem, self.grid = problem, cast(Grid, problem.space)
         self.flux, R = self.grid.grad(problem.u), problem.regulariser
-        norms = np.sqrt(R.squares(self.flux) + R.smoothing)
+        norms = R.value(self.flux, 1.0)
         self.diffusivity = self.grid.faces(values=R.radii(problem.bound) / norms)
         self.grid.close(self.diffusivity)
         self.flux *= self.diffusivity
@@ -84,7 +84,9 @@ class LaggedDiffusivity(LocalSolver):
     @classmethod
     def objection(cls, model: Model) -> str | None:
         """Refuse a model without smoothing, whose diffusivity is infinite where u is flat."""
-        return super().objection(model) if model.smoothing else "needs smoothing above 0"
+        return (
+            super().objection(model) if model.regulariser.smoothing else "needs smoothing above 0"
+        )
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Take at least one step."""

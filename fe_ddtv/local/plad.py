@@ -1,11 +1,13 @@
 """The proximal linearised alternating direction method."""
 
-from typing import Any, cast
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from ..domain import Grid
 from ..kernels import admm
+from ..kernels.wavefront import Plan
 from ..parallel import ThreadPool
 from .base import Iteration
 
@@ -42,25 +44,19 @@ class AlternatingDirections(Iteration):
         self, out: np.ndarray, keep: float, gain: float, steps: int, team: ThreadPool
     ) -> None:
         """Update z, p and q and set ``out = keep u + gain residual``, `steps` times."""
-        problem, grid, dtype = self.problem, self.grid, self.problem.p.dtype
-        kernel, box = admm.alternate(*grid.variant(problem)), grid.geometry(problem.free)
-        fields = (
-            problem.u,
-            out,
-            problem.p,
-            self.q,
-            problem.g,
-            problem.bound_as(dtype),
-            problem.centre,
-        )
-        damping = 1 - 1 / (1 + self.sigma * problem.mu)
-        numbers = (*map(dtype.type, (self.sigma, damping, keep, gain)), grid.scales)
+        problem = self.problem
+        grid = self.grid
+        free = grid.free(problem.free)
+        data = problem.arguments(problem.p.dtype)
+        fields = (problem.u, problem.p, self.q)
+        update = admm.Update(out, float(keep), float(gain))
 
-        def run(*plan: Any) -> None:
-            scratch = np.empty(box.columns, dtype)
-            kernel(box, *plan, *fields, *numbers, scratch, grid.held(problem.free))
+        def bound(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
+            return admm.alternate.bound(
+                grid.geometry, plan, counters, free, data, fields, float(self.sigma), update
+            )
 
-        grid.wavefront(run, steps, dtype, team)
+        grid.wavefront(bound, steps, team)
 
 
 class Plad(AlternatingDirections):

@@ -10,6 +10,7 @@ import numpy as np
 from ..domain import Objective, Space, Subdomain
 from ..domain.storage import filled
 from ..parallel import ThreadPool
+from ..regularisers import regulariser_of
 
 
 @dataclass(kw_only=True)
@@ -25,8 +26,11 @@ class LocalProblem(Objective):
     ----------
     g, mu, centre
         The data: a cell field, a number, and a face field or, if `mu` is 0, None.
-    bound, isotropic
-        A number or an array, which bounds each face, or if `isotropic` each cell's forward faces.
+    bound, regulariser
+        A number or an array, which bounds each group of faces of the regulariser.
+    isotropic, paired, smoothing
+        What the regulariser is. It is `isotropic` if a group has a cell's forward faces and all
+        channels. Otherwise a group is one face, in one channel or if `paired` in two.
     free
         The cells on which u varies, by default all.
     space
@@ -46,12 +50,26 @@ class LocalProblem(Objective):
     p: np.ndarray
     warm: bool = True
     drift: float | None = None
+    isotropic: bool = False
+    paired: bool = False
+    smoothing: float = 0.0
+    _described: tuple[bool, bool, float] = (False, False, 0.0)
+
+    def __post_init__(self) -> None:
+        # A caller may give the regulariser by its description, also to `dataclasses.replace`.
+        if (self.isotropic, self.paired, self.smoothing) != self._described:
+            tv = "isotropic" if self.isotropic else "anisotropic"
+            self.regulariser = regulariser_of(tv, self.smoothing, self.paired)
+        self.isotropic = "isotropic" in self.regulariser.features
+        self.paired = "moduli" in self.regulariser.features
+        self.smoothing = self.regulariser.smoothing
+        self._described = (self.isotropic, self.paired, self.smoothing)
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
         bound, space = self.bound, subdomain.space
         if np.ndim(bound):
-            groups = subdomain.cells if self.isotropic else subdomain.faces
+            groups = subdomain.cells if self.regulariser.joins_axes else subdomain.faces
             bound = subdomain.part_of(bound, groups)
         fields = {name: getattr(self, name) for name in ("g", "data_weight", "lower", "upper", "u")}
         local: Any = {name: subdomain.restrict(v) for name, v in fields.items() if v is not None}

@@ -1,11 +1,9 @@
 """The split Bregman iteration."""
 
 from functools import partial
-from typing import cast
 
-from ..domain.space import Index
 from ..kernels import admm
-from ..kernels.wavefront import Geometry
+from ..kernels.rows import Block
 from ..parallel import ThreadPool
 from .plad import AlternatingDirections
 
@@ -42,16 +40,18 @@ class SplitBregman(AlternatingDirections):
     def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         diagonal = 1 + self.penalty / 2
-        weights = tuple(self.sigma / diagonal * scale**2 for scale in self.grid.scales)
-        strips = self.grid.strips(self.problem.free, team)
+        grid = self.grid
+        free = self.problem.free
+        strips = grid.strips(grid.block(free), team)
 
-        def relax(colour: int, strip: Geometry) -> None:
-            admm.relax(strip, self.e, weights, colour)
+        def relax(parity: int, strip: Block) -> None:
+            admm.relax(grid.geometry, strip, self.e, self.sigma / diagonal, parity)
 
         for _ in range(steps):
             self.alternate(self.e, 0.0, 1 / diagonal, 1, team)
-            for colour in (1, 0):  # all ranks must agree on which cells are red
-                team.map(partial(relax, (colour + self.grid.origin) % 2), strips)
-                if self.grid.held(free := self.problem.free) is not None:
-                    self.grid.hold(cast(Index, free), 0.0, self.e)
+            for colour in (1, 0):
+                # All ranks must agree on which cells are red.
+                team.map(partial(relax, (colour + grid.origin) % 2), strips)
+                if free is not None and grid.free(free).held is not None:
+                    grid.hold(free, 0.0, self.e)
             self.problem.u += self.e

@@ -14,7 +14,6 @@ from ..domain import GridDomain
 from ..domain.grid.coarsening import Coarsening
 from ..local import LocalProblem
 from ..local.chambolle_pock import Relaxed
-from ..model.fidelity import L2, Poisson
 from ..model.units import rounded
 from ..options import Options
 from .base import Method
@@ -35,7 +34,7 @@ def coarse_start(method: Method) -> float | None:
     if not (isinstance(domain, GridDomain) and method.cold and method.energy > 0):
         return None
     # Only for these is the weighted mean a coarse cell's datum. Smoothing leaves no flat regions.
-    if model.data.builtin not in (L2, Poisson) or model.smoothing:
+    if not model.data.traits.curved or model.regulariser.smoothing:
         return None
     width = 1.0
     if method.whole.convexity:
@@ -86,7 +85,7 @@ def _restricted(problem: LocalProblem, levels: Coarsening) -> LocalProblem:
         np.divide(total, c, out=g, where=c > 0)
     if np.ndim(bound := problem.bound):
         means = levels.restrict(bound.reshape(-1, *problem.u.shape[1:]))
-        fields["bound"] = means[0] if problem.isotropic else means
+        fields["bound"] = means[0] if problem.regulariser.joins_axes else means
     if not problem.convexity:
         fields["softness"] = problem.softness * (problem.space.norm2 / space.norm2) ** 0.5
     u, p = space.cells(g.dtype, g, team), space.faces(g.dtype, None, team)

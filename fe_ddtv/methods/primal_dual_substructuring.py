@@ -6,10 +6,10 @@ import numpy as np
 
 from ..domain import Interface, JumpOperator
 from ..domain.mesh.space import Graph
-from ..domain.regulariser import Regulariser
 from ..domain.storage import fill, filled
 from ..local import LocalProblem
 from ..model import Model
+from ..regularisers import Regulariser
 from .substructuring import Substructuring
 
 # On a mesh, the step of an inner face over that of an interface face.

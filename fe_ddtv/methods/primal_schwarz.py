@@ -47,7 +47,7 @@ class PrimalSchwarz(Schwarz):
         """Mark on a patch the faces of those terms of the total variation that have a free cell."""
         free = indicator(subdomain.space, subdomain.inside)
         faces = (subdomain.space.grad(free) != 0) | (free != 0)
-        return faces.any(axis=self.model.regulariser.axes, keepdims=True)
+        return self.model.regulariser.greatest(faces)
 
     def step(self) -> None:
         """Correct u and p on every subdomain."""

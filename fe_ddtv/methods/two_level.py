@@ -46,7 +46,7 @@ class TwoLevel(PrimalSchwarz):
     def objection(cls, model: Model, options: Options) -> str | None:
         """Refuse a model without smoothing."""
         reason = super().objection(model, options)
-        return reason if model.smoothing else "it needs smoothing above 0"
+        return reason if model.regulariser.smoothing else "it needs smoothing above 0"
 
     def setup(self) -> None:
         """Pose the local problems, and make the coarse space."""

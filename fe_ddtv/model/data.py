@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain
+from ..fidelities import L2, Fidelity, term_of
 from ..parallel import collective
 from .bounds import CellBounds, bound_ranges, rounded_inwards, rounded_outwards, within
 from .checks import checked_weights, extremes, finite_range
-from .fidelity import L1, L2, Fidelity, Poisson, compiled
 from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
 from .storage import EXACT, Storage
 from .units import Units, rounded
@@ -52,10 +52,8 @@ class DataTerm:
         Whether some data lies far from the rest, and the part of the box that holds the rest.
     typical_weight
         About the mean of c.
-    builtin, term
-        The built-in fidelity that it is, or None; and its functions for the kernels.
-    quadratic, translates
-        Whether phi is half the square, and whether it depends on u - f alone.
+    term, traits, quadratic
+        The functions of phi, what may be assumed of it, and whether it is half the square.
     plain
         Whether the term is ½ ∫ (u - f)² and nothing else.
     """
@@ -74,8 +72,11 @@ class DataTerm:
         storage: Storage = EXACT,
     ) -> None:
         self.storage = storage
-        self.domain, self.dtype, (self.builtin, self.term) = domain, f.dtype, compiled(fidelity)
-        self.quadratic, self.translates = self.builtin is L2, self.builtin in (L2, L1)
+        self.domain = domain
+        self.dtype = f.dtype
+        self.term = term_of(fidelity)
+        self.traits = self.term.traits
+        self.quadratic = self.traits.quadratic
         ranges, c = bound_ranges(domain, bounds), cell_weights(domain, f, missing, data_weight)
         varying, monotone = isinstance(bounds, CellBounds), domain.space.monotone
         bounds = np.array(bounds if varying else (ranges[0][0], ranges[1][0]))
@@ -83,7 +84,7 @@ class DataTerm:
         self.plain = self.quadratic and c is None and free and monotone
         f = f if c is None else filled(domain, f, c)
         low, high = span = finite_range(domain, f, masked=c is not None)
-        if self.builtin is Poisson:
+        if self.traits.nonnegative:
             _check_counts(domain, f, low, bounds[1])
             bounds[0] = np.maximum(bounds[0], 0)
             ranges = (max(ranges[0][0], 0.0), max(ranges[0][1], 0.0)), ranges[1]
@@ -95,7 +96,7 @@ class DataTerm:
         usual = fences((first, last), span, div_scale / weight if self.quadratic else 0.0)
         usual = usual if image else span
         self.outliers = usual != span
-        if self.builtin is None:
+        if not self.traits.least_at_data:
             with collective(domain.layout.comm):
                 trials = np.clip(f.flat[:: f.size // 7 + 1], *usual)
                 check_consistent(fidelity, trials, usual[1] - usual[0] or 1.0)
@@ -103,7 +104,11 @@ class DataTerm:
         bulk = self._box(np.clip(f, *usual), usual, ranges, anchors) if self.outliers else box
         # An offset would round the outliers.
         shifts = (
-            image and self.translates and low <= box[0] and box[1] <= high and not self.outliers
+            image
+            and self.traits.translates
+            and low <= box[0]
+            and box[1] <= high
+            and not self.outliers
         )
         if not monotone:
             box, bulk = _widened(box, 4, ranges), _widened(bulk, 0.5, ranges)
@@ -115,7 +120,7 @@ class DataTerm:
         self._limits = np.clip(bounds, *limits) if varying else limits
 
         self.units, heaviest = Units(), 1.0
-        if self.builtin is not None:
+        if self.traits.least_at_data:
             units = Units.of(min(usual[0], bulk[0]), max(usual[1], bulk[1]), shifts)
             if max(-low, high) / units.scale > float(np.finfo(f.dtype).max):
                 units = Units()
@@ -132,7 +137,7 @@ class DataTerm:
 
     def _box(self, f: np.ndarray, span: Range, ranges: tuple[Range, Range], anchors: Range) -> Any:
         """Return an interval that holds the `anchors`, and each cell's own minimiser for `f`."""
-        if self.builtin is None:
+        if not self.traits.least_at_data:
             span = enclosure(self.term, self.domain, f.ravel(), span, (ranges[0][0], ranges[1][1]))
         return within((min(span[0], anchors[0]), max(span[1], anchors[1])), *ranges)
 
@@ -192,7 +197,7 @@ class DataTerm:
     @cached_property
     def curvature(self) -> float:
         """About the term's second derivative, or 0 if it has flat parts."""
-        if self.least_weight == 0 or self.builtin not in (L2, Poisson):
+        if self.least_weight == 0 or not self.traits.curved:
             return 0.0
         level = 1.0 if self.quadratic else self.domain.means(self.winsorised()).mean()
         return self.typical_weight / (rounded(level) or 1.0)

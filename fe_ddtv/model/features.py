@@ -13,6 +13,7 @@ FEATURES = {
     "elements": "an element other than DG0, or bcs",
     "isotropic": "isotropic total variation",
     "moduli": "anisotropic total variation of complex values",
+    "own regulariser": "a regulariser of your own",
     "four axes": "a grid of four axes",
 }
 #: What a method or a local solver handles unless it says otherwise.

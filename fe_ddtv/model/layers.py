@@ -57,7 +57,7 @@ class Layers:
         least = np.where(outer | (lower <= model.low), -np.inf, model.slopes(lower))
         most = np.where(outer | (upper >= model.high), np.inf, model.slopes(upper))
         limit = space.faces(values=np.abs(p))
-        if not model.smoothing:  # whose dual value depends on |p|
+        if not model.regulariser.smoothing:  # whose dual value depends on |p|
             limit *= 1e15
             model.project(limit)
             np.maximum(limit, np.abs(p), out=limit)

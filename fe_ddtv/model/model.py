@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
-from ..domain.regulariser import REGULARISERS, Isotropic, Moduli, regulariser_of
-from ..options.parsing import chosen
+from ..regularisers import Regulariser, regulariser_of
+from ..regularisers.checks import check_consistent
 from .certificate import Certificate
 from .checks import checked_weight, checked_weights, extremes
 from .data import DataTerm
@@ -28,11 +28,11 @@ class Model(ABC):
     weight
         The weight of the total variation: a number, or a cell field of one channel.
     tv, smoothing
-        ``"anisotropic"`` or ``"isotropic"``, and what is added to each square under a root.
+        A regulariser or its name, and what is added to each square under a root.
     group_weights
         The weight on each group, if `weight` is a cell field that only tells its size; or None.
     paired
-        As in `Objective`.
+        Whether each two channels are the parts of a complex value.
     data_domain
         The cells of the data, if they are not those of u.
     excluded
@@ -66,7 +66,7 @@ class Model(ABC):
         domain: Domain,
         f: np.ndarray,
         weight: Any,
-        tv: str,
+        tv: str | Regulariser,
         smoothing: Any = 0.0,
         *,
         group_weights: np.ndarray | None = None,
@@ -76,7 +76,7 @@ class Model(ABC):
         **data: Any,
     ) -> None:
         self.domain, self.dtype, norm = domain, f.dtype, math.sqrt(domain.space.norm2)
-        kind = chosen("tv", tv, REGULARISERS)
+        regulariser_of(tv)  # a wrong name is refused before the data is read
         self.given_weight = weight = checked_weights(domain, weight, "weight")
         typical = capped_mean(domain, weight) if np.ndim(weight) else weight
         self.data = term = DataTerm(
@@ -84,12 +84,12 @@ class Model(ABC):
         )
         self.units, self.f, self.low, self.high = term.units, term.f, term.low, term.high
         scale = self.units.scale
-        self.smoothing = checked_weight(smoothing, "smoothing") / scale / scale
-        self.isotropic, self.paired = kind is Isotropic, paired
-        self.regulariser = regulariser_of(self.isotropic, self.smoothing, paired)
-        if self.smoothing and paired and not self.isotropic:
-            raise ValueError('smoothing of complex values needs tv="isotropic"')
-        if self.smoothing and not isinstance(domain.space, Grid):
+        smoothing = checked_weight(smoothing, "smoothing") / scale / scale
+        self.paired = paired
+        self.regulariser = regulariser_of(tv, smoothing, paired)
+        if "own regulariser" in self.regulariser.features:
+            check_consistent(self.regulariser, domain.space.face_shape)
+        if smoothing and not isinstance(domain.space, Grid):
             raise ValueError(
                 "smoothing needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
             )
@@ -114,15 +114,12 @@ class Model(ABC):
         """What goes beyond plain ROF, out of `features.FEATURES`."""
         space = self.domain.space
         present = {
-            "smoothing": self.smoothing > 0,
             "varying weight": np.ndim(self.weight) > 0,
             "channels": space.cell_shape[0] > 1,
             "general mesh": not isinstance(space, Grid),
-            "isotropic": self.isotropic,
-            "moduli": isinstance(self.regulariser, Moduli),
             "four axes": len(space.cell_shape) > 4,
         }
-        return frozenset(name for name, there in present.items() if there)
+        return self.regulariser.features | {name for name, there in present.items() if there}
 
     @property
     def div_scale(self) -> float:

@@ -17,7 +17,8 @@ from typing import Any
 import numpy as np
 
 from ..domain.nodal.domain import NodalDomain
-from ..domain.space import Mass
+from ..domain.objective import Mass
+from ..regularisers import Regulariser
 from .certificate import Certificate
 from .checks import extremes
 from .nodal_repair import WEAK, DualRepair
@@ -49,7 +50,7 @@ class NodalModel(SeparableModel):
         domain: NodalDomain,
         f: np.ndarray,
         weight: Any,
-        tv: str = "isotropic",
+        tv: str | Regulariser = "isotropic",
         *,
         mass: Mass | None = None,
         boundary: np.ndarray | None = None,
@@ -89,7 +90,7 @@ class NodalModel(SeparableModel):
         The data's own spread says nothing of that distance, and with one known node it is 0.
         """
         data = self.data
-        if data.builtin is None:  # its f need not be in the units of u
+        if not data.traits.least_at_data:  # its f need not be in the units of u
             return 0.0
         low, high = self.units.inward(np.array(anchors))
         if data.bounds.ndim > 1:

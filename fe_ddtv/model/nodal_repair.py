@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..domain.nodal.domain import NodalDomain
-from ..kernels.fidelity import proximal_points
+from ..fidelities import proximal_points
 from ..parallel.conjugate_gradients import conjugate_gradients
 from .separable import SeparableModel
 from .units import rounded
@@ -107,7 +107,7 @@ class DualRepair:
         z = domain.space.div(p)
         with np.errstate(divide="ignore", invalid="ignore"):
             nodes = np.fmax(z / (self.least - self.rounding), z / (self.most + self.rounding))
-            groups = R.norms(p) / R.radii(self.model.weight)
+            groups = R.dual_norms(p) / R.radii(self.model.weight)
         worst = max(np.nanmax(x, initial=1.0) for x in (nodes[..., *domain.owned], groups))
         return domain.layout.max(worst if np.isfinite(p).all() else math.inf) - 1
 

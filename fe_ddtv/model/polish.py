@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..domain.components import component_means, flat_means
-from ..domain.regulariser import Anisotropic
+from ..regularisers import Anisotropic
 from .certificate import Certificate
 from .model import Model
 
@@ -55,7 +55,7 @@ def constant_under_huge_weight(model: Model, certificate: Certificate) -> Certif
         return _better(model, certificate, domain.space.cells(u.dtype, level))
     # The minimiser is flat across a face whose flux is within the bound.
     R = model.regulariser
-    joined = np.broadcast_to(R.radii(huge) & (R.norms(p) < R.radii(model.weight) / 2), p.shape)
+    joined = np.broadcast_to(R.radii(huge) & (R.dual_norms(p) < R.radii(model.weight) / 2), p.shape)
     return _better(model, certificate, component_means(domain, u, joined))
 
 

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..domain import Domain, Grid, Objective
-from ..domain.regulariser import Anisotropic
-from ..kernels.fidelity import proximal_points
+from ..fidelities import proximal_points
 from ..parallel.petsc import event
+from ..regularisers import Anisotropic, Regulariser, Smoothed
 from .certificate import Certificate
-from .fidelity import L1
 from .model import Model
 
 
@@ -37,7 +36,7 @@ class SeparableModel(Model):
         domain: Domain,
         f: np.ndarray,
         weight: Any,
-        tv: str = "anisotropic",
+        tv: str | Regulariser = "anisotropic",
         constant: float = 0.0,
         **more: Any,
     ) -> None:
@@ -48,22 +47,20 @@ class SeparableModel(Model):
         self.exact = self.bulk = Objective(
             **data.fields(),
             bound=self.weight,
-            isotropic=self.isotropic,
-            paired=self.paired,
-            smoothing=self.smoothing,
+            regulariser=self.regulariser,
         )
         if not self.plain:
             self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
         # By the coarea formula, each level set of a minimiser then gives another.
-        if data.builtin is L1 and self.regulariser == Anisotropic() and domain.space.monotone:
+        if data.traits.polyhedral and self.regulariser == Anisotropic() and domain.space.monotone:
             ends = np.all((self.f == self.low) | (self.f == self.high)) and data.bounds.ndim == 1
             self.binary = not domain.layout.max(not ends or data.outliers)
         # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
         cut = data.usual[0] < data.bulk[0] or data.bulk[1] < data.usual[1]
-        cut = (cut or data.bounds.ndim > 1) and data.builtin is not None
+        cut = (cut or data.bounds.ndim > 1) and data.traits.least_at_data
         if data.outliers or cut or not domain.space.monotone:
             box = np.array(data.bulk)
-            self.bulk = replace(self.exact, term=data.term, parameters=box, clipped=True)
+            self.bulk = replace(self.exact, parameters=box, clipped=True)
 
     @property
     def features(self) -> frozenset[str]:
@@ -85,7 +82,7 @@ class SeparableModel(Model):
     def admits(self, u: np.ndarray) -> bool:
         """Tell whether a finite first guess, in `units`, has a finite energy."""
         faces = self.domain.space.faces
-        return self.data.translates or math.isfinite(self.certify(u, faces(u.dtype)).energy)
+        return self.data.traits.translates or math.isfinite(self.certify(u, faces(u.dtype)).energy)
 
     def start(self, u: np.ndarray | None) -> np.ndarray:
         """Return the first iterate, within the box."""
@@ -151,7 +148,7 @@ class SeparableModel(Model):
         """Return the bulk's dual value at p = 0, given any fields of finite energy."""
         if self._floor is None:
             data, space, self._floor = self.data, self.domain.space, 0.0
-            if data.builtin is None:  # the others are 0 at the clipped data
+            if not data.traits.least_at_data:  # the others are 0 at the clipped data
                 g = np.clip(self.f, *data.bulk) if data.outliers else self.f
                 cells = replace(self.bulk, g=g, bound=0 * self.weight)
                 energy, error, _ = self.measure(cells, u, space.faces(p.dtype))
@@ -160,8 +157,12 @@ class SeparableModel(Model):
                 # Their edges count as those of an ordinary object would, or a bulk without noise
                 # would have no energy to compare with.
                 marks = data.width / 2 * np.sign(self.f - data.winsorised(), dtype=u.dtype)
-                self._floor -= self.measure_faces(replace(self.exact, smoothing=0.0), marks, p)[0]
-            if self.smoothing:
+                R = self.regulariser
+                sharp = replace(
+                    self.exact, regulariser=R.unsmoothed if isinstance(R, Smoothed) else R
+                )
+                self._floor -= self.measure_faces(sharp, marks, p)[0]
+            if self.regulariser.smoothing:
                 flat = space.cells(u.dtype), space.faces(p.dtype)
                 self._floor += self.measure_faces(self.bulk, *flat)[0]
         return self._floor

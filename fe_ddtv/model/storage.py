@@ -28,7 +28,7 @@ class Storage:
         By what each channel of u is multiplied before it is kept.
     """
 
-    dtype: np.dtype = np.dtype(np.float64)  # noqa: RUF009
+    dtype: np.dtype = np.dtype(np.float64)
     quantiser: Quantiser | None = None
     bounds: Range = (-np.inf, np.inf)
     scales: np.ndarray | float = 1.0

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from ..domain import Domain
-from ..kernels.fidelity import Term, proximal_points
+from ..fidelities import Fidelity, Term, proximal_points
 from ..parallel import collective
-from .fidelity import Fidelity
 
 
 def check_consistent(kind: type[Fidelity], data: np.ndarray, spread: float) -> None:

@@ -62,6 +62,10 @@ class ThreadPool:
             return [task(item) for item in work]
         return self._share(task, work)
 
+    def together(self, task: Callable[[], object], threads: int) -> None:
+        """Call `task` once for each of so many threads."""
+        self.map(lambda _: task(), range(threads))
+
     def _share(self, task: Callable[[_Item], _Value], work: list[_Item]) -> list[_Value]:
         """Let this thread and its helpers each take the next item, until none is left."""
         helpers = min(self.size, len(work)) - 1

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain, GridDomain
+from ..fidelities import L1, L2, Poisson, term_of
 from ..model.checks import checked_weight, checked_weights, finite_range
 from ..model.data import cell_weights
-from ..model.fidelity import L1, L2, Poisson, compiled
 from ..model.outliers import Range
 from ..parallel import Ranks
 from ..result import Noise
@@ -35,11 +35,11 @@ def choose_weight(
     if weight is not None:
         return sigma, checked_weights(domain, weight, "weight")
     if blurred is not None:
-        weight = {L1: 0.05, Poisson: 0.005}.get(compiled(kind)[0], 0.002)
+        weight = {term_of(L1): 0.05, term_of(Poisson): 0.005}.get(term_of(kind), 0.002)
     else:
         weight = 0.01 if missing is not None and kind is L2 else kind.default_weight
     # L1 and Poisson grow with the data as the total variation does.
-    if compiled(kind)[0] is L2 and (
+    if term_of(kind).traits.quadratic and (
         blurred is not None or kind.default_weight is L2.default_weight
     ):
         unknown = missing if masked is None else masked

@@ -6,10 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels.fidelity import proximal_points
+from ..fidelities import proximal_points
 from ..model import Model, SeparableModel
 from ..model.checks import checked_weight, is_field
-from ..model.fidelity import L1
 from ..solver import Solver
 from ..solver.solution import Solution
 
@@ -51,7 +50,7 @@ def _caught_up(model: Model, start: Start, energy: float, rtol: float) -> tuple[
     u, p = start
     if u is None or p is None or not isinstance(model, SeparableModel):
         return start, rtol
-    if model.data.builtin is L1 or not model.div_scale:
+    if model.data.traits.polyhedral or not model.div_scale:
         return start, rtol
     units = model.units
     certificate = model.certify(model.start(u), p / units.dual)

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from ..domain import Domain, GridDomain
+from ..fidelities import L2, Fidelity
 from ..model import Model, SeparableModel
 from ..model.bounds import CellBounds, checked_bounds, rounded_inwards
 from ..model.checks import checked_weight, is_field
 from ..model.data import filled
-from ..model.fidelity import L2, Fidelity
 from ..model.storage import EXACT
 from ..parallel import collective
 from ..parallel.errors import require_same

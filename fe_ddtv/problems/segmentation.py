@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain
+from ..fidelities import L1, ChanVese
 from ..model import Model
 from ..model.checks import finite_range
 from ..model.data import cell_weights, filled
-from ..model.fidelity import L1, ChanVese
 from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
 from ..result import ConvergenceError, ConvergenceWarning, Record
 from ..solver import Solver

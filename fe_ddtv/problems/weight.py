@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..domain import Domain, GridDomain
-from ..domain.regulariser import regulariser_of
-from ..domain.space import Mass
+from ..domain.objective import Mass
 from ..local import LocalProblem
 from ..local.chambolle_pock import Relaxed
 from ..model.checks import extremes
 from ..model.outliers import bulk_of, drawn_in, sorted_sample
 from ..options import Options
+from ..regularisers import regulariser_of
 from ..result import Noise
 from .noise import jump_noise_level, noise_of, white_noise
 from .sampling import Picker, tiles
@@ -195,7 +195,9 @@ def weight_on_grid(
     bound: Any = 1.0
     if strength is not None or not known.all():
         bound = np.ones(counted.shape) if strength is None else strength[0]
-        bound = regulariser_of(isotropic).on_groups(mosaic.space, bound, ~known.all(axis=0))
+        bound = regulariser_of("isotropic" if isotropic else "anisotropic").on_groups(
+            mosaic.space, bound, ~known.all(axis=0)
+        )
     f = (f - f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)) / scales / level
     risk = Risk(mosaic, isotropic, f, probe, counted & known, bound, paired=paired)
     # Typical optima for photographs. A ball bounds more values than a box, so it must be larger.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays.call import is_array
-from ..model.fidelity import L2, fidelity_class
+from ..fidelities import L2, fidelity_class
 from ..options import Options
 
 

@@ -17,13 +17,13 @@ from ..arrays.call import ArrayCall
 from ..arrays.memory import TooLarge, budget_for, bytes_per_value, in_bytes, room_in
 from ..citations import cite
 from ..domain.grid.decomposition import times
-from ..domain.regulariser import REGULARISERS
 from ..model.bounds import checked_bounds
 from ..model.checks import checked_weight
 from ..options import Options
 from ..options.parsing import chosen
 from ..parallel import Ranks, collective
 from ..problems.defaults import is_automatic, weight_from_samples
+from ..regularisers import REGULARISERS
 from ..result import Result, constant
 from ..solver.listing import view
 from ..solver.output import require_writable

@@ -11,13 +11,12 @@ import numpy as np
 
 from ..domain import GridDomain, Objective
 from ..domain.grid.decomposition import Box, extent, intersection, relative
-from ..domain.regulariser import regulariser_of
 from ..model import SeparableModel
 from ..model.bounds import CellBounds, rounded_inwards
-from ..model.fidelity import L2, compiled
 from ..model.outliers import Range
 from ..model.storage import Quantiser, Storage
 from ..problems.weight import strength_of
+from ..regularisers import regulariser_of
 from ..result import Noise
 from .tiling import AFTER, BEFORE, Tiling
 
@@ -111,7 +110,7 @@ class Patch:
     def __init__(self, statement: Statement, place: Place, f: np.ndarray) -> None:
         self.statement, self.place = s, _ = statement, place
         self.inner: Any = (..., *relative(place.cells, place.patch))
-        self.regulariser = regulariser_of(s.tv == "isotropic")
+        self.regulariser = regulariser_of(s.tv)
         masked = np.ma.getmaskarray(f) if place.domain.layout.max(np.ma.is_masked(f)) else None
         f = np.asarray(f)
         part: Any = (..., *relative(place.patch, place.source))
@@ -211,16 +210,16 @@ class Patch:
 
     def _objectives(self) -> list[Objective]:
         """Return that of the gap, and that of the bulk's gap if it differs."""
-        s, term = self.statement, compiled(L2)[1]
-        exact = Objective(g=self.f, bound=self.bound, isotropic=s.tv == "isotropic")
+        s = self.statement
+        exact = Objective(g=self.f, bound=self.bound, regulariser=self.regulariser)
         if s.partly_masked or np.isfinite(s.bounds).any():
-            exact.term, exact.parameters = term, np.array(s.box)
+            exact.parameters = np.array(s.box)
             exact.lower, exact.upper = self._cell_bounds(self.f.shape) or (None, None)
         if s.partly_masked and self.masked is not None:
             exact.data_weight = (~self.masked).astype(self.f.dtype)
         if s.bulk is None:
             return [exact]
-        return [exact, replace(exact, term=term, parameters=np.array(s.bulk), clipped=True)]
+        return [exact, replace(exact, parameters=np.array(s.bulk), clipped=True)]
 
     def measure_quantised(self, state: np.ndarray, quantiser: Quantiser) -> np.ndarray:
         """Return `measure` with u rounded to the integers of the output."""

@@ -248,7 +248,7 @@ def test_grading_costs_few_iterations():
 
 
 def test_threads_change_nothing(monkeypatch):
-    monkeypatch.setattr("fe_ddtv.domain.phases.CELLS_PER_THREAD", 20)
+    monkeypatch.setattr("fe_ddtv.domain.sparse.compiled._WORK_PER_THREAD", 20)
     V, f, _ = alone("triangles", "CG2")
     one, three = (solved(L2(f), V, options={"ddtv_threads": n}).u for n in (1, 3))
     np.testing.assert_array_equal(one.dat.data_ro, three.dat.data_ro)

@@ -295,7 +295,7 @@ def test_channels_are_solved_apart():
 
 
 def test_threads_change_no_bit(monkeypatch):
-    monkeypatch.setattr("fe_ddtv.domain.phases.CELLS_PER_THREAD", 200)
+    monkeypatch.setattr("fe_ddtv.domain.sparse.compiled._WORK_PER_THREAD", 200)
     f = noisy(load("disk"))
     one, three = (solver_for(f, threads=n, rtol=1e-4).solve() for n in (1, 3))
     assert np.array_equal(one.u.dat.data_ro, three.u.dat.data_ro) and one.gap == three.gap

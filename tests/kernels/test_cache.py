@@ -2,36 +2,38 @@
 
 import resource
 
-import numba
 import numpy as np
 import pytest
 
-from fe_ddtv.kernels.jit import Kernel, inline
+from fe_ddtv.kernels.generator import disk
 
-FACTOR = 1234.5678
+NAME, CODE = "scaled_0123", np.random.default_rng(1).bytes(3000)
 
+SCRIPT = """
+import sys
+import numpy as np
+from fe_ddtv.kernels.generator import Kernel, machine
 
-@inline
+@Kernel
 def scaled(x):
-    return FACTOR * x
+    x[0] = float(sys.argv[1]) * x[0]
 
-
-def came_from_disk():
-    """Run a kernel that has nothing in memory, as in a new process."""
-    kernel = Kernel("scaled", scaled)
-    assert kernel(2.0) == 2 * FACTOR
-    (compiled,) = kernel._compiled.values()
-    return bool(compiled.stats.cache_hits)
+machine.before_compiling.append(lambda: print("compiled"))
+scaled(x := np.array([2.0]))
+assert x[0] == 2 * float(sys.argv[1])
+"""
 
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
 
 
-def stored(folder, suffix):
-    assert not came_from_disk() and came_from_disk()
-    (path,) = folder.rglob(f"*{suffix}")
+def stored(folder):
+    assert disk.load(NAME) is None
+    disk.save(NAME, CODE)
+    assert disk.load(NAME) == CODE
+    (path,) = folder.rglob("*.kernel")
     return path
 
 
@@ -39,40 +41,51 @@ DAMAGE = {
     "empty": lambda data: b"",
     "truncated": lambda data: data[: len(data) // 2],
     "garbage": lambda data: np.random.default_rng(0).bytes(len(data)),
-    "another pickle": lambda data: b"K\x01.",
+    "one bit": lambda data: data[:-1] + bytes([data[-1] ^ 1]),
 }
 
 
-@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
-def test_a_damaged_file_is_replaced(tmp_path, suffix):
-    path = stored(tmp_path, suffix)
-    for name, damage in DAMAGE.items():
-        path.write_bytes(damage(path.read_bytes()))
-        assert not came_from_disk() and came_from_disk(), name
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_file_is_replaced(tmp_path, damage):
+    path = stored(tmp_path)
+    path.write_bytes(DAMAGE[damage](path.read_bytes()))
+    assert stored(tmp_path) == path
 
 
-def test_damaged_machine_code_is_not_run(tmp_path):
-    path = stored(tmp_path, ".nbc")
-    data, constant = path.read_bytes(), np.float64(FACTOR).tobytes()
-    # Where the constant is spread over instructions, the object file's header takes the damage.
-    path.write_bytes(data.replace(constant if constant in data else b"\x7fELF\2\1\1\0", bytes(8)))
-    assert not came_from_disk() and came_from_disk()
+def test_the_code_of_another_kernel_is_not_run(tmp_path):
+    path = stored(tmp_path)
+    path.rename(path.with_stem("other_4567"))
+    assert disk.load("other_4567") is None
 
 
-@pytest.mark.parametrize("suffix", [".nbi", ".nbc"])
-def test_a_file_that_can_be_neither_read_nor_replaced(tmp_path, suffix):
-    path = stored(tmp_path, suffix)
+def test_damaged_machine_code_is_not_run_and_an_edit_is_not_missed(run, tmp_path):
+    def compiles(factor):
+        return (
+            "compiled" in run("-c", SCRIPT, factor, env={"NUMBA_CACHE_DIR": str(tmp_path)}).stdout
+        )
+
+    assert compiles(1234.5678) and not compiles(1234.5678)
+    (path,) = tmp_path.rglob("*.kernel")
+    path.write_bytes(path.read_bytes()[:-200] + bytes(200))
+    assert compiles(1234.5678) and compiles(3.0)
+
+
+def test_a_file_that_can_be_neither_read_nor_replaced(tmp_path):
+    path = stored(tmp_path)
     path.unlink()
     path.mkdir()  # permissions do not bind root
-    assert not came_from_disk()
+    disk.save(NAME, CODE)
+    assert disk.load(NAME) is None
+    assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("room", [0, 2000], ids=["for nothing", "for the index"])
-def test_a_full_disk(room):
+@pytest.mark.parametrize("room", [0, 2000], ids=["for nothing", "for a part"])
+def test_a_full_disk(tmp_path, room):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
     try:
-        assert not came_from_disk()
+        disk.save(NAME, CODE)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-    assert not came_from_disk() and came_from_disk()
+    assert not list((tmp_path / "fe_ddtv").iterdir())
+    stored(tmp_path)

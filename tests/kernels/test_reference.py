@@ -1,7 +1,7 @@
 """The compiled spaces against `SparseSpace`, and that against CVXPY.
 
 The suite takes variants that between them have every pair of features. With
-``FE_DDTV_ALL_VARIANTS=1`` it takes all, which compiles for several minutes.
+``FE_DDTV_ALL_VARIANTS=1`` it takes all.
 """
 
 import os
@@ -17,17 +17,23 @@ from support.models import ShiftedHuber
 import fe_ddtv
 from fe_ddtv.domain import Grid, Objective
 from fe_ddtv.domain.mesh.space import Graph
-from fe_ddtv.domain.nodal.space import NodalSpace
-from fe_ddtv.domain.space import Mass
-from fe_ddtv.domain.sparse import SparseSpace
+from fe_ddtv.domain.objective import Mass
+from fe_ddtv.domain.sparse import CompiledSpace, SparseSpace
+from fe_ddtv.domain.sparse.compiled import Entries
+from fe_ddtv.fidelities import term_of
 from fe_ddtv.local.chambolle_pock import ChambollePock
-from fe_ddtv.model.fidelity import compiled
 from fe_ddtv.options import Options
 from fe_ddtv.parallel import ThreadPool
+from fe_ddtv.regularisers import regulariser_of
 
-SHAPES = [(11,), (5, 7), (4, 3, 5)]
-# Whether it is isotropic, and the number of channels.
-SETS = {"box": (False, 2), "ball": (True, 1), "coupled": (True, 3)}
+SHAPES = [(27,), (5, 16), (4, 3, 21)]
+# The total variation, and the number of channels. More than four are not unrolled.
+SETS = {
+    "box": ("anisotropic", 2),
+    "ball": ("isotropic", 1),
+    "coupled": ("isotropic", 3),
+    "spectral": ("isotropic", 6),
+}
 MODES = ["plain", "proximal", "smoothed", "momentum", "momentum proximal"]
 FIDELITIES = [None, fe_ddtv.L2, fe_ddtv.L1, fe_ddtv.Poisson, ShiftedHuber]
 
@@ -35,12 +41,12 @@ FIDELITIES = [None, fe_ddtv.L2, fe_ddtv.L1, fe_ddtv.Poisson, ShiftedHuber]
 def variants():
     if os.environ.get("FE_DDTV_ALL_VARIANTS"):
         for shape, kind, mode in product([*SHAPES, None], SETS, MODES):
-            if shape or (kind == "box" and mode != "smoothed"):
+            if shape or mode != "smoothed":
                 yield from ((shape, kind, mode, f) for f in FIDELITIES[: 1 if "mom" in mode else 5])
         return
     for (i, shape), (j, mode) in product(enumerate(SHAPES), enumerate(MODES)):
         fidelity = None if "momentum" in mode else FIDELITIES[(3 * i + j) % 5]
-        yield shape, list(SETS)[(i + j) % 3], mode, fidelity
+        yield shape, list(SETS)[(i + j) % 4], mode, fidelity
     yield from [(None, "box", "plain", fe_ddtv.L1), (None, "box", "momentum proximal", None)]
 
 
@@ -67,21 +73,20 @@ def flat(values, shape):
 
 @pytest.mark.parametrize(("shape", "kind", "mode", "fidelity"), list(variants()))
 def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelity):
-    rng, (isotropic, channels) = np.random.default_rng(0), SETS[kind]
+    rng, (tv, channels) = np.random.default_rng(0), SETS[kind]
     space, reference = spaces(shape, channels, rng)
 
     def cells():
         return space.cells(values=rng.uniform(0.2, 1, space.cell_shape))
 
     def faces():
-        space.project(
-            p := space.faces(values=rng.normal(0, 0.1, space.face_shape)), o.bound, isotropic
-        )
+        p = space.faces(values=rng.normal(0, 0.1, space.face_shape))
+        space.project(p, o.bound, tv == "isotropic")
         return p
 
-    o = Objective(g=cells(), bound=0.1, isotropic=isotropic, smoothing=0.01 * (mode == "smoothed"))
+    o = Objective(g=cells(), bound=0.1, regulariser=regulariser_of(tv, 0.01 * (mode == "smoothed")))
     if fidelity:
-        o.term, o.data_weight, o.parameters = compiled(fidelity)[1], cells(), np.array([0.1, 1.0])
+        o.term, o.data_weight, o.parameters = term_of(fidelity), cells(), np.array([0.1, 1.0])
         o.bound = rng.uniform(0.05, 0.2, o.regulariser.bound_shape(space.face_shape))
     if "proximal" in mode:
         o.mu, o.centre = 0.7, faces()
@@ -107,19 +112,19 @@ def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelit
     for a, b in zip(ours, theirs, strict=True):
         # The smoothing's entry of p is the root of a difference, which halves the digits.
         np.testing.assert_allclose(
-            a.ravel(), b.ravel(), atol=1e-8 if o.smoothing else 1e-13, rtol=0
+            a.ravel(), b.ravel(), atol=1e-8 if mode == "smoothed" else 1e-13, rtol=0
         )
     np.testing.assert_allclose(
         space.measure(o, ours[0], ours[2], None, pool),
         reference.measure(plain, theirs[0], theirs[2], None, pool),
-        atol=1e-7 if o.smoothing else 1e-11,
+        atol=1e-7 if mode == "smoothed" else 1e-11,
     )
 
 
 @pytest.mark.parametrize(
-    ("components", "isotropic", "fidelity"), [(2, True, fe_ddtv.L2), (4, False, fe_ddtv.L1)]
+    ("components", "tv", "fidelity"), [(2, "isotropic", fe_ddtv.L2), (4, "anisotropic", fe_ddtv.L1)]
 )
-def test_the_sparse_kernel_computes_what_the_sparse_space_does(components, isotropic, fidelity):
+def test_the_sparse_kernel_computes_what_the_sparse_space_does(components, tv, fidelity):
     rng, groups, nodes = np.random.default_rng(0), 300, 280
     pattern = sparse.csr_array(
         sparse.random_array((groups, nodes), density=0.01, rng=rng)
@@ -131,12 +136,15 @@ def test_the_sparse_kernel_computes_what_the_sparse_space_does(components, isotr
         (values, pattern.indices, pattern.indptr), (components * groups, nodes)
     )
     masses = rng.uniform(0.5, 2, nodes), rng.uniform(0.5, 2, groups)
-    space = NodalSpace(blocks, *masses, 1.0, channels=2)
+    entries = Entries(np.diff(pattern.indptr), pattern.indices, values[..., 0])
+    space = CompiledSpace(entries, *masses, 1.0, channels=2)
     K = sparse.vstack([blocks.tocsr()[a::components] for a in range(components)])
     reference = SparseSpace(K, *masses, components, channels=2)
     g, c, lower, upper, steps, u, ubar = rng.uniform(0.2, 1, (7, *space.cell_shape))
     offset, p = rng.normal(0, 0.1, (2, *space.face_shape))
-    o = Objective(g=g, bound=0.1, isotropic=isotropic, term=compiled(fidelity)[1], data_weight=c)
+    o = Objective(
+        g=g, bound=0.1, regulariser=regulariser_of(tv), term=term_of(fidelity), data_weight=c
+    )
     o.parameters, o.lower, o.upper, o.offset = (
         np.array([0.1, 1.0]),
         lower - 0.6,
@@ -158,8 +166,12 @@ def test_the_sparse_kernel_computes_what_the_sparse_space_does(components, isotr
     for kind in (space, reference):
         state = u.copy(), ubar.copy(), p.copy()
         kind.sweep(o, (*state, state[2]), schedule, ThreadPool())
-        answers.append(np.concatenate([*state, kind.grad(u)], axis=None))
+        answers.append(np.concatenate([*state, kind.grad(u), kind.div(p)], axis=None))
     np.testing.assert_allclose(*answers, atol=1e-13, rtol=0)
+    for clipped, part in [(False, None), (True, (slice(0, 200),))]:
+        box = replace(o, clipped=clipped, parameters=np.array([0.3, 0.9]))
+        sums = [kind.measure(box, u, p, part, ThreadPool())[:2] for kind in (space, reference)]
+        np.testing.assert_allclose(*sums, rtol=1e-12)
 
 
 @pytest.mark.parametrize("shape", [(200,), (31, 45), (9, 12, 11), None])

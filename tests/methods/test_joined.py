@@ -10,7 +10,7 @@ from support.solving import SUBSTRUCTURING, assert_same, denoise
 
 import fe_ddtv
 from fe_ddtv.domain import GridDomain, components
-from fe_ddtv.kernels.jit import Kernel
+from fe_ddtv.kernels.generator import Kernel
 from fe_ddtv.local import local_solver_class
 
 PRIMAL, PRIMAL_DUAL = SUBSTRUCTURING
@@ -50,9 +50,9 @@ def test_the_iterates_are_those_of_separate_local_solves(method, solver, given):
 
 @pytest.mark.parametrize("method", [*SUBSTRUCTURING, "dual_schwarz", "fast_block_jacobi"])
 def test_the_compiled_calls_do_not_grow_with_the_subdomains(method, monkeypatch):
-    calls, call = Counter(), Kernel.__call__
+    calls, call = Counter(), Kernel.bound
     for count in (3, 16):
-        monkeypatch.setattr(Kernel, "__call__", lambda *a, n=count: calls.update([n]) or call(*a))
+        monkeypatch.setattr(Kernel, "bound", lambda *a, n=count: calls.update([n]) or call(*a))
         options = {"stop": "none", "max_it": 3, "sub_rtol": 0, "sub_max_it": 5, "threads": 1}
         denoise(method, picture((64, 64)), subdomains=(count, count), **options)
     assert calls[16] == calls[3]

@@ -6,8 +6,7 @@ from support.grids import divergence, picture
 from support.models import CASES, ShiftedHuber, assert_truthful, solve, stated
 
 import fe_ddtv
-from fe_ddtv.kernels.fidelity import proximal_points
-from fe_ddtv.model.fidelity import compiled
+from fe_ddtv.fidelities import proximal_points, term_of
 
 SUBSTRUCTURING = "primal_dual_substructuring"
 SOLVES = [(name, "auto") for name in CASES]
@@ -193,5 +192,5 @@ def test_a_users_fidelity_may_use_arrays_and_call_other_compiled_functions():
         def prox(v, tau, f):
             return v - clipped(v - f, tau)
 
-    near = proximal_points(compiled(Distance)[1], 0.5, 0.1, F, None)
+    near = proximal_points(term_of(Distance), 0.5, 0.1, F, None)
     np.testing.assert_allclose(near, np.clip(F, 0.4, 0.6))

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels.transfer import copy_boxes
-from ...kernels.wavefront import Geometry, canonical
+from ...kernels.rows import Block, Free, Held, canonical
+from ...kernels.transfer import Runs, copy_runs
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
 from ..base import Subdomain
-from ..space import Index
+from ..objective import Index
 from ..storage import aligned_empty
 from .decomposition import Decomposition
 from .space import Grid
@@ -71,14 +71,14 @@ class MosaicGrid(Grid):
         self._rings = [np.flatnonzero(~strip.inside) for strip in strips]
         self.inside: Index = np.ix_(*(np.flatnonzero(strip.inside) for strip in strips))
         self.origin = sum(strip.origin for strip in strips)
-        *flags, ring = canonical(tuple(~s.inside for s in strips[: self.kernel_ndim]), [0])
-        self._held = np.concatenate([[ring.sum()], np.flatnonzero(ring), *flags]).astype(np.int64)
+        flags = tuple((~strip.inside).astype(np.int32) for strip in strips[: self.kernel_ndim])
+        self._held = Held(*canonical(flags, np.zeros(1, np.int32)))
 
-    def geometry(self, box: Index | None = None) -> Geometry:
-        return super().geometry(None if box is self.inside else box)
+    def block(self, box: Index | None) -> Block:
+        return super().block(None if box is self.inside else box)
 
-    def held(self, free: Index | None) -> np.ndarray | None:
-        return self._held if free is self.inside else None
+    def free(self, cells: Index | None) -> Free:
+        return Free(self.block(cells), self._held if cells is self.inside else None)
 
     def hold(self, free: Index, values: Any, out: np.ndarray) -> None:
         if free is not self.inside:
@@ -102,8 +102,8 @@ class Pairing:
             rows.append(reduce(np.add.outer, offsets, np.zeros((), int)).ravel())
         columns = np.array([side[-1] for side in indices])
         starts = np.flatnonzero(np.any(np.diff(columns, prepend=-2) != 1, axis=0))
-        self.rows = np.transpose(rows).copy()
-        self.runs = np.column_stack([*columns[:, starts], np.diff(starts, append=columns.shape[1])])
+        runs = np.column_stack([*columns[:, starts], np.diff(starts, append=columns.shape[1])])
+        self._runs = Runs(self.sizes, np.transpose(rows).copy(), runs, len(runs))
 
     def copy(
         self, source: np.ndarray, target: np.ndarray, team: ThreadPool, add: bool = False
@@ -114,16 +114,13 @@ class Pairing:
             raise ValueError(
                 f"fields of the shapes {source.shape} and {target.shape} do not fit this subdomain"
             )
-        if not target.flags.writeable:
-            raise ValueError("the field to be written is read-only")
         source = np.ascontiguousarray(source)
 
         def run(rows: tuple[int, int]) -> None:
-            tables = (self.sizes, self.rows, *rows, self.runs, len(self.runs))
-            copy_boxes(fields, source, target, add, *tables)
+            copy_runs(self._runs, rows, fields, source, target, add)
 
         threads = 1 if add else max(min(team.size, source.size // _VALUES_PER_THREAD), 1)
-        team.map(run, even_parts(0, len(self.rows), threads))
+        team.map(run, even_parts(0, len(self._runs.rows), threads))
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,31 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from functools import partial
-from math import gcd, prod
-from typing import TYPE_CHECKING, Any
+from math import prod
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
-from ...kernels import certificate, primal_dual, regions, stencil, wavefront
-from ...kernels.primal_dual import BALL, BOX, COUPLED_BALL, DISCS
-from ...kernels.wavefront import Geometry, canonical, geometry
+from ...kernels import grid as kernels
+from ...kernels.regions import Flatness, label_grid
+from ...kernels.rows import Block, Free, block_of, geometry_of
+from ...kernels.tasks import new_counters
+from ...kernels.wavefront import Plan, plans
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
-from ..checks import require_box, require_field
-from ..space import Index, Objective, Space, with_relaxation
+from ...regularisers import Bound
+from ..checks import require_box
+from ..objective import Index, Objective
+from ..space import Space, with_relaxation
 from ..storage import padded
-from .decomposition import extent
+from .decomposition import Box, extent
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # Cells, and cell updates of a sweep, below which waking a thread costs more than it saves.
-_WORK_PER_THREAD, _WORK_PER_SWEEP = 100_000, 500_000
+_WORK_PER_THREAD = 100_000
+_WORK_PER_SWEEP = 500_000
 # Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
 _WORK_PER_CALL = 200_000_000
-# The length to which short rows are joined.
-_ROW = 1024
 
 
 class Grid(Space):
@@ -52,90 +54,82 @@ class Grid(Space):
     ----------
     origin
         The sum of the first cell's indices, if this is one rank's part of a larger grid.
+    geometry, kernel_ndim
+        The grid as the kernels see it, and the number of its axes.
     """
 
     origin = 0
+    cell_masses: float
 
     def __init__(
         self, shape: tuple[int, ...], spacing: tuple[float, ...], channels: int = 1, period: int = 0
     ) -> None:
-        self.shape, self.spacing, self.channels = shape, spacing, channels
-        self.cell_shape, self.cell_masses = (channels, *shape), prod(spacing)
+        self.shape = shape
+        self.spacing = spacing
+        self.channels = channels
+        self.period = period
+        self.cell_shape = (channels, *shape)
         self.face_shape = (len(shape), channels, *shape)
-        self.period, self.norm2 = period, sum(4 / h**2 for h in spacing[period == 1 :])
+        self.cell_masses = prod(spacing)
+        # Problems of one slab each have no faces along the first axis.
+        self.norm2 = sum(4 / h**2 for h in (spacing[1:] if period == 1 else spacing))
         self.whole = tuple(slice(0, n) for n in shape)
         # Trailing axes of length one would leave the kernels' inner loops with one cell.
-        self.kernel_ndim = max((axis + 1 for axis, n in enumerate(shape) if n > 1), default=1)
-        self.kernel_ndim = max(self.kernel_ndim, 2 * bool(period))
-        scales = tuple(1 / h for h in spacing[: self.kernel_ndim])
-        self.scales = canonical(scales, 0.0) + scales[2:-1]
-        # Starting a row costs as much as about a hundred of its cells.
-        rows = _ROW // shape[1] if self.kernel_ndim == 2 else 1
-        self._group = gcd(period, 1 << rows.bit_length() - 1) if rows >= 4 else 1
-        self._geometries: dict[str, Geometry] = {}
+        ndim = max((axis + 1 for axis, n in enumerate(shape) if n > 1), default=1)
+        self.kernel_ndim = ndim = max(ndim, 2) if period else ndim
+        self.geometry = geometry_of(shape[:ndim], spacing[:ndim], channels, period)
+        self._everywhere = block_of(self.geometry, self.whole[:ndim])
 
-    def geometry(self, box: Index | None = None) -> Geometry:
-        """Describe this grid and a box in it, by default the whole, to a kernel."""
-        ndim, key = self.kernel_ndim, repr(box)
-        if key not in self._geometries:
-            require_box(box or self.whole, self.shape)
-            box = (box or self.whole)[:ndim]
-            self._geometries[key] = geometry(self.shape[:ndim], self.channels, box)._replace(
-                period=self.period
-            )
-        return self._geometries[key]
+    def block(self, box: Index | None) -> Block:
+        """Describe a box, by default the whole grid, to a kernel."""
+        if box is None or require_box(box, self.shape) == self.whole:
+            return self._everywhere
+        return block_of(self.geometry, cast(Box, box)[: self.kernel_ndim])
 
-    def held(self, free: Index | None) -> np.ndarray | None:
-        """Describe to a kernel the cells within the `geometry` of `free` that are not free."""
-        return None
+    def free(self, cells: Index | None) -> Free:
+        """Describe `Objective.free` to a kernel."""
+        return Free(self.block(cells))
 
-    def strips(self, box: Index | None, team: ThreadPool) -> list[Geometry]:
-        """Return the `geometry` of a share of the box's slabs for each thread worth waking."""
-        whole = self.geometry(box)
-        rows = (whole.end_slab - whole.first_slab) * (whole.end_line - whole.first_line)
-        size = self.channels * rows * (whole.end_column - whole.first_column)
-        count = max(1, min(team.size, size // _WORK_PER_THREAD))
-        cuts = even_parts(whole.first_slab, whole.end_slab, count)
-        return [whole._replace(first_slab=a, end_slab=b) for a, b in cuts]
-
-    def variant(self, objective: Objective) -> tuple[int, str]:
-        """Return what selects a kernel: the number of axes, and the shape of the feasible set."""
-        if not objective.isotropic:
-            return self.kernel_ndim, DISCS if objective.paired else BOX
-        return self.kernel_ndim, BALL if self.channels == 1 else COUPLED_BALL
+    def strips(self, block: Block, team: ThreadPool) -> list[Block]:
+        """Return a share of a block's slabs for each thread that is worth waking."""
+        rows = (block.end_slab - block.first_slab) * (block.end_line - block.first_line)
+        size = self.channels * rows * (block.end_column - block.first_column)
+        count = min(team.size, size // _WORK_PER_THREAD)
+        if count < 2:
+            return [block]
+        cuts = even_parts(block.first_slab, block.end_slab, count)
+        return [block._replace(first_slab=a, end_slab=b) for a, b in cuts]
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        faces = self.checked_faces(p)
-        require_field(out, self.cell_shape, "out", written=True)
-        out = self.cells(faces.dtype) if out is None else out
-        stencil.divergence(self.kernel_ndim)(self.geometry(), self.scales, faces, out)
+        p, out = self._for_div(p, out)
+        kernels.divergence(self.geometry, p, out)
         return out
 
     def div_at(self, p: np.ndarray, cells: np.ndarray) -> np.ndarray:
         total = np.zeros((self.channels, len(cells)), p.dtype)
-        for axis, (flux, h) in enumerate(
-            zip(p.reshape(*p.shape[:2], -1), self.spacing, strict=True)
-        ):
+        for axis, h in enumerate(self.spacing):
+            flux = p[axis].reshape(self.channels, -1)
             # Before the first layer the index wraps round to a boundary face, which is zero.
             behind = cells - prod(self.shape[axis + 1 :])
             total += (flux.take(cells, axis=1) - flux.take(behind, axis=1)) / h
         return total
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        cells = self.checked_cells(u)
-        require_field(out, self.face_shape, "out", written=True)
-        out = self.faces(cells.dtype) if out is None else out
-        stencil.gradient(self.kernel_ndim)(self.geometry(), self.scales, cells, out)
+        u, out = self._for_grad(u, out)
+        kernels.gradient(self.geometry, u, out)
+        out[self.kernel_ndim :] = 0
         return out
+
+    def _length(self, axis: int) -> int:
+        """Return the length of one problem along an axis."""
+        return self.period if self.period and axis == 0 else self.shape[axis]
 
     def gradient_matrix(self) -> csr_array:
         from scipy import sparse
 
         blocks = []
         for axis, (n, h) in enumerate(zip(self.shape, self.spacing, strict=True)):
-            inside = (
-                np.arange(1, n + 1) % (self.period if self.period and not axis else n) > 0
-            ) / h
+            inside = np.where(np.arange(1, n + 1) % self._length(axis) > 0, 1 / h, 0)
             difference = sparse.diags_array([-inside, inside[:-1]], offsets=[0, 1], shape=(n, n))
             before = sparse.eye_array(self.channels * prod(self.shape[:axis]))
             after = sparse.eye_array(prod(self.shape[axis + 1 :]))
@@ -150,8 +144,8 @@ class Grid(Space):
     def face_means(self, values: np.ndarray) -> np.ndarray:
         means = np.zeros((len(self.shape), *self.shape), values.dtype)
         for axis in range(len(self.shape)):
-            along = np.moveaxis(values, axis, 0)
-            np.moveaxis(means[axis], axis, 0)[:-1] = (along[:-1] + along[1:]) / 2
+            along = values.swapaxes(0, axis)
+            means[axis].swapaxes(0, axis)[:-1] = (along[:-1] + along[1:]) / 2
         self.close(means[:, np.newaxis])
         return means
 
@@ -168,48 +162,34 @@ class Grid(Space):
         schedule: np.ndarray,
         team: ThreadPool,
     ) -> None:
-        self.check(objective, state, written=True)
-        o, (u, ubar, p, q), dtype = objective, state, state[0].dtype
-        smoothing = o.regulariser.smoothing
-        form = (o.term, q is not p, o.centre is not None, smoothing > 0)
-        kernel, grid = primal_dual.sweep(*self.variant(o), *form), self.geometry(o.free)
-        group = self._group if o.free is None else 1
-        scales = np.full(4 + group * grid.columns, self.scales[2], dtype)
-        scales[: len(self.scales)], scales[3 + grid.columns :: grid.columns] = self.scales, 0
-        fields = (u, ubar, p, q, *o.arguments(dtype))
-        steps = (
-            with_relaxation(schedule, dtype),
-            scales,
-            dtype.type(smoothing**0.5),
-            o.cell_steps,
-            o.face_steps,
-        )
-
-        def run(*plan: Any) -> None:
-            kernel(grid, *plan, *fields, *steps, np.empty_like(scales), self.held(o.free))
-
+        fields = self._for_sweep(objective, state)
+        dtype = fields.p.dtype
+        free = self.free(objective.free)
+        data = objective.arguments(dtype)
+        rows = with_relaxation(schedule, dtype)
         # Face fields share their indices, so p can be padded only if there is no other.
-        alone = q is p and o.centre is None and o.face_steps is None and len(schedule) >= 8
-        with padded(p) if alone else nullcontext(0) as padding:
-            grid = grid._replace(padding=padding) if padding else grid
-            self.wavefront(run, len(schedule), dtype, team, group)
+        others = (fields.q, fields.face_steps, data.centre, data.offset)
+        pads = len(rows) >= 8 and all(field is None for field in others)
+        with padded(fields.p) if pads else nullcontext(0) as padding:
+            grid = self.geometry._replace(padding=padding) if padding else self.geometry
+
+            def bound(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
+                return kernels.sweep.bound(grid, plan, counters, free, data, fields, rows)
+
+            self.wavefront(bound, len(rows), team)
 
     def wavefront(
-        self,
-        run: Callable[..., None],
-        steps: int,
-        dtype: np.dtype,
-        team: ThreadPool,
-        group: int = 1,
+        self, bound: Callable[[Plan, np.ndarray], Callable[[], int]], steps: int, team: ThreadPool
     ) -> None:
-        """Call `run` with a `Plan` and its counters, on all threads, for `steps` iterations."""
-        slabs, size = -(-self.geometry().slabs // group), prod(self.cell_shape)
+        """Take `steps` iterations on all threads, with the kernel that is `bound` to each plan."""
+        slabs = self.geometry.slabs
+        size = prod(self.cell_shape)
         threads = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_SWEEP))
         longest = max(_WORK_PER_CALL * threads // size, 1)
         # More strips than threads balance the load.
         strips = 1 if threads == 1 else max(threads, min(4 * threads, slabs // 256))
-        for plan in wavefront.plans(slabs, strips, int(steps), longest, dtype.itemsize, group):
-            team.map(partial(run, plan), [np.zeros(2, np.int64)] * threads)
+        for plan in plans(slabs, strips, int(steps), longest):
+            team.together(bound(plan, new_counters()), threads)
 
     def measure(
         self,
@@ -219,12 +199,13 @@ class Grid(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
-        parts = [part]
-        if self.kernel_ndim == 1 and objective.free is None:  # one slab, so threads share its cells
-            cells, *others = part or self.whole
-            count = max((cells.stop - cells.start) // _WORK_PER_THREAD, 1)
-            parts = [(slice(*ends), *others) for ends in even_parts(cells.start, cells.stop, count)]
-        sums = team.map(lambda part: self.measure_slabs(objective, u, p, part, team), parts)
+        if self.kernel_ndim > 1 or objective.free is not None:
+            return self.measure_slabs(objective, u, p, part, team).sum(axis=0) * self.cell_masses
+        # There is one slab, so threads share its cells.
+        cells, *others = require_box(part or self.whole, self.shape)
+        count = max((cells.stop - cells.start) // _WORK_PER_THREAD, 1)
+        pieces = [(slice(*ends), *others) for ends in even_parts(cells.start, cells.stop, count)]
+        sums = team.map(lambda piece: self.measure_slabs(objective, u, p, piece, team), pieces)
         return np.concatenate(sums).sum(axis=0) * self.cell_masses
 
     def measure_slabs(
@@ -236,39 +217,42 @@ class Grid(Space):
         team: ThreadPool,
     ) -> np.ndarray:
         """Return `measure` for each slab, without the cells' volume."""
-        self.check(objective, (u, p), written=False)
-        o, smoothing = objective, float(objective.regulariser.smoothing)
-        form = (o.term, o.centre is not None, smoothing > 0, o.clipped)
-        kernel, free = (
-            certificate.certificate(*self.variant(o), *form),
-            self.geometry(o.free or part),
-        )
-        fields = (u, p, *o.arguments(np.float64))
+        self._check(objective, u, p)
+        free = self.free(objective.free or part)
+        data = objective.arguments(np.float64)
         # One sum per slab makes the total independent of the number of threads.
-        sums, numbers = (
-            np.zeros((free.slabs, 3)),
-            (self.scales, float(o.mu), smoothing, self.held(o.free)),
-        )
-        team.map(
-            lambda strip: kernel(strip, free, *fields, *numbers, sums), self.strips(part, team)
-        )
+        sums = np.zeros((self.geometry.slabs, 3))
+
+        def run(strip: Block) -> None:
+            kernels.certificate(self.geometry, strip, free, data, u, p, objective.clipped, sums)
+
+        team.map(run, self.strips(self.block(part), team))
         return sums
 
     def label(
-        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+        self,
+        bound: Bound,
+        u: np.ndarray,
+        p: np.ndarray,
+        ripple: float,
+        part: Index,
+        out: np.ndarray,
     ) -> np.ndarray:
-        self.check_regions(bound, u, p, out)
-        size, width = prod(extent(part)), max(extent(part))
-        integers = np.empty(2 * (size + width), np.int32 if size < 2**31 else np.int64)
-        limits = (bound if np.ndim(bound) else p.dtype.type(bound), u.dtype.type(ripple))
-        kernel, totals = regions.label(self.kernel_ndim), np.empty((len(u) * size, 2))
-        return totals[: kernel(self.geometry(part), u, p, *limits, out, integers, totals)].copy()
+        self._check_labels(bound, u, p, out)
+        sides = extent(require_box(part, self.shape))
+        size = prod(sides)
+        work = np.empty(2 * (size + max(sides)), np.int32 if size < 2**30 else np.int64)
+        totals = np.empty((len(u) * size, 2))
+        flat = Flatness.of(u, p, bound, ripple)
+        count = label_grid(self.geometry, self.block(part), flat, out, work, totals) if size else 0
+        return totals[:count].copy()
 
     def exits(self, part: Index) -> tuple[np.ndarray, ...]:
+        box: Box = require_box(part, self.shape)
         columns = [np.zeros((4, 0), int)]
-        for axis, (side, n) in enumerate(zip(part, self.shape, strict=True)):
-            if side.stop % (self.period if self.period and not axis else n):
-                last = [np.arange(s.start, s.stop) for s in part]
+        for axis, side in enumerate(box):
+            if side.stop % self._length(axis):
+                last = [np.arange(s.start, s.stop) for s in box]
                 last[axis] = last[axis][-1:]
                 cells = np.ravel_multi_index(np.ix_(*last), self.shape).ravel()
                 beyond = cells + prod(self.shape[axis + 1 :])

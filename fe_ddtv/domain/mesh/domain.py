@@ -118,9 +118,9 @@ class MeshDomain(Domain):
     def find_faces(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the faces between the cells with these numbers; the first are on this rank."""
         space, cells = self.space, self.find(first)
-        faces = space.around[cells]
+        faces, outflows = (table[cells] for table in space.incidence)
         leads_there = self.numbers[space.ends[faces, 1]] == second[:, np.newaxis]
-        return faces[leads_there & (space.outflow[cells] > 0)]
+        return faces[leads_there & (outflows > 0)]
 
     def parts(self) -> list[tuple[slice]]:
         mine = np.flatnonzero(self.subdomain_ranks == self.layout.rank)
@@ -164,7 +164,7 @@ class MeshDomain(Domain):
         sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
         space, size = Graph(whole.volumes[cells], ends, *sizes), own.stop - own.start
         inside, number = (slice(0, size),), int(self.labels[own.start])
-        own_faces = slice(0, space.span(inside, None).end_face)
+        own_faces = space.own_faces(inside[0])
         return Subdomain(
             number=number,
             colour=int(self._colours[number]),

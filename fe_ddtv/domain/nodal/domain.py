@@ -9,8 +9,8 @@ from ...parallel import ThreadPool
 from ...parallel.communicator import Ranks, Route
 from ...parallel.links import Links, links_to_owners
 from ..base import Domain
-from ..space import Mass
-from .space import NodalSpace
+from ..objective import Mass
+from ..sparse.compiled import CompiledSpace, Entries
 
 
 class Groups(NamedTuple):
@@ -51,7 +51,7 @@ class NodalDomain(Domain):
         The number of each rank's first node, and then the number of nodes.
     """
 
-    space: NodalSpace
+    space: CompiledSpace
 
     def __init__(
         self,
@@ -104,7 +104,7 @@ class NodalDomain(Domain):
         counts: np.ndarray,
         masses: np.ndarray,
         channels: int,
-    ) -> NodalSpace:
+    ) -> CompiledSpace:
         """Give each group the mass with which it takes the longest step that its nodes allow.
 
         A node shares out its mass to its groups in proportion to their entries. A group's
@@ -118,10 +118,9 @@ class NodalDomain(Domain):
         load = self.layout.sum(loads[self.owned].sum()) or self.volume
         norm2 = float(f"{(load / self.volume) ** 2 / 2:.6g}")
         face_masses = np.linalg.eigvalsh(squares)[:, -1] / norm2
-        slopes = values[..., np.newaxis] / face_masses.repeat(counts)[:, np.newaxis, np.newaxis]
-        shape = (len(counts) * values.shape[1], len(masses))
-        blocks = sparse.bsr_array((slopes, nodes, starts), shape)
-        return NodalSpace(blocks, masses, face_masses, norm2, channels)
+        entries = Entries(counts, nodes, values / face_masses.repeat(counts)[:, np.newaxis])
+        # On an obtuse triangle, or with a higher degree, clipping nodal values can steepen u.
+        return CompiledSpace(entries, masses, face_masses, norm2, channels, monotone=False)
 
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Return values on this rank's own nodes, in the last axis, followed by the halo's."""

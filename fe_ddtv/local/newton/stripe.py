@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...domain import Grid
-from ...domain.space import Index
+from ...domain.objective import Index
 from ..problem import LocalProblem
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...local.fista import nesterov_momentum
 from ...model import Certificate, Model
-from ...model.fidelity import L1, L2, Poisson
 from ...model.inverse.model import InverseModel
 from ...model.inverse.repair import Dual
 from ...model.units import rounded
@@ -174,7 +173,7 @@ class PrimalDual(Splitting):
             if model.quadratic
             else rounded(model.data.domain.means(model.blurred).mean()) or 1.0
         )
-        longest = (spread if model.data.builtin is L1 else 40 * counts / model.gain) / unit
+        longest = (spread if model.data.traits.polyhedral else 40 * counts / model.gain) / unit
         return min(max(mild, longest / 100), longest)
 
     def setup(self) -> None:
@@ -182,8 +181,8 @@ class PrimalDual(Splitting):
         super().setup()
         self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
         # For a blur with L2, and for L1, the first step size does better than any that adapts.
-        builtin = self.model.data.builtin
-        adapts = builtin is Poisson or (builtin is L2 and not self.model.like_data)
+        traits = self.model.data.traits
+        adapts = traits.curved and not (traits.quadratic and self.model.like_data)
         self.count, self.epoch = 0, 8 if adapts else -1
         self.anchor: tuple[np.ndarray, np.ndarray] | None = None
         self.use(self.tau)
@@ -227,7 +226,7 @@ class PrimalDual(Splitting):
 
     def iterate(self, steps: int) -> None:
         """Take `steps` steps and, with L1, restart from their average: late iterates oscillate."""
-        if self.model.data.builtin is not L1 or self.taken < 150:
+        if not self.model.data.traits.polyhedral or self.taken < 150:
             return super().iterate(steps)
         average = Average(self.state(), np.float64)
         for _ in range(steps):

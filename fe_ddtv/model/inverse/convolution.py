@@ -5,7 +5,7 @@ from math import log2, prod
 
 import numpy as np
 
-from ...kernels.convolution import GROUP, taps
+from ...kernels.convolution import taps
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
 
@@ -13,6 +13,8 @@ from ...parallel.threads import even_parts
 _WORK_PER_THREAD = 4_000_000
 # A pair of FFTs of n values takes as long as this many taps for each factor of two in n.
 _TAPS_PER_FFT_LEVEL = 12
+# Reading and writing the array once more takes as long as this many taps.
+_TAPS_PER_PASS = 3
 
 
 def factors(kernel: np.ndarray) -> list[np.ndarray]:
@@ -32,7 +34,7 @@ def factors(kernel: np.ndarray) -> list[np.ndarray]:
 
 
 def _count(kernels: list[np.ndarray]) -> int:
-    return sum(GROUP * -(-int(np.count_nonzero(kernel)) // GROUP) for kernel in kernels)
+    return sum(_TAPS_PER_PASS + int(np.count_nonzero(kernel)) for kernel in kernels)
 
 
 def _mirrors(before: int, n: int, after: int) -> list[tuple[slice, slice]]:
@@ -118,9 +120,8 @@ class _Taps(_Filter):
     def __init__(self, passes: list[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
         self._taps = []
         for kernel in passes:
-            filler = (0, -int(np.count_nonzero(kernel)) % GROUP)
-            offsets = np.pad(np.ravel_multi_index(kernel.nonzero(), shape), filler)
-            self._taps.append((offsets, np.pad(kernel[kernel != 0], filler).astype(dtype)))
+            offsets = np.ravel_multi_index(kernel.nonzero(), shape)
+            self._taps.append((offsets, kernel[kernel != 0].astype(dtype)))
         # Zeros at both ends let every tap of every output be read.
         guard = max(int(offsets.max()) for offsets, _ in self._taps) + 1
         self._start, self._size = guard, prod(shape)

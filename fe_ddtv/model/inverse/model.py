@@ -8,18 +8,20 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...domain import Domain, GridDomain, Objective
+from ...fidelities import L2, Fidelity, term_of
+from ...fidelities.term import BuiltInTerm
 from ...parallel.petsc import event
+from ...regularisers import Regulariser
 from ..bounds import CellBounds, checked_bounds, rounded_inwards
 from ..certificate import Certificate
 from ..checks import extremes, is_field
-from ..fidelity import L2, Fidelity, Poisson, compiled
 from ..model import Model
 from ..outliers import without_dots
 from ..separable import SeparableModel
 from ..units import rounded
 from .operators import Operator
 from .repair import Dual, DualConstraint
-from .terms import TERMS, ratio
+from .terms import ComplexDistances, DataSpaceTerm, ratio
 
 
 class InverseModel(Model):
@@ -65,14 +67,15 @@ class InverseModel(Model):
         domain: GridDomain,
         f: np.ndarray,
         weight: Any,
-        tv: str = "anisotropic",
+        tv: str | Regulariser = "anisotropic",
         *,
         fidelity: type[Fidelity] = L2,
         bounds: Any = None,
         paired_data: bool | None = None,
         **more: Any,
     ) -> None:
-        if (builtin := compiled(fidelity)[0]) is None:
+        phi = term_of(fidelity)
+        if not isinstance(phi, BuiltInTerm):
             raise ValueError(f"an operator takes L2, L1 or Poisson, not {fidelity.__name__}")
         if isinstance(bounds, CellBounds):
             raise ValueError("an operator takes two numbers as bounds")
@@ -97,11 +100,12 @@ class InverseModel(Model):
         cells.exchange(ones)
         target = self.f + units.offset / units.scale * (1 - ones) if units.offset else self.f
         self.target = target
-        self.term = cache(lambda dtype: TERMS[builtin](target.astype(dtype, copy=False), c, paired))
+        kind = ComplexDistances if paired and phi.traits.polyhedral else DataSpaceTerm
+        self.term = cache(lambda dtype: kind(phi, target.astype(dtype, copy=False), c))
         self.constraint = DualConstraint(self, A, self.gram, self.term)
         self.blurred = without_dots(cells, self.f, data.usual) if data.outliers else self.f
         ends = checked_bounds(bounds)
-        if builtin is Poisson:
+        if phi.traits.nonnegative:
             ends = checked_bounds((max(ends[0], 0.0), ends[1]))
             if cells.layout.max(np.any((ones <= 0) & (c * self.f > 0))):
                 raise ValueError("the Poisson fidelity needs A 1 > 0 wherever there are counts")
@@ -137,7 +141,7 @@ class InverseModel(Model):
     def objective(self, dtype: DTypeLike) -> Objective:
         """Return an ROF problem with this model's total variation, and data yet to be set."""
         g = self.domain.space.cells(dtype)
-        return Objective(g=g, bound=self.bound(dtype), isotropic=self.isotropic, paired=self.paired)
+        return Objective(g=g, bound=self.bound(dtype), regulariser=self.regulariser)
 
     def suits_single_precision(self) -> bool:
         """Tell whether float32 holds the data, the operator's gain, and an offset left in u."""
@@ -149,7 +153,7 @@ class InverseModel(Model):
 
     def default_start(self) -> np.ndarray:
         """Return the data divided by the gain if it is an image, and otherwise a rough fit."""
-        if self.data.builtin is Poisson:
+        if self.data.traits.nonnegative:
             level = self.data.domain.means(self.f).mean() / (self._mean_one or 1.0)
             return np.maximum(self._rough, level / 10)
         return self._rough
@@ -254,7 +258,7 @@ class InverseModel(Model):
     def _admissible(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `_held` of a point near `u` that has a finite energy."""
         u, z = self._held(u)
-        if self.data.builtin is Poisson:
+        if self.data.traits.nonnegative:
             return self._brightened(u, z)
         if self.quadratic and self.constants.some_weak and self.dual.s is None:
             # Steps barely move a constant that A weakens, and it has no total variation.

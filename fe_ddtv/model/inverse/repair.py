@@ -75,7 +75,7 @@ class DualConstraint:
         p += flux_of(domain, A.adjoint(q) + extra - domain.space.div(p))
         domain.exchange_faces(p)
         R = model.regulariser
-        excess = model.extremes(ratio(R.norms(p), R.radii(model.bound(np.float64))))[1]
+        excess = model.extremes(ratio(R.dual_norms(p), R.radii(model.bound(np.float64))))[1]
         excess = max(excess, extremes(A.data_domain, term.excess(q))[1])
         scale = 1 / max(excess * (1 + 1e-15), 1.0)
         return Dual(q * scale, s if s is None else s * scale, p * scale)

@@ -1,16 +1,16 @@
 """A space in plain NumPy and SciPy: the reference for the compiled ones."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ..kernels.fidelity import cell_terms, proximal_points
-from ..parallel import ThreadPool
-from .regulariser import Anisotropic
-from .space import Index, Objective, Space, indicator, with_relaxation
+from ...fidelities import proximal_points
+from ...parallel import ThreadPool
+from ...regularisers import Anisotropic, Bound
+from ..objective import Index, Objective
+from ..space import Space, indicator, with_relaxation
 
 
 class SparseSpace(Space):
@@ -27,9 +27,11 @@ class SparseSpace(Space):
         The number of blocks, and of values per cell.
     """
 
+    cell_masses: np.ndarray
+
     def __init__(
         self,
-        K: Any,
+        K: sparse.sparray | np.ndarray,
         cell_masses: np.ndarray,
         face_masses: np.ndarray,
         components: int = 1,
@@ -38,7 +40,12 @@ class SparseSpace(Space):
         self.K, self.cell_masses, self.face_masses = sparse.csr_array(K), cell_masses, face_masses
         self.cell_shape = (channels, len(cell_masses))
         self.face_shape = (components, channels, len(face_masses))
-        self.inner = abs(self.K).sum(axis=1).reshape(components, 1, len(face_masses)) > 0
+
+    @cached_property
+    def inner(self) -> np.ndarray:
+        """Which entries of a face field are no boundary faces, for all channels alike."""
+        components, _, faces = self.face_shape
+        return abs(self.K).sum(axis=1).reshape(components, 1, faces) > 0
 
     @cached_property
     def norm2(self) -> float:  # type: ignore[override]
@@ -56,7 +63,7 @@ class SparseSpace(Space):
         """The cell that each group belongs to: its first."""
         return np.append(self.pattern.indices, 0)[self.pattern.indptr[:-1]]
 
-    def laplacian(self, conductance: Any = 1.0) -> sparse.csr_array:
+    def laplacian(self, conductance: np.ndarray | float = 1.0) -> sparse.csr_array:
         """Return the matrix of minus mass div(conductance grad u), for one channel."""
         weights = np.tile(self.face_masses * conductance, self.face_shape[0])
         return sparse.csr_array(self.K.T @ sparse.diags_array(weights) @ self.K)
@@ -104,17 +111,23 @@ class SparseSpace(Space):
         schedule: np.ndarray,
         team: ThreadPool,
     ) -> None:
-        o, (u, ubar, p, q), free = objective, state, (..., *(objective.free or ()))
+        o = objective
+        R = o.regulariser
+        u, ubar, p, q = state
+        free = (..., *(o.free or ()))
         for sigma, tau, theta, mu, rho_p, rho_u in with_relaxation(schedule, float):
-            face_steps = sigma if o.face_steps is None else sigma * o.face_steps
-            new_p = q + face_steps * self._jumps(o, ubar)
+            face_steps = sigma * (np.ones(p.shape) if o.face_steps is None else o.face_steps)
+            v = q + face_steps * self._jumps(o, ubar)
             if o.centre is not None:
-                new_p = (new_p + sigma * mu * o.centre) / (1 + sigma * mu)
-            self._project(o, new_p, p, face_steps)
+                v = (v + sigma * mu * o.centre) / (1 + sigma * mu)
+            groups = R.ascent(R.groups(v), R.groups(p), R.groups(face_steps), R.radii(o.bound))
+            new_p = R.field(groups, p.shape)
             if q is p:
                 new_p += (rho_p - 1) * (new_p - p)
                 steps = tau if o.cell_steps is None else tau * o.cell_steps
-                v, (g, curvature) = u + steps * self.div(new_p), self._tangent(o, u, "greatest")
+                curvature = 1.0 if o.mass is None else o.mass.greatest
+                g = _tangent(o, u, curvature)
+                v = u + steps * self.div(new_p)
                 new_u = proximal_points(o.term, v, steps * curvature, g, o.data_weight, o.bounds)
                 ubar[free] = (new_u + theta * (new_u - u))[free]
                 u[free] = (new_u + (rho_u - 1) * (new_u - u))[free]
@@ -126,25 +139,6 @@ class SparseSpace(Space):
     def _jumps(self, o: Objective, u: np.ndarray) -> np.ndarray:
         return self.grad(u) if o.offset is None else self.grad(u) - o.offset
 
-    def _tangent(self, o: Objective, u: np.ndarray, end: str) -> tuple[np.ndarray, float]:
-        """Return the datum and the factor of a separable F that touches the true one at `u`.
-
-        With the greatest eigenvalue of the mass it lies above, and with the least below.
-        """
-        if o.mass is None:
-            return o.g, 1.0
-        curvature = getattr(o.mass, end)
-        return u - o.mass(u - o.g) / curvature, curvature
-
-    def _project(self, o: Objective, p: np.ndarray, old: np.ndarray, sigma: Any) -> None:
-        """Project p. Smoothing is one more entry per group, sqrt(smoothing), of the gradient."""
-        R = o.regulariser
-        if not R.smoothing:
-            return R.project(p, o.bound)
-        radii = R.radii(o.bound)
-        extra = np.sqrt(np.maximum(radii**2 - R.squares(old), 0)) + sigma * np.sqrt(R.smoothing)
-        p *= np.minimum(1, radii / np.sqrt(R.squares(p) + extra**2))
-
     def measure(
         self,
         objective: Objective,
@@ -153,51 +147,54 @@ class SparseSpace(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
-        o, R = objective, objective.regulariser
-        u, p = u.astype(np.float64, copy=False), p.astype(np.float64, copy=False)
-        z, counted = self._jumps(o, u), self.inner if R.separable else True
-        if o.clipped and (beyond := u != np.clip(u, *o.bounds[0])).any():
-            kept = (self.pattern @ beyond.T).T == 0
-            kept = kept if R.separable else kept.all(axis=0)
-            z, counted = z * kept, counted & kept
-        if o.centre is None:
-            variation, conjugate = R.value(z, o.bound), R.conjugate(p, o.bound)
-        else:
-            R.project(best := o.centre + z / o.mu, o.bound)
-            conjugate = o.mu / 2 * R.squares(p - o.centre)
-            variation = (best * z).sum(R.axes, keepdims=True) - o.mu / 2 * R.squares(
-                best - o.centre
-            )
-        # By Fenchel and Young's inequality, each group's and each cell's part of the gap is >= 0.
-        gaps = variation + conjugate - (p * z).sum(R.axes, keepdims=True)
-        masses = self.face_masses * indicator(self, part)[0, self.owners] * counted
-        cells = (self._cell_terms(o, u, self.div(p)) * self.cell_masses)[
-            ..., *(o.free or part or ())
-        ]
-        excess = np.maximum(R.norms(p) - R.radii(o.bound), 0).sum()
-        faces = [(variation * masses).sum(), (gaps * masses).sum()]
+        o = objective
+        u = u.astype(np.float64, copy=False)
+        p = p.astype(np.float64, copy=False)
+        masses = self.face_masses * indicator(self, part)[0, self.owners]
+        faces = [(terms * masses).sum() for terms in self._face_terms(o, u, p)]
+        cells = (_cell_terms(o, u, self.div(p)) * self.cell_masses)[..., *(o.free or part or ())]
+        R = o.regulariser
+        excess = R.excess(R.groups(p), R.radii(o.bound)).sum()
         return np.append(faces + cells.sum(axis=(1, 2)), excess)
 
-    def _cell_terms(self, o: Objective, u: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """Return each cell's part of F(u), and of the gap F(u) + F*(z) - u z."""
-        (g, curvature), c, f = self._tangent(o, u, "least"), o.data_weight, o.g
-        if o.clipped:
-            box = o.bounds[0] if o.lower is None else np.clip(o.bounds[1:], *o.bounds[0])
-            u, f = np.clip(u, *box), np.clip(f, *box)
-        terms = curvature * cell_terms(o.term, u, z / curvature, g, c, o.bounds)
-        if o.mass is not None:
-            terms[0] = (1 if c is None else c) * (u - f) * o.mass(u - f) / 2
-        elif o.clipped:
-            terms[0] = cell_terms(o.term, u, z, f, c, o.bounds)[0]
-        return terms
+    def _face_terms(self, o: Objective, u: np.ndarray, p: np.ndarray) -> list[np.ndarray]:
+        """Return each group's part of R(K u), and of the gap R(K u) + R*(p) - p K u."""
+        R = o.regulariser
+        radii = R.radii(o.bound)
+        z = R.groups(self._jumps(o, u))
+        flux = R.groups(p)
+        if o.clipped and o.parameters is not None:
+            beyond = (self.pattern @ (u != np.clip(u, *o.parameters)).T).T > 0
+            counted = ~R.groups(np.broadcast_to(beyond, p.shape)).any(axis=0)
+            z = z * counted
+            flux = flux * counted
+        if o.centre is None:
+            variation = R.term(z, radii)
+            conjugate = R.dual_term(flux, radii)
+        else:
+            centre = R.groups(o.centre)
+            best = R.projection(centre + z / o.mu, radii)
+            variation = (best * z - o.mu / 2 * (best - centre) ** 2).sum(axis=0)
+            conjugate = o.mu / 2 * ((flux - centre) ** 2).sum(axis=0)
+        # By Fenchel and Young's inequality, each group's and each cell's part of the gap is >= 0.
+        gaps = variation + conjugate - (flux * z).sum(axis=0)
+        return [variation if R.joins_axes else variation * self.inner, gaps]
 
     def label(
-        self, bound: Any, u: np.ndarray, p: np.ndarray, ripple: float, part: Index, out: np.ndarray
+        self,
+        bound: Bound,
+        u: np.ndarray,
+        p: np.ndarray,
+        ripple: float,
+        part: Index,
+        out: np.ndarray,
     ) -> np.ndarray:
-        inside, K = indicator(self, part).ravel() > 0, self.gradient_matrix().sign()
+        inside = indicator(self, part).ravel() > 0
+        K = self.gradient_matrix().sign()
         joined = (np.abs(p) < Anisotropic().radii(bound)).ravel() & (abs(K @ u.ravel()) < ripple)
         links = K[joined & (abs(K) @ ~inside == 0)][:, inside]
-        regions, masses = connected_components(links.T @ links)[1], self.masses()[0][inside]
+        _, regions = connected_components(links.T @ links)
+        masses = self.masses()[0][inside]
         out.reshape(-1)[inside] = regions
         return np.transpose([np.bincount(regions, masses * x) for x in (u.ravel()[inside], 1)])
 
@@ -206,3 +203,29 @@ class SparseSpace(Space):
         components, faces = np.divmod(entries.row, self.face_shape[2])
         out = inside[self.owners[faces]] & ~inside[entries.col]
         return components[out], faces[out], self.owners[faces[out]], entries.col[out]
+
+
+def _tangent(o: Objective, u: np.ndarray, curvature: float) -> np.ndarray:
+    """Return the datum of a separable F of this curvature that touches the true one at `u`.
+
+    With the greatest eigenvalue of the mass it lies above, and with the least below.
+    """
+    return o.g if o.mass is None else u - o.mass(u - o.g) / curvature
+
+
+def _cell_terms(o: Objective, u: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Return each cell's part of F(u), and of the gap F(u) + F*(z) - u z."""
+    curvature = 1.0 if o.mass is None else o.mass.least
+    g = _tangent(o, u, curvature).astype(np.float64)
+    c = 1.0 if o.data_weight is None else o.data_weight.astype(np.float64)
+    f = o.g.astype(np.float64)
+    box = o.bounds.box()
+    if o.clipped and box is not None:
+        u = np.clip(u, *box)
+        f = np.clip(f, *box)
+    _, gaps = o.term.measure(u, z / curvature, g, c, box)
+    if o.mass is None:
+        energies, _ = o.term.measure(u, z, f, c, box)
+    else:
+        energies = c * (u - f) * o.mass(u - f) / 2
+    return np.array([energies, curvature * gaps])

@@ -1,0 +1,236 @@
+"""A grid as the kernels see it: slabs of lines of columns.
+
+Entry ``[a, c, i]`` of a face field is the flux from cell ``i`` to its successor along axis ``a``.
+The last layer along ``a`` lies on the boundary, and is always zero.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from .generator import Fixed, Lanes, Value, converted, fma, lanes
+from .sites import Site
+
+T = TypeVar("T")
+
+
+class Geometry(NamedTuple):
+    """A grid of one to four axes. A 2D grid has one line per slab, and a 1D grid one slab.
+
+    Attributes
+    ----------
+    scales
+        The reciprocal of the spacing along each axis.
+    sublines
+        With four axes the lines span two of them, and this is the length of the second.
+    period
+        None, or the number of slabs after which another problem begins.
+    padding
+        The number of unused values between the components of a face field.
+    """
+
+    slabs: int
+    lines: int
+    columns: int
+    channels: int
+    scales: tuple[float, ...]
+    sublines: int | None = None
+    period: int | None = None
+    padding: int = 0
+
+    @property
+    def cells(self) -> int:
+        """The number of cells."""
+        return self.slabs * self.lines * self.columns
+
+
+class Block(NamedTuple):
+    """A box of a grid's cells."""
+
+    first_slab: int
+    end_slab: int
+    first_line: int
+    end_line: int
+    first_column: int
+    end_column: int
+
+    def has(self, slab: int, line: int) -> bool:
+        """Tell whether a line meets the box."""
+        in_slabs = (self.first_slab <= slab) & (slab < self.end_slab)
+        return in_slabs & (self.first_line <= line) & (line < self.end_line)
+
+
+class Held(NamedTuple):
+    """A flag for each slab, each line and each column whose cells keep their values."""
+
+    slabs: np.ndarray
+    lines: np.ndarray
+    columns: np.ndarray
+
+
+class Free(NamedTuple):
+    """The cells on which u varies: those of a box that are not held."""
+
+    block: Block
+    held: Held | None = None
+
+    def has(self, slab: int, line: int) -> bool:
+        """Tell whether a line has free cells."""
+        if self.held is None:
+            return self.block.has(slab, line)
+        return self.block.has(slab, line) & ((self.held.slabs[slab] | self.held.lines[line]) == 0)
+
+
+def canonical(values: tuple[T, ...], absent: T) -> tuple[T, T, T]:
+    """Arrange one value for each of up to three axes as (slabs, lines, columns)."""
+    slabs = values[0] if len(values) > 1 else absent
+    lines = values[1] if len(values) > 2 else absent
+    return slabs, lines, values[-1]
+
+
+def geometry_of(
+    shape: tuple[int, ...], spacing: tuple[float, ...], channels: int, period: int
+) -> Geometry:
+    """Describe a grid to a kernel."""
+    slabs, lines, columns = canonical(tuple(map(int, shape)), 1)
+    scales = tuple(1 / float(h) for h in spacing)
+    sublines = int(shape[2]) if len(shape) == 4 else None
+    if len(shape) < 3:
+        lines = Fixed(1)
+    elif sublines is not None:
+        lines *= sublines
+    return Geometry(slabs, lines, columns, int(channels), scales, sublines, int(period) or None)
+
+
+def block_of(grid: Geometry, box: tuple[slice, ...]) -> Block:
+    """Describe a box to a kernel. With four axes it must span the third."""
+    slabs, lines, columns = canonical(box, slice(0, 1))
+    across = grid.sublines or 1
+    ends = (slabs.start, slabs.stop, lines.start * across, lines.stop * across)
+    return Block(*map(int, (*ends, columns.start, columns.stop)))
+
+
+class Neighbours(NamedTuple):
+    """The distances to the next and the previous cell along an axis; zero at the boundary."""
+
+    ahead: int
+    behind: int
+
+    @classmethod
+    def of(cls, place: int, length: int, stride: int) -> Neighbours:
+        """Return those of the cell at `place` along an axis."""
+        return cls(np.where(place < length - 1, stride, 0), np.where(place > 0, stride, 0))
+
+
+class Row:
+    """One line of a grid.
+
+    Attributes
+    ----------
+    first
+        The index of its first cell.
+    neighbours
+        Those along each axis but the last.
+    """
+
+    def __init__(self, grid: Geometry, slab: int, line: int) -> None:
+        self.grid = grid
+        self.slab = slab
+        self.line = line
+        area = grid.lines * grid.columns
+        self.first = slab * area + line * grid.columns
+        self.neighbours: list[Neighbours] = []
+        if grid.period is not None:
+            self.neighbours.append(Neighbours.of(slab % grid.period, grid.period, area))
+        elif len(grid.scales) > 1:
+            self.neighbours.append(Neighbours.of(slab, grid.slabs, area))
+        if grid.sublines is not None:
+            n = grid.sublines
+            self.neighbours.append(Neighbours.of(line // n, grid.lines // n, n * grid.columns))
+            self.neighbours.append(Neighbours.of(line % n, n, grid.columns))
+        elif len(grid.scales) > 2:
+            self.neighbours.append(Neighbours.of(line, grid.lines, grid.columns))
+
+    def faces(self, start: int, stop: int, dtype: np.dtype) -> Iterator[GridSite]:
+        """Loop over the forward faces of some columns."""
+        # Only the masked rest then needs to know about the boundary.
+        for columns in lanes(start, stop, dtype, reserve=np.where(stop == self.grid.columns, 1, 0)):
+            yield self._site(columns, dtype, None)
+
+    def cells(
+        self, start: int, stop: int, dtype: np.dtype, held: Held | None = None
+    ) -> Iterator[GridSite]:
+        """Loop over the cells of some columns."""
+        for columns in lanes(start, stop, dtype):
+            yield self._site(columns, dtype, None if held is None else held.columns[columns] != 0)
+
+    def _site(self, columns: Lanes, dtype: np.dtype, held: Value | None) -> GridSite:
+        grid = self.grid
+        return GridSite(
+            lanes=columns + self.first,
+            dtype=np.dtype(dtype),
+            cell_stride=grid.cells,
+            face_stride=grid.cells,
+            component_stride=grid.cells * grid.channels + grid.padding,
+            scales=grid.scales,
+            held=held,
+            row=self,
+            columns=columns,
+        )
+
+
+@dataclass(kw_only=True)
+class GridSite(Site):
+    """Some `columns` of a row, with their forward faces. K takes forward differences."""
+
+    row: Row
+    columns: Lanes
+
+    def _has_next(self) -> Value | bool:
+        """Tell which cells are not in the last column."""
+        if self.columns.mask is None:
+            return True
+        return self.columns.below(self.row.grid.columns - 1)
+
+    def successors(self, u: np.ndarray, channel: int) -> list[Value]:
+        """Return u in the next cell along each axis, or at the boundary in the cell itself."""
+        here = channel * self.cell_stride
+        values = [self.read(u, here + axis.ahead) for axis in self.row.neighbours]
+        has_next = self._has_next()
+        if isinstance(has_next, bool):
+            return [*values, self.read(u, here + 1)]
+        following = converted(u[self.lanes.only(has_next) + (here + 1)], self.dtype)
+        return [*values, np.where(has_next, following, self.read(u, here))]
+
+    def jumps(self, u: np.ndarray, channel: int) -> list[Value]:
+        here = self.cell(u, channel)
+        return [there - here for there in self.successors(u, channel)]
+
+    def divergence(self, p: np.ndarray, channel: int) -> Value:
+        *scales, last_scale = (converted(scale, self.dtype) for scale in self.scales)
+        last = self.face_offset(len(scales), channel)
+        if scales:
+            # Just before a row lies the boundary face of the row above, a zero.
+            inflow = self.read(p, last - 1)
+        else:
+            has_previous = ~self.columns.below(1)
+            inflow = converted(p[self.lanes.only(has_previous) + (last - 1)], self.dtype)
+        total = last_scale * (self.read(p, last) - inflow)
+        for component, (axis, scale) in enumerate(zip(self.row.neighbours, scales, strict=True)):
+            here = self.face_offset(component, channel)
+            total = fma(scale, self.read(p, here), total)
+            inward = np.where(axis.behind > 0, -scale, 0)
+            total = fma(inward, self.read(p, here - axis.behind), total)
+        return total
+
+    def all_around(self, test: Callable[[Value], Value], u: np.ndarray, channel: int) -> Value:
+        values = [self.cell(u, channel), *self.successors(u, channel)]
+        return reduce(np.bitwise_and, map(test, values))
+
+    def inner(self) -> list[Value | bool]:
+        return [*(axis.ahead > 0 for axis in self.row.neighbours), self._has_next()]
