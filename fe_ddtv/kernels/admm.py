@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .generator import Kernel, fma, loop
-from .rows import Block, Free, Geometry, Row
+from .rows import Block, Free, Geometry
 from .steps import Data
 from .wavefront import Plan, wavefront
 
@@ -60,16 +60,14 @@ def relax(grid: Geometry, block: Block, e: np.ndarray, coupling: float, parity: 
     """
     *weights, last_weight = (coupling * scale * scale for scale in grid.scales)
     for channel in loop(0, grid.channels):
-        for slab in loop(block.first_slab, block.end_slab):
-            for line in loop(block.first_line, block.end_line):
-                row = Row(grid, slab, line)
-                start = block.first_column + (slab + line + block.first_column + parity) % 2
-                for j in loop(start, block.end_column, 2):
-                    i = channel * grid.cells + row.first + j
-                    total = last_weight * _beside(e, i, (j < grid.columns - 1) + 0, (j > 0) + 0)
-                    for weight, axis in zip(weights, row.neighbours, strict=True):
-                        total = total + weight * _beside(e, i, axis.ahead, axis.behind)
-                    e[i] = e[i] + total
+        for row in block.rows(grid):
+            start = block.first_column + (row.parity + block.first_column + parity) % 2
+            for j in loop(start, block.end_column, 2):
+                i = channel * grid.cells + row.first + j
+                total = last_weight * _beside(e, i, (j < grid.columns - 1) + 0, (j > 0) + 0)
+                for weight, axis in zip(weights, row.neighbours, strict=True):
+                    total = total + weight * _beside(e, i, axis.ahead, axis.behind)
+                e[i] = e[i] + total
 
 
 def _beside(e: np.ndarray, i: int, ahead: int, behind: int) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .generator import Kernel, loop, when
+from .generator import Kernel, loop
 from .rows import Block, Free, Geometry, Row
 from .steps import Data, State, Step, cell_terms, dual_step, face_terms, primal_step
 from .sums import Sums
@@ -46,29 +46,28 @@ def certificate(
 ) -> None:
     """Write each slab's `Terms` into a row of `out`.
 
-    The forward faces of the `block` count, and the `free` cells in its lines.
+    The forward faces of the `block` count, and its `free` cells.
     """
     for slab in loop(block.first_slab, block.end_slab):
         sums = Sums()
-        for line in loop(block.first_line, block.end_line):
-            row = Row(grid, slab, line)
-            for channel in loop(0, grid.channels, data.joined_channels):
-                for site in row.faces(block.first_column, block.end_column, _DOUBLE):
+        faces = block._replace(first_slab=slab, end_slab=slab + 1)
+        for channel in loop(0, grid.channels, data.joined_channels):
+            for row in faces.rows(grid):
+                for site in row.faces(faces.first_column, faces.end_column, _DOUBLE):
                     sums.add(face_terms(site, channel, data, u, p, clipped), site.lanes)
-            columns = (free.block.first_column, free.block.end_column)
-            with when(free.has(slab, line)):
-                for channel in loop(0, grid.channels):
-                    for site in row.cells(*columns, _DOUBLE, free.held):
-                        counted = site.lanes if site.held is None else site.lanes.only(~site.held)
-                        sums.add(cell_terms(site, channel, data, u, p, clipped), counted)
+        cells = faces.within(free.block)
+        for channel in loop(0, grid.channels):
+            for row in cells.rows(grid, free.held):
+                for site in row.cells(cells.first_column, cells.end_column, _DOUBLE, free.held):
+                    counted = site.lanes if site.held is None else site.lanes.only(~site.held)
+                    sums.add(cell_terms(site, channel, data, u, p, clipped), counted)
         sums.store(out, slab)
 
 
 def _rows(grid: Geometry) -> Iterator[tuple[Row, int]]:
     for channel in loop(0, grid.channels):
-        for slab in loop(0, grid.slabs):
-            for line in loop(0, grid.lines):
-                yield Row(grid, slab, line), channel
+        for row in Block(0, grid.slabs, 0, grid.lines, 0, grid.columns).rows(grid):
+            yield row, channel
 
 
 @Kernel

@@ -13,10 +13,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .generator import Fixed, Lanes, Value, converted, fma, lanes
+from .generator import Fixed, Lanes, Value, Variable, converted, fma, lanes, leave_if, loop, repeat, when
 from .sites import Site
 
 T = TypeVar("T")
+# The most cells in a stretch of rows that are treated as one.
+_JOINED_CELLS = 1024
 
 
 class Geometry(NamedTuple):
@@ -32,6 +34,9 @@ class Geometry(NamedTuple):
         None, or the number of slabs after which another problem begins.
     padding
         The number of unused values between the components of a face field.
+    row_ends
+        None, or for some rows laid end to end a flag on the last cell of each. A sweep then treats
+        rows that follow each other as one, which fills the vectors.
     """
 
     slabs: int
@@ -42,11 +47,20 @@ class Geometry(NamedTuple):
     sublines: int | None = None
     period: int | None = None
     padding: int = 0
+    row_ends: np.ndarray | None = None
 
     @property
     def cells(self) -> int:
         """The number of cells."""
         return self.slabs * self.lines * self.columns
+
+    def with_joined_rows(self) -> Geometry:
+        """Return the grid with `row_ends`, if its rows are short."""
+        if len(self.scales) not in (2, 3) or 2 * self.columns > _JOINED_CELLS:
+            return self
+        flags = np.zeros((_JOINED_CELLS // self.columns, self.columns), np.int32)
+        flags[:, -1] = 1
+        return self._replace(row_ends=flags)
 
 
 class Block(NamedTuple):
@@ -59,10 +73,48 @@ class Block(NamedTuple):
     first_column: int
     end_column: int
 
-    def has(self, slab: int, line: int) -> bool:
-        """Tell whether a line meets the box."""
-        in_slabs = (self.first_slab <= slab) & (slab < self.end_slab)
-        return in_slabs & (self.first_line <= line) & (line < self.end_line)
+    def within(self, other: Block) -> Block:
+        """Return the cells that two boxes share."""
+        firsts = map(np.maximum, self[::2], other[::2])
+        ends = map(np.minimum, self[1::2], other[1::2])
+        return Block(*(index for side in zip(firsts, ends, strict=True) for index in side))
+
+    def rows(self, grid: Geometry, held: Held | None = None) -> Iterator[Row]:
+        """Loop over the lines that meet the box, and are not held."""
+        for slab in loop(self.first_slab, self.end_slab):
+            for line in loop(self.first_line, self.end_line) if len(grid.scales) > 2 else [0]:
+                with when(held is None or (held.slabs[slab] | held.lines[line]) == 0):
+                    yield Row(grid, slab, line)
+
+    def stretches(self, grid: Geometry, held: Held | None = None) -> Iterator[tuple[Row, int, int]]:
+        """Loop over the `rows`, each with its first column and its end.
+
+        With `row_ends` the box must have whole rows, and a stretch goes on into the following rows
+        for as long as these have the same neighbours.
+        """
+        if grid.row_ends is None:
+            for row in self.rows(grid, held):
+                yield row, self.first_column, self.end_column
+        elif len(grid.scales) == 2:
+            length = grid.slabs if grid.period is None else grid.period
+            for slab, count in _alike(self.first_slab, self.end_slab, length, grid.columns):
+                yield Row(grid, slab, 0), 0, count * grid.columns
+        else:
+            for slab in loop(self.first_slab, self.end_slab):
+                for line, count in _alike(self.first_line, self.end_line, grid.lines, grid.columns):
+                    yield Row(grid, slab, line), 0, count * grid.columns
+
+
+def _alike(first: int, end: int, length: int, columns: int) -> Iterator[tuple[int, int]]:
+    """Loop over the first row and the size of each run: a boundary row, or some inner rows."""
+    row = Variable(first)
+    for _ in repeat():
+        leave_if(row >= end)
+        place = row % length
+        inner = np.minimum(np.minimum(length - 1 - place, end - row), _JOINED_CELLS // columns)
+        count = np.where((place == 0) | (place == length - 1), 1, inner)
+        yield row.get(), count
+        row += count
 
 
 class Held(NamedTuple):
@@ -78,12 +130,6 @@ class Free(NamedTuple):
 
     block: Block
     held: Held | None = None
-
-    def has(self, slab: int, line: int) -> bool:
-        """Tell whether a line has free cells."""
-        if self.held is None:
-            return self.block.has(slab, line)
-        return self.block.has(slab, line) & ((self.held.slabs[slab] | self.held.lines[line]) == 0)
 
 
 def canonical(values: tuple[T, ...], absent: T) -> tuple[T, T, T]:
@@ -132,16 +178,15 @@ class Row:
 
     Attributes
     ----------
-    first
-        The index of its first cell.
+    first, parity
+        The index of its first cell, and the sum of that cell's coordinates modulo 2.
     neighbours
         Those along each axis but the last.
     """
 
     def __init__(self, grid: Geometry, slab: int, line: int) -> None:
         self.grid = grid
-        self.slab = slab
-        self.line = line
+        self.parity = (slab + line) % 2
         area = grid.lines * grid.columns
         self.first = slab * area + line * grid.columns
         self.neighbours: list[Neighbours] = []
@@ -159,7 +204,7 @@ class Row:
     def faces(self, start: int, stop: int, dtype: np.dtype) -> Iterator[GridSite]:
         """Loop over the forward faces of some columns."""
         # Only the masked rest then needs to know about the boundary.
-        for columns in lanes(start, stop, dtype, reserve=np.where(stop == self.grid.columns, 1, 0)):
+        for columns in lanes(start, stop, dtype, reserve=np.where(stop >= self.grid.columns, 1, 0)):
             yield self._site(columns, dtype, None)
 
     def cells(
@@ -193,9 +238,10 @@ class GridSite(Site):
 
     def _has_next(self) -> Value | bool:
         """Tell which cells are not in the last column."""
-        if self.columns.mask is None:
-            return True
-        return self.columns.below(self.row.grid.columns - 1)
+        grid = self.row.grid
+        if grid.row_ends is not None:
+            return grid.row_ends[self.columns] == 0
+        return True if self.columns.mask is None else self.columns.below(grid.columns - 1)
 
     def successors(self, u: np.ndarray, channel: int) -> list[Value]:
         """Return u in the next cell along each axis, or at the boundary in the cell itself."""
@@ -204,7 +250,9 @@ class GridSite(Site):
         has_next = self._has_next()
         if isinstance(has_next, bool):
             return [*values, self.read(u, here + 1)]
-        following = converted(u[self.lanes.only(has_next) + (here + 1)], self.dtype)
+        # The last cell of a stretch may be that of the field, and is always in a masked vector.
+        readable = self.lanes if self.lanes.mask is None else self.lanes.only(has_next)
+        following = converted(u[readable + (here + 1)], self.dtype)
         return [*values, np.where(has_next, following, self.read(u, here))]
 
     def jumps(self, u: np.ndarray, channel: int) -> list[Value]:

@@ -9,69 +9,86 @@ Threads first take a strip of slabs each, leaving out one more slab per iteratio
 then fill in the triangles between the strips.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .generator import loop, when
-from .rows import Free, Geometry, GridSite, Row
+from .rows import Block, Free, Geometry, GridSite
 from .tasks import shared_tasks
 
-_DEPTH = 8
+# The iterations of one pass over the grid, and the most between two meetings of the threads.
+_DEPTH = 16
+_BATCH = 8
 _SKEW = 16  # columns per iteration: whole cache lines
 _TILE_BYTES = 32768
 _TILE_ROWS = 16
+# A load that overlaps a recent store waits for it, so a step goes this far before the next begins.
+_LAYER_CELLS = 1024
 
 
 class Plan(NamedTuple):
-    """The `steps` iterations from `first` on, `batch` at a time, on so many `strips` of slabs."""
+    """The `steps` iterations from `first` on, `batch` at a time.
 
+    The grid is cut into `layers` of `thickness` slabs each, and those into `strips`.
+    """
+
+    thickness: int
+    layers: int
     strips: int
     first: int
     steps: int
     batch: int
 
 
-def plans(slabs: int, strips: int, steps: int, longest: int) -> list[Plan]:
+def layers_of(grid: Geometry) -> tuple[int, int]:
+    """Return the number of slabs that advance together, and the number of such layers."""
+    thickness = max(_LAYER_CELLS // (grid.lines * grid.columns * grid.channels), 1)
+    return thickness, -(-grid.slabs // thickness)
+
+
+def plans(grid: Geometry, strips: int, steps: int, longest: int) -> list[Plan]:
     """Return the plans for `steps` iterations, about `longest` at a time."""
+    thickness, layers = layers_of(grid)
     # Short batches keep the triangles, which leave a thread idle, small against the strips.
-    batch = longest if strips == 1 else min(max(slabs // strips // 8, 2), _DEPTH)
+    batch = longest if strips == 1 else min(max(layers // strips // 8, 2), _BATCH)
     longest = -(-longest // batch) * batch
-    firsts = range(0, steps, longest)
-    return [Plan(strips, first, min(longest, steps - first), batch) for first in firsts]
+    return [
+        Plan(thickness, layers, strips, first, min(longest, steps - first), batch)
+        for first in range(0, steps, longest)
+    ]
 
 
 class Visit(NamedTuple):
-    """The columns from `start` to `stop` of a row in iteration `t`, and which steps are due."""
+    """A block of cells in iteration `t`, and which of the two steps are due there."""
 
+    grid: Geometry
+    block: Block
     t: int
-    row: Row
-    start: int
-    stop: int
     dual: bool
     primal: bool
 
     def faces(self, dtype: np.dtype, stride: int) -> Iterator[tuple[GridSite, int]]:
         """Loop over the sites of the dual step, and over every `stride`-th channel."""
         with when(self.dual):
-            for channel in loop(0, self.row.grid.channels, stride):
-                for site in self.row.faces(self.start, self.stop, dtype):
-                    yield site, channel
+            for channel in loop(0, self.grid.channels, stride):
+                for row, start, stop in self.block.stretches(self.grid):
+                    for site in row.faces(start, stop, dtype):
+                        yield site, channel
 
     def cells(self, dtype: np.dtype, free: Free) -> Iterator[tuple[GridSite, int]]:
         """Loop over the sites and the channels of the primal step."""
-        row = self.row
-        start = np.maximum(self.start, free.block.first_column)
-        stop = np.minimum(self.stop, free.block.end_column)
-        with when(self.primal & free.has(row.slab, row.line)):
-            for channel in loop(0, row.grid.channels):
-                for site in row.cells(start, stop, dtype, free.held):
-                    yield site, channel
+        block = self.block.within(free.block)
+        with when(self.primal):
+            for channel in loop(0, self.grid.channels):
+                for row, start, stop in block.stretches(self.grid, free.held):
+                    for site in row.cells(start, stop, dtype, free.held):
+                        yield site, channel
 
 
 class _Region(NamedTuple):
-    """The slabs from `low` to `high`, which move by their slopes at each of some iterations."""
+    """The layers from `low` to `high`, which move by their slopes at each of some iterations."""
 
     low: int
     low_slope: int
@@ -79,6 +96,26 @@ class _Region(NamedTuple):
     high_slope: int
     first_step: int
     steps: int
+
+    def due(self, layer: int, t: int) -> tuple[bool, bool]:
+        """Tell whether a layer takes the dual step of the region's iteration `t`, and the primal."""
+        low = self.low + self.low_slope * t
+        high = self.high + self.high_slope * t
+        dual = (low <= layer) & (layer < high)
+        return dual, (low + (self.low_slope > 0) <= layer) & (layer < high + (self.high_slope > 0))
+
+
+class _Tile(NamedTuple):
+    """A range along one axis, which moves back by `skew` at each iteration."""
+
+    first: int
+    size: int
+    skew: int
+
+    def at(self, k: int, length: int) -> tuple[int, int]:
+        """Return the range `k` iterations later."""
+        first = self.first - self.skew * k
+        return np.maximum(first, 0), np.minimum(first + self.size, length)
 
 
 def wavefront(grid: Geometry, plan: Plan, counters: np.ndarray, dtype: np.dtype) -> Iterator[Visit]:
@@ -96,63 +133,46 @@ def wavefront(grid: Geometry, plan: Plan, counters: np.ndarray, dtype: np.dtype)
         k = task % per_batch
         is_strip = k < strips
         # A triangle starts at the cut between two strips, and grows to either side.
-        low = grid.slabs * np.where(is_strip, k, k - strips + 1) // strips
+        low = plan.layers * np.where(is_strip, k, k - strips + 1) // strips
         region = _Region(
             low=low,
             low_slope=np.where(is_strip, np.minimum(k, 1), -1),
-            high=np.where(is_strip, grid.slabs * (k + 1) // strips, low),
+            high=np.where(is_strip, plan.layers * (k + 1) // strips, low),
             high_slope=np.where(is_strip, np.maximum(k + 1 - strips, -1), 1),
             first_step=plan.first + done,
             steps=np.minimum(plan.batch, plan.steps - done),
         )
-        yield from _visits(grid, region, _TILE_BYTES // dtype.itemsize)
+        yield from _visits(grid, plan, region, _TILE_BYTES // dtype.itemsize)
 
 
-def _tiles(length: int, size: int, skew: int, depth: int) -> Iterator[tuple[int, int, int]]:
-    """Loop over the first index, the size and the skew of the tiles along one axis."""
+def _tiles(length: int, size: int, skew: int, depth: int) -> Iterator[_Tile]:
+    """Loop over the tiles along one axis, for `depth` iterations."""
     # An axis that is less than two tiles long is better left in one piece.
     cut = length >= 2 * size
     skew = np.where(cut, skew, 0)
     size = np.where(cut, size, length)
     for first in loop(0, length + skew * depth, size):
-        yield first, size, skew
+        yield _Tile(first, size, skew)
 
 
-def _visits(grid: Geometry, region: _Region, tile_columns: int) -> Iterator[Visit]:
+def _visits(grid: Geometry, plan: Plan, region: _Region, tile_columns: int) -> Iterator[Visit]:
+    # The lines of a grid with four axes are not all neighbours of the next.
     tiles_lines = len(grid.scales) == 3
     depth = np.where(grid.lines >= 2 * _TILE_ROWS, _DEPTH // 2, _DEPTH) if tiles_lines else _DEPTH
     first_front = np.maximum(region.low - region.steps, 0)
-    end_front = np.minimum(region.high + region.steps, grid.slabs)
+    end_front = np.minimum(region.high + region.steps, plan.layers)
     for done in loop(0, region.steps, depth):
         count = np.minimum(depth, region.steps - done)
-        stripes = _tiles(grid.lines, _TILE_ROWS, 1, count) if tiles_lines else [(0, grid.lines, 0)]
-        for top, height, line_skew in stripes:
-            for left, width, skew in _tiles(grid.columns, tile_columns, _SKEW, count):
+        all_lines: Iterable[_Tile] = [_Tile(0, grid.lines, 0)]
+        for lines in _tiles(grid.lines, _TILE_ROWS, 1, count) if tiles_lines else all_lines:
+            for columns in _tiles(grid.columns, tile_columns, _SKEW, count):
                 for front in loop(first_front, end_front + count):
                     for k in loop(0, count):
-                        start = np.maximum(left - skew * k, 0)
-                        stop = np.minimum(left - skew * k + width, grid.columns)
-                        line = top - line_skew * k if tiles_lines else 0
-                        lines = (line, line + height)
-                        yield from _slab(grid, region, done + k, front - k, lines, (start, stop))
-
-
-def _slab(
-    grid: Geometry,
-    region: _Region,
-    t: int,
-    slab: int,
-    lines: tuple[int, int],
-    columns: tuple[int, int],
-) -> Iterator[Visit]:
-    """Loop over a tile's lines in one slab, if that lies in the region at its iteration `t`."""
-    low = region.low + region.low_slope * t
-    high = region.high + region.high_slope * t
-    dual = (low <= slab) & (slab < high)
-    primal = (low + (region.low_slope > 0) <= slab) & (slab < high + (region.high_slope > 0))
-    with when(dual | primal):
-        planar = len(grid.scales) < 3
-        for line in (
-            [0] if planar else loop(np.maximum(lines[0], 0), np.minimum(lines[1], grid.lines))
-        ):
-            yield Visit(region.first_step + t, Row(grid, slab, line), *columns, dual, primal)
+                        slabs = _Tile((front - k) * plan.thickness, plan.thickness, 0)
+                        block = Block(
+                            *slabs.at(k, grid.slabs),
+                            *lines.at(k, grid.lines),
+                            *columns.at(k, grid.columns),
+                        )
+                        t = region.first_step + done + k
+                        yield Visit(grid, block, t, *region.due(front - k, done + k))

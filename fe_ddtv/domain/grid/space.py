@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import cached_property
 from math import prod
 from typing import TYPE_CHECKING, cast
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from ...kernels import grid as kernels
 from ...kernels.regions import Flatness, label_grid
-from ...kernels.rows import Block, Free, block_of, geometry_of
+from ...kernels.rows import Block, Free, Geometry, block_of, geometry_of
 from ...kernels.tasks import new_counters
-from ...kernels.wavefront import Plan, plans
+from ...kernels.wavefront import Plan, layers_of, plans
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
 from ...regularisers import Bound
@@ -79,6 +80,10 @@ class Grid(Space):
         self.kernel_ndim = ndim = max(ndim, 2) if period else ndim
         self.geometry = geometry_of(shape[:ndim], spacing[:ndim], channels, period)
         self._everywhere = block_of(self.geometry, self.whole[:ndim])
+
+    @cached_property
+    def _with_joined_rows(self) -> Geometry:
+        return self.geometry.with_joined_rows()
 
     def block(self, box: Index | None) -> Block:
         """Describe a box, by default the whole grid, to a kernel."""
@@ -171,7 +176,9 @@ class Grid(Space):
         others = (fields.q, fields.face_steps, data.centre, data.offset)
         pads = len(rows) >= 8 and all(field is None for field in others)
         with padded(fields.p) if pads else nullcontext(0) as padding:
-            grid = self.geometry._replace(padding=padding) if padding else self.geometry
+            grid = self._with_joined_rows if objective.free is None else self.geometry
+            if padding:
+                grid = grid._replace(padding=padding)
 
             def bound(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
                 return kernels.sweep.bound(grid, plan, counters, free, data, fields, rows)
@@ -182,13 +189,13 @@ class Grid(Space):
         self, bound: Callable[[Plan, np.ndarray], Callable[[], int]], steps: int, team: ThreadPool
     ) -> None:
         """Take `steps` iterations on all threads, with the kernel that is `bound` to each plan."""
-        slabs = self.geometry.slabs
+        _, layers = layers_of(self.geometry)
         size = prod(self.cell_shape)
-        threads = max(1, min(team.size, slabs // 8, size * steps // _WORK_PER_SWEEP))
+        threads = max(1, min(team.size, layers // 8, size * steps // _WORK_PER_SWEEP))
         longest = max(_WORK_PER_CALL * threads // size, 1)
         # More strips than threads balance the load.
-        strips = 1 if threads == 1 else max(threads, min(4 * threads, slabs // 256))
-        for plan in plans(slabs, strips, int(steps), longest):
+        strips = 1 if threads == 1 else max(threads, min(4 * threads, layers // 256))
+        for plan in plans(self.geometry, strips, int(steps), longest):
             team.together(bound(plan, new_counters()), threads)
 
     def measure(
