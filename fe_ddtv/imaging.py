@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -366,10 +367,9 @@ def segment(
     def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
         means = own["means"]
         call.require_same(means=means, tv=tv, smoothing=own["smoothing"])
-        more = call.weights(own["weight"], tv)
-        more |= {"missing": call.masked, "smoothing": own["smoothing"], "storage": call.storage()}
         data_weight = call.field(own["data_weight"], "data_weight")
-        problem = Segmentation(call.domain, call.f, tv=tv, data_weight=data_weight, **more)
+        problem = call.problem(own["weight"], tv, smoothing=own["smoothing"])
+        problem = Segmentation(replace(problem, missing=call.masked, data_weight=data_weight))
         p = previous.p() if (previous := call.previous()) else None
         solution = problem.solve(call.solver, means, call.initial, channel_axis is not None, p)
         if call.masked is not None:

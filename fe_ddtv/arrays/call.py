@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,14 +12,17 @@ from numpy.typing import DTypeLike
 
 from ..domain import GridDomain
 from ..fidelities import L1, L2, Fidelity, fidelity_class
+from ..model import Problem
 from ..model.bounds import checked_bounds
 from ..model.checks import require_weights
 from ..model.data import filled
+from ..model.problem import checked_regulariser
 from ..model.storage import Storage
 from ..parallel import collective
 from ..parallel.communicator import Ranks
 from ..parallel.errors import require_same
 from ..problems.restoration import common_solver, restore
+from ..regularisers import Regulariser
 from ..result import Result, constant
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
@@ -236,8 +240,25 @@ class ArrayCall:
         field = read(self.domain, values, shapes[tuple(values.shape)], scaled=False, name=name)
         return field.repeat(2, axis=0) if self.paired and len(field) > 1 else field
 
-    def weights(self, weight: Any, tv: str) -> dict[str, Any]:
-        """Return a model's `weight`, a number or a cell field, and `group_weights` for faces."""
+    def problem(
+        self, weight: Any, tv: str | Regulariser, bounds: Any = None, smoothing: float = 0.0
+    ) -> Problem:
+        """Return the problem of denoising the loaded image, with these arguments of `denoise`."""
+        regulariser = checked_regulariser(tv, smoothing, self.paired)
+        weight, group_weights = self._weights(weight, regulariser)
+        return Problem(
+            self.domain,
+            self.f,
+            weight,
+            regulariser,
+            bounds=checked_bounds(bounds),
+            group_weights=group_weights,
+            paired=self.paired,
+            storage=self.storage(bounds),
+        )
+
+    def _weights(self, weight: Any, regulariser: Regulariser) -> tuple[Any, np.ndarray | None]:
+        """Return a problem's `weight`, a number or a cell field, and its `group_weights`."""
         domain, faces = self.domain, weight
         if not isinstance(weight, Faces):
             faces = Faces.of(weight, domain.shape, range(len(domain.shape)), None)
@@ -252,8 +273,8 @@ class ArrayCall:
                 )
             field = self.field(weight, "weight", per_channel=False)
             self._varying_weight = None if field is weight else weight
-            return {"weight": field}
-        if tv != "anisotropic":
+            return field, None
+        if regulariser.joins_axes:
             raise ValueError('a weight per face needs tv="anisotropic"')
         self._varying_weight = weight
         bound = np.array([self.field(part, "weight", per_channel=False) for part in faces], float)
@@ -262,7 +283,7 @@ class ArrayCall:
         inner = domain.space.face_means(np.ones(domain.space.shape)).sum(axis=0)
         means = bound.sum(axis=0) / np.maximum(inner, 1)
         domain.exchange(means)
-        return {"weight": means, "group_weights": bound[:, 0]}
+        return means, bound[:, 0]
 
     def previous(self) -> Solution | None:
         """Return the earlier result that the solve is to start from, if it has a dual field."""
@@ -294,24 +315,23 @@ class ArrayCall:
             )
         previous = self.previous()
         data = data or self
-        if data is not self:
-            more |= {"data_domain": data.domain, "paired_data": data.paired}
+        problem = replace(
+            self.problem(weight, tv, bounds, more.get("smoothing", 0.0)),
+            f=data.f,
+            fidelity=fidelity_class(fidelity),
+            data_weight=data.field(data_weight, "data_weight"),
+            missing=missing,
+            operator=more.get("operator"),
+            data_domain=None if data is self else data.domain,
+            paired_data=data.paired,
+        )
         solution = restore(
             self.solver,
-            self.domain,
-            data.f,
-            tv=tv,
-            data_weight=data.field(data_weight, "data_weight"),
-            **self.weights(weight, tv),
+            problem,
             start=self.initial if previous is None else None,
             previous=previous,
-            paired=self.paired,
+            sigma=more.get("sigma"),
             masked=data.masked,
-            fidelity=fidelity_class(fidelity),
-            missing=missing,
-            bounds=bounds,
-            storage=self.storage(bounds),
-            **more,
         )
         if self.masked is None:
             return self.finish(solution)

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +18,8 @@ from ..model.bounds import checked_bounds
 from ..model.checks import checked_weight
 from ..model.outliers import Range
 from ..parallel.threads import default_threads
-from ..problems.proximal import ProximalMap, scaled, term_at_data
-from ..problems.restoration import restoration_model
+from ..problems.proximal import ProximalMap, term_at_data
+from ..problems.restoration import separable_model
 from ..problems.tracking import Tracker
 from ..result import Result
 from ..solver import Solver
@@ -193,8 +193,7 @@ class Workspace:
         self.dtype = x.dtype
         self.call = ArrayCall(x, term.spacing, term.channel_axis, None, None, **term.solver)
         self.volume = math.prod(self.call.spacing)
-        self._fields = self.call.weights(term.weight, term.tv)
-        self._fields |= {"tv": term.tv, "bounds": term.bounds, "paired": self.call.paired}
+        self._problem = self.call.problem(term.weight, term.tv, term.bounds)
         self._map = ProximalMap(self.call.solver)
         self._tracker: Tracker | None = None
         self._first_tau = 1.0
@@ -202,8 +201,7 @@ class Workspace:
 
     def model(self, tau: float) -> SeparableModel:
         """Return the model of the proximal map at the loaded x."""
-        model = restoration_model(self.call.domain, self.call.f, **scaled(self._fields, tau))
-        return cast(SeparableModel, model)
+        return separable_model(replace(self._problem, f=self.call.f).scaled(tau))
 
     def solve(self, tau: float, atol: float | None) -> Solution:
         """Return the proximal point of the loaded x."""

@@ -155,7 +155,7 @@ class TVSolver:
             solution = descent.solve(transfer.read(u) if start is None else start)
         elif statement.has(ChanVese):
             means, vector = statement.numbers("means"), bool(statement.given["f"].ufl_shape)
-            solution = Segmentation(**statement.fields(transfer)).solve(
+            solution = Segmentation(statement.fields(transfer)).solve(
                 self._solver, means, start, vector
             )
             transfer.write(
@@ -191,8 +191,9 @@ class TVSolver:
         )
 
     def _restore(self, statement: Statement, u: np.ndarray | None) -> Solution:
-        more = {"start": u, "previous": self._previous, "sigma": statement.numbers("sigma")}
-        return restore(self._solver, **more, **statement.restoration(self._transfer))
+        sigma = statement.numbers("sigma")
+        problem = statement.restoration(self._transfer)
+        return restore(self._solver, problem, start=u, previous=self._previous, sigma=sigma)
 
 
 def _outputs(result: Result) -> list[Any]:

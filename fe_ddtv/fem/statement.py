@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 
 from ..fidelities import ChanVese, Misfit, term_of
-from ..model import Model
+from ..model import Model, Problem
 from ..model.bounds import CellBounds, bound_ranges, checked_bounds
 from ..model.checks import checked_weight
 from ..model.inverse.kernel import operator_of
 from ..model.inverse.operators import Operator
-from ..problems.proximal import scaled
-from ..problems.restoration import restoration_model
+from ..model.problem import checked_regulariser
+from ..problems.restoration import model_of
 from .conditions import nodal_values, on_faces
 from .expressions import as_numbers, substituted, terminals, varies
 from .spaces import mesh_of
@@ -64,8 +64,8 @@ class Statement:
         kernel = self.given["kernel"]
         return None if kernel is None else operator_of(kernel, self.given["boundary"])
 
-    def fields(self, transfer: Transfer) -> dict[str, Any]:
-        """Return the arguments of `separable_model`, but for the fidelity's class."""
+    def fields(self, transfer: Transfer) -> Problem:
+        """Return the problem, but for its fidelity's class. A misfit's f is zero."""
         given, names = self.given, ("data_weight", "weight", "smoothing")
         varying = {name: given[name] for name in names[:2] if varies(given[name])}
         varying |= {name: given[name] for name in ("f", "missing") if given[name] is not None}
@@ -80,7 +80,10 @@ class Statement:
             fields["constant"] *= checked_weight(fields["data_weight"], "data_weight")
         if not self.has(ChanVese) or self.nodal:
             fields |= self._constraints(transfer, (0, 1) if self.has(ChanVese) else bounds)
-        return {"domain": transfer.domain, "tv": given["tv"], **fields}
+        regulariser = checked_regulariser(given["tv"], fields.pop("smoothing"))
+        if "f" not in fields:
+            fields["f"] = transfer.domain.space.cells()
+        return Problem(transfer.domain, regulariser=regulariser, **fields)
 
     def _bounds(self, transfer: Transfer) -> Any:
         bounds = self.given["bounds"]
@@ -112,13 +115,13 @@ class Statement:
         sides = (np.where(np.isnan(values), side, inside) for side in bounds)
         return {"bounds": CellBounds(*sides), **boundary}
 
-    def restoration(self, transfer: Transfer) -> dict[str, Any]:
-        """Return the arguments of `restoration_model`, whose weight may be yet to choose."""
-        fields = self.fields(transfer)
+    def restoration(self, transfer: Transfer) -> Problem:
+        """Return the problem of a restoration, whose weight may be yet to choose."""
+        problem = self.fields(transfer)
         if "tau" in self.given:
-            fields = scaled(fields, checked_weight(self.numbers("tau"), "tau"))
-        return fields | {"fidelity": self.given["fidelity"], "operator": self.operator()}
+            problem = problem.scaled(checked_weight(self.numbers("tau"), "tau"))
+        return replace(problem, fidelity=self.given["fidelity"], operator=self.operator())
 
     def model(self, transfer: Transfer) -> Model:
         """Return the model of a restoration with a given weight."""
-        return restoration_model(**self.restoration(transfer))
+        return model_of(self.restoration(transfer))

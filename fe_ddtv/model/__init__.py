@@ -2,6 +2,7 @@
 
 from .certificate import Certificate
 from .model import Model
+from .problem import Problem
 from .separable import SeparableModel
 
-__all__ = ["Certificate", "Model", "SeparableModel"]
+__all__ = ["Certificate", "Model", "Problem", "SeparableModel"]

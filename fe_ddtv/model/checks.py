@@ -1,7 +1,7 @@
 """Say what is wrong with a model's arguments. Every rank raises the same error."""
 
 import math
-from typing import Any
+from typing import SupportsFloat, TypeGuard, cast
 
 import numpy as np
 
@@ -20,10 +20,10 @@ def _ends(values: np.ndarray) -> tuple[float, float]:
     return (-values.min(), values.max()) if values.size else (-math.inf, -math.inf)
 
 
-def checked_weight(weight: Any, name: str = "weight") -> float:
+def checked_weight(weight: object, name: str = "weight") -> float:
     """Return a weight as a float, or say what is wrong with it."""
     try:
-        value = float(weight)
+        value = float(cast(SupportsFloat, weight))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or a value per cell, not {weight!r}") from None
     if not math.isfinite(value) or value < 0:
@@ -31,12 +31,12 @@ def checked_weight(weight: Any, name: str = "weight") -> float:
     return value
 
 
-def is_field(value: Any) -> bool:
+def is_field(value: object) -> TypeGuard[np.ndarray]:
     """Tell a cell field from a number."""
     return isinstance(value, np.ndarray) and value.ndim > 0
 
 
-def checked_weights(domain: Domain, weights: Any, name: str) -> Any:
+def checked_weights(domain: Domain, weights: object, name: str) -> float | np.ndarray:
     """Return a number as a float or a cell field as it is, or say what is wrong with it."""
     if not is_field(weights):
         return checked_weight(weights, name)

@@ -2,20 +2,31 @@
 
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..domain import Domain
-from ..fidelities import L2, Fidelity, term_of
+from ..domain import Domain, Objective
+from ..fidelities import term_of
 from ..parallel import collective
-from .bounds import CellBounds, bound_ranges, rounded_inwards, rounded_outwards, within
+from ..regularisers import Bound, Regulariser
+from .bounds import (
+    UNBOUNDED,
+    CellBounds,
+    bound_ranges,
+    clipped,
+    rounded_inwards,
+    rounded_outwards,
+    within,
+)
 from .checks import checked_weights, extremes, finite_range
 from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
-from .storage import EXACT, Storage
+from .problem import Problem
 from .units import Units, rounded
 from .user_fidelity import check_consistent, enclosure
+
+#: The range of the boundary values of a problem that has none.
+NO_ANCHORS: Range = (math.inf, -math.inf)
 
 
 class DataTerm:
@@ -27,19 +38,12 @@ class DataTerm:
 
     Parameters
     ----------
-    domain, f
-        As for `Model`.
-    fidelity, missing, data_weight, bounds
-        A class of `Fidelity` and its arguments, with cell fields, of one channel or of all, in
-        place of Functions.
+    problem
+        The problem whose fidelity this is.
     div_scale
         About how large div p gets, in the caller's units.
     anchors
         The range of the boundary values, if there are any.
-    image
-        Whether f is like u. Otherwise it has neither outliers nor an offset that u shares.
-    storage
-        How the caller keeps u.
 
     Attributes
     ----------
@@ -48,8 +52,9 @@ class DataTerm:
         and the box; all in `units`.
     given_bounds, bounds
         Two numbers or two cell fields, in the caller's units and in `units`.
-    outliers, bulk
-        Whether some data lies far from the rest, and the part of the box that holds the rest.
+    outliers, usual, bulk
+        Whether some data lies far from the rest, the range of the rest, and the part of the box
+        that holds the minimiser for the rest.
     typical_weight
         About the mean of c.
     term, traits, quadratic
@@ -58,105 +63,153 @@ class DataTerm:
         Whether the term is ½ ∫ (u - f)² and nothing else.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        f: np.ndarray,
-        fidelity: type[Fidelity] = L2,
-        missing: np.ndarray | None = None,
-        data_weight: Any = None,
-        bounds: Any = None,
-        div_scale: float = 0.0,
-        anchors: Range = (math.inf, -math.inf),
-        image: bool = True,
-        storage: Storage = EXACT,
-    ) -> None:
-        self.storage = storage
-        self.domain = domain
-        self.dtype = f.dtype
-        self.term = term_of(fidelity)
+    def __init__(self, problem: Problem, div_scale: float, anchors: Range = NO_ANCHORS) -> None:
+        self.domain = domain = problem.data_domain or problem.domain
+        self.storage = problem.storage
+        self.dtype = problem.f.dtype
+        self.term = term_of(problem.fidelity)
         self.traits = self.term.traits
         self.quadratic = self.traits.quadratic
-        ranges, c = bound_ranges(domain, bounds), cell_weights(domain, f, missing, data_weight)
-        varying, monotone = isinstance(bounds, CellBounds), domain.space.monotone
-        bounds = np.array(bounds if varying else (ranges[0][0], ranges[1][0]))
-        free = not varying and bool(np.isinf(bounds).all())
-        self.plain = self.quadratic and c is None and free and monotone
-        f = f if c is None else filled(domain, f, c)
-        low, high = span = finite_range(domain, f, masked=c is not None)
+        # Measurements that are not an image have neither outliers nor an offset that u shares.
+        self._is_image = problem.data_domain is None
+        self._anchors = anchors
+        self._take_bounds(problem)
+
+        c = cell_weights(domain, problem.f, problem.missing, problem.data_weight)
+        f = problem.f if c is None else filled(domain, problem.f, c)
+        span = finite_range(domain, f, masked=c is not None)
+        free = self.given_bounds.ndim == 1 and self._envelope == UNBOUNDED
+        self.plain = self.quadratic and c is None and free and domain.space.monotone
         if self.traits.nonnegative:
-            _check_counts(domain, f, low, bounds[1])
-            bounds[0] = np.maximum(bounds[0], 0)
-            ranges = (max(ranges[0][0], 0.0), max(ranges[0][1], 0.0)), ranges[1]
-        first, last = bulk_of(sorted_sample(domain, f, c), span)
-        # Beyond this a data weight only pins its cell to the data.
-        pinning = 30 * div_scale / (((last - first) / 4 or 1.0) if self.quadratic else 1.0)
-        weight = 1.0 if c is None else capped_mean(domain, c, pinning)
-        # The total variation moves values this far, so a smaller distance makes no outlier.
-        usual = fences((first, last), span, div_scale / weight if self.quadratic else 0.0)
-        usual = usual if image else span
+            self._confine_to_counts(f, span)
+
+        usual, typical_weight = self._usual_data(f, c, span, div_scale)
         self.outliers = usual != span
         if not self.traits.least_at_data:
             with collective(domain.layout.comm):
                 trials = np.clip(f.flat[:: f.size // 7 + 1], *usual)
-                check_consistent(fidelity, trials, usual[1] - usual[0] or 1.0)
-        box = self._box(f, span, ranges, anchors)
-        bulk = self._box(np.clip(f, *usual), usual, ranges, anchors) if self.outliers else box
-        # An offset would round the outliers.
-        shifts = (
-            image
-            and self.traits.translates
-            and low <= box[0]
-            and box[1] <= high
-            and not self.outliers
-        )
-        if not monotone:
-            box, bulk = _widened(box, 4, ranges), _widened(bulk, 0.5, ranges)
-        if image and storage.narrows(f.dtype):
-            storage.require_range(box)
-        bulk = np.clip(bulk, *box)
-        envelope = rounded_inwards((ranges[0][0], ranges[1][1]), f.dtype)
-        limits = np.clip(np.array(box, f.dtype), *envelope)
-        self._limits = np.clip(bounds, *limits) if varying else limits
+                check_consistent(problem.fidelity, trials, usual[1] - usual[0] or 1.0)
+        box, bulk = self._boxes(f, span, usual)
+        self.units = units = self._choose_units(span, usual, bulk, typical_weight)
 
-        self.units, heaviest = Units(), 1.0
-        if self.traits.least_at_data:
-            units = Units.of(min(usual[0], bulk[0]), max(usual[1], bulk[1]), shifts)
-            if max(-low, high) / units.scale > float(np.finfo(f.dtype).max):
-                units = Units()
-            heaviest = Units.of(0.0, weight).scale
-            self.units = units._replace(dual=(units.scale if self.quadratic else 1.0) * heaviest)
-        self.f, self.c = self.units.inward(f), c if c is None or heaviest == 1 else c / heaviest
-        self.typical_weight = rounded(weight / heaviest)
-        self.low, self.high = self.units.inward(np.array(box)).tolist()
-        # No solve can close the gap between a bound and the nearest value of the answer's type.
-        bulk = np.clip(np.array(bulk, f.dtype), *limits).astype(np.float64)
-        self.bulk: Range = tuple(self.units.inward(bulk).tolist())
-        self.usual: Range = tuple(self.units.inward(np.array(usual)).tolist())
-        self.given_bounds, self.bounds = bounds, self.units.inward(bounds)
+        self.f = units.inward(f)
+        unit_of_c = units.dual / (units.scale if self.quadratic else 1.0)
+        self.c = c if c is None or unit_of_c == 1 else c / unit_of_c
+        self.typical_weight = rounded(typical_weight / unit_of_c)
+        self.bounds = units.inward(self.given_bounds)
+        self.usual = units.inward_range(usual)
+        self.low, self.high = units.inward_range(box)
+        self._round_to_answer(box, bulk)
 
-    def _box(self, f: np.ndarray, span: Range, ranges: tuple[Range, Range], anchors: Range) -> Any:
-        """Return an interval that holds the `anchors`, and each cell's own minimiser for `f`."""
+    def _take_bounds(self, problem: Problem) -> None:
+        """Check the bounds, and keep them with the ranges of the lower and of the upper ones."""
+        self._lower, self._upper = bound_ranges(self.domain, problem.bounds)
+        varying = isinstance(problem.bounds, CellBounds)
+        self.given_bounds = np.array(problem.bounds if varying else self._envelope)
+
+    @property
+    def _envelope(self) -> Range:
+        """The least lower bound and the greatest upper bound."""
+        return self._lower[0], self._upper[1]
+
+    def _confine_to_counts(self, f: np.ndarray, span: Range) -> None:
+        """Refuse negative counts, and raise the lower bounds to 0."""
+        _check_counts(self.domain, f, span[0], self.given_bounds[1])
+        self.given_bounds[0] = np.maximum(self.given_bounds[0], 0)
+        self._lower = clipped(self._lower, (0.0, math.inf))
+
+    def _usual_data(
+        self, f: np.ndarray, c: np.ndarray | None, span: Range, div_scale: float
+    ) -> tuple[Range, float]:
+        """Return the range of the data without its outliers, and the typical data weight."""
+        first, last = bulk_of(sorted_sample(self.domain, f, c), span)
+        weight = 1.0
+        if c is not None:
+            slope = ((last - first) / 4 or 1.0) if self.quadratic else 1.0
+            # Beyond this a data weight only pins its cell to the data.
+            weight = capped_mean(self.domain, c, 30 * div_scale / slope)
+        # The total variation moves values this far, so a smaller distance makes no outlier.
+        reach = div_scale / weight if self.quadratic else 0.0
+        usual = fences((first, last), span, reach)
+        return usual if self._is_image else span, weight
+
+    def _boxes(self, f: np.ndarray, span: Range, usual: Range) -> tuple[Range, Range]:
+        """Return an interval around the minimiser, and one for the data without its outliers."""
+        box = self._box(f, span)
+        bulk = self._box(f, usual, clip=True) if self.outliers else box
+        # Widening hides how far the bounds and the anchors push u from the data.
+        self._forced_distance = max(usual[0] - bulk[0], bulk[1] - usual[1], 0.0)
+        self._within_data = span[0] <= box[0] and box[1] <= span[1]
+        if not self.domain.space.monotone:
+            box = self._widened(box, 4)
+            bulk = self._widened(bulk, 0.5)
+        if self._is_image and self.storage.narrows(self.dtype):
+            self.storage.require_range(box)
+        return box, clipped(bulk, box)
+
+    def _box(self, f: np.ndarray, span: Range, clip: bool = False) -> Range:
+        """Return an interval that holds the anchors, and each cell's own minimiser.
+
+        The data is `f`, which lies within `span`, or with `clip` is `f` clipped to that.
+        """
         if not self.traits.least_at_data:
-            span = enclosure(self.term, self.domain, f.ravel(), span, (ranges[0][0], ranges[1][1]))
-        return within((min(span[0], anchors[0]), max(span[1], anchors[1])), *ranges)
+            values = np.clip(f, *span) if clip else f
+            span = enclosure(self.term, self.domain, values.ravel(), span, self._envelope)
+        anchored = (min(span[0], self._anchors[0]), max(span[1], self._anchors[1]))
+        return within(anchored, self._lower, self._upper)
+
+    def _widened(self, box: Range, widths: float) -> Range:
+        margin = widths * (box[1] - box[0])
+        return within((box[0] - margin, box[1] + margin), self._lower, self._upper)
+
+    def _choose_units(self, span: Range, usual: Range, bulk: Range, typical_weight: float) -> Units:
+        """Return units in which the bulk of u and the data weight are of ordinary size."""
+        if not self.traits.least_at_data:
+            return Units()
+        # An offset would round the outliers.
+        shifts = self._is_image and self.traits.translates and self._within_data
+        low = min(usual[0], bulk[0])
+        high = max(usual[1], bulk[1])
+        offset, scale, _ = Units.of(low, high, shifts and not self.outliers)
+        if scale < 1 and max(-span[0], span[1]) / scale > float(np.finfo(self.dtype).max):
+            offset = 0.0
+            scale = 1.0
+        unit_of_c = Units.of(0.0, typical_weight).scale
+        return Units(offset, scale, (scale if self.quadratic else 1.0) * unit_of_c)
+
+    def _round_to_answer(self, box: Range, bulk: Range) -> None:
+        """Set the limits of the answer, and the bulk, to values that the answer's type has.
+
+        No solve can close the gap between a bound and the nearest such value.
+        """
+        limits = _nearest(box, self.dtype)
+        if self._envelope != UNBOUNDED:
+            low, high = rounded_inwards(self._envelope, self.dtype).tolist()
+            limits = clipped(limits, (low, high))
+        self.bulk = self.units.inward_range(clipped(_nearest(bulk, self.dtype), limits))
+        self._limits = np.array(limits, self.dtype)
+        if self.given_bounds.ndim > 1:
+            self._limits = np.clip(self.given_bounds, *self._limits)
 
     def winsorised(self) -> np.ndarray:
         """Return the data with its outliers moved to the edge of the bulk."""
         return np.clip(self.f, *self.usual) if self.outliers else self.f
 
-    def fields(self, dtype: DTypeLike | None = None) -> dict[str, Any]:
-        """Return this term's part of an `Objective`: exact, or for iterates of `dtype`."""
-        fields: dict[str, Any] = {"g": self.domain.converted(self.f, dtype or self.dtype)}
+    def objective(
+        self, regulariser: Regulariser, bound: Bound, dtype: DTypeLike | None = None
+    ) -> Objective:
+        """Return this term plus a regulariser: exact, or for iterates of `dtype`."""
+        g = self.domain.converted(self.f, dtype or self.dtype)
+        objective = Objective(g=g, bound=bound, regulariser=regulariser)
         if not self.plain:
-            fields["term"] = self.term
+            objective.term = self.term
             # Rounded outwards, so that `admissible` can put a value exactly on a bound.
-            fields["parameters"] = rounded_outwards((self.low, self.high), dtype)
+            objective.parameters = rounded_outwards((self.low, self.high), dtype)
             if self.bounds.ndim > 1:
-                fields["lower"], fields["upper"] = rounded_outwards(self.bounds, dtype)
+                objective.lower, objective.upper = rounded_outwards(self.bounds, dtype)
         if self.c is not None:
-            fields["data_weight"] = _finite(self.c, dtype or self.c.dtype)
-        return fields
+            objective.data_weight = _finite(self.c, dtype or self.c.dtype)
+        return objective
 
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """Return `u` as the answer can hold it, and within the bounds."""
@@ -215,8 +268,8 @@ class DataTerm:
         """Return an `Objective`'s convexity and softness, if div p gets as large as `div_scale`."""
         if self.quadratic and self.least_weight > self.typical_weight / 8:
             return self.least_weight, 1 / self.typical_weight
-        domain, spread = self.domain, self.spread(self.winsorised())
-        spread = min(spread, self.width) or self.width or 1.0
+        domain = self.domain
+        spread = min(self.spread(self.winsorised()), self.width) or self.width or 1.0
         # However large the weight, p need only carry the fidelity's slope across the domain.
         width = domain.size ** (1 / len(domain.owned))
         softness = spread / (min(div_scale, self.max_slope * width / 4) or 1.0)
@@ -224,9 +277,14 @@ class DataTerm:
 
 
 def cell_weights(
-    domain: Domain, f: np.ndarray, missing: np.ndarray | None, data_weight: Any
+    domain: Domain,
+    f: np.ndarray,
+    missing: np.ndarray | None,
+    data_weight: float | np.ndarray | None,
 ) -> np.ndarray | None:
     """Return the weight of each value of `f`, which is zero where it is missing; None for 1."""
+    if missing is None and data_weight is None:
+        return None
     weights = 1.0 if data_weight is None else checked_weights(domain, data_weight, "data_weight")
     if missing is not None and not domain.layout.max(missing.any()):
         missing = None
@@ -257,9 +315,10 @@ def filled(domain: Domain, f: np.ndarray, c: np.ndarray) -> np.ndarray:
     return np.where(known, f, fill)
 
 
-def _widened(box: Range, widths: float, ranges: tuple[Range, Range]) -> Range:
-    margin = widths * (box[1] - box[0])
-    return within((box[0] - margin, box[1] + margin), *ranges)
+def _nearest(span: Range, dtype: np.dtype) -> Range:
+    """Return both ends of `span` rounded to `dtype`."""
+    low, high = np.array(span, dtype).tolist()
+    return low, high
 
 
 def _finite(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
@@ -268,7 +327,7 @@ def _finite(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     return np.minimum(values, 1e30).astype(dtype)
 
 
-def _check_counts(domain: Domain, f: np.ndarray, low: float, upper: Any) -> None:
+def _check_counts(domain: Domain, f: np.ndarray, low: float, upper: np.ndarray) -> None:
     if low < 0:
         raise ValueError(f"Poisson data are counts and cannot be negative, but one is {low:g}")
     ceiling = np.min(upper, initial=np.inf)

@@ -2,43 +2,29 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..domain import Domain, Grid, Objective
-from ..regularisers import Regulariser, regulariser_of
+from ..domain import Grid, Objective
+from ..regularisers import Bound, Regulariser, Smoothed, regulariser_of
 from ..regularisers.checks import check_consistent
 from .certificate import Certificate
-from .checks import checked_weight, checked_weights, extremes
-from .data import DataTerm
-from .outliers import capped_mean, mean_below
+from .checks import checked_weights, extremes
+from .data import NO_ANCHORS, DataTerm
+from .outliers import Range, capped_mean, mean_below
+from .problem import Problem
 
 
 class Model(ABC):
-    """Minimise a fidelity plus weight TV(u).
+    """A `Problem` that has been checked and put into the units in which methods work.
 
     Parameters
     ----------
-    domain
-        This rank's cells. Every field below has its halo filled, and is never modified.
-    f
-        The data: a cell field of float32 or float64.
-    weight
-        The weight of the total variation: a number, or a cell field of one channel.
-    tv, smoothing
-        A regulariser or its name, and what is added to each square under a root.
-    group_weights
-        The weight on each group, if `weight` is a cell field that only tells its size; or None.
-    paired
-        Whether each two channels are the parts of a complex value.
-    data_domain
-        The cells of the data, if they are not those of u.
-    excluded
-        The cells that take no part in the total variation, without a channel axis; or None.
-    **data
-        The `fidelity`, and its `missing`, `data_weight`, `bounds` and `storage`, as for `DataTerm`.
+    problem
+        The problem, with its weight chosen. The model keeps only the fields that it needs.
+    anchors
+        As for `DataTerm`.
 
     Attributes
     ----------
@@ -61,53 +47,58 @@ class Model(ABC):
 
     plain = binary = False
 
-    def __init__(
-        self,
-        domain: Domain,
-        f: np.ndarray,
-        weight: Any,
-        tv: str | Regulariser,
-        smoothing: Any = 0.0,
-        *,
-        group_weights: np.ndarray | None = None,
-        paired: bool = False,
-        data_domain: Domain | None = None,
-        excluded: np.ndarray | None = None,
-        **data: Any,
-    ) -> None:
-        self.domain, self.dtype, norm = domain, f.dtype, math.sqrt(domain.space.norm2)
-        regulariser_of(tv)  # a wrong name is refused before the data is read
-        self.given_weight = weight = checked_weights(domain, weight, "weight")
-        typical = capped_mean(domain, weight) if np.ndim(weight) else weight
-        self.data = term = DataTerm(
-            data_domain or domain, f, image=data_domain is None, div_scale=norm * typical, **data
-        )
-        self.units, self.f, self.low, self.high = term.units, term.f, term.low, term.high
-        scale = self.units.scale
-        smoothing = checked_weight(smoothing, "smoothing") / scale / scale
-        self.paired = paired
-        self.regulariser = regulariser_of(tv, smoothing, paired)
-        if "own regulariser" in self.regulariser.features:
-            check_consistent(self.regulariser, domain.space.face_shape)
-        if smoothing and not isinstance(domain.space, Grid):
+    def __init__(self, problem: Problem, anchors: Range = NO_ANCHORS) -> None:
+        self.domain = domain = problem.domain
+        self.dtype = problem.f.dtype
+        self.paired = problem.paired
+        self.excluded = problem.excluded
+        norm = math.sqrt(domain.space.norm2)
+        weight = checked_weights(domain, problem.weight, "weight")
+        typical = capped_mean(domain, weight) if isinstance(weight, np.ndarray) else weight
+
+        self.data = data = DataTerm(problem, norm * typical, anchors)
+        self.units = data.units
+        self.f = data.f
+        self.low = data.low
+        self.high = data.high
+        self.regulariser = self._regulariser_in_units(problem.regulariser)
+        self.huge_weight = 4 * data.max_slope / norm
+        if isinstance(weight, np.ndarray):
+            self.given_weight = mean_below(domain, weight, self.huge_weight * self.units.dual)
+        else:
+            self.given_weight = weight
+        self.weight = self._weight_on_groups(weight, problem.group_weights)
+        self._bounds: dict[np.dtype, Bound] = {}
+
+    def _regulariser_in_units(self, regulariser: Regulariser) -> Regulariser:
+        """Check that a regulariser suits the space, and convert its smoothing."""
+        space = self.domain.space
+        if "own regulariser" in regulariser.features:
+            check_consistent(regulariser, space.face_shape)
+        if not isinstance(regulariser, Smoothed):
+            return regulariser
+        smoothing = regulariser.smoothing / self.units.scale / self.units.scale
+        if smoothing and not isinstance(space, Grid):
             raise ValueError(
                 "smoothing needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
             )
-        self.huge_weight = 4 * term.max_slope / norm
-        if np.ndim(weight):
-            self.given_weight = mean_below(domain, weight, self.huge_weight * self.units.dual)
-            weight, shape = weight[0].astype(np.float64), domain.space.face_shape
-            weight = (
-                self.regulariser.on_groups(domain.space, weight)
-                if group_weights is None
-                else group_weights.reshape(self.regulariser.bound_shape(shape))
-            )
-        self.excluded = excluded
-        if excluded is not None:
-            weight = weight * self.regulariser.on_groups(domain.space, 1.0 + 0 * excluded, excluded)
-            domain.exchange(weight.reshape(-1, *excluded.shape))
-        self.weight = weight / self.units.dual
-        self._bounds: dict[np.dtype, Any] = {}
+        return regulariser_of(regulariser.unsmoothed, smoothing)
+
+    def _weight_on_groups(self, weight: Bound, group_weights: np.ndarray | None) -> Bound:
+        """Return the bound on p in `units`, which is 0 on groups with an excluded cell."""
+        space = self.domain.space
+        regulariser = self.regulariser
+        if group_weights is not None:
+            shape = regulariser.bound_shape(space.face_shape)
+            weight = np.ascontiguousarray(group_weights).reshape(shape)
+        elif isinstance(weight, np.ndarray):
+            weight = regulariser.on_groups(space, weight[0].astype(np.float64))
+        if self.excluded is not None:
+            kept = regulariser.on_groups(space, np.ones(self.excluded.shape), self.excluded)
+            kept *= weight
+            self.domain.exchange(kept.reshape(-1, *self.excluded.shape))
+            weight = kept
+        return weight if self.units.dual == 1 else weight / self.units.dual
 
     @property
     def features(self) -> frozenset[str]:
@@ -130,7 +121,7 @@ class Model(ABC):
         """Return the least and the greatest value of a cell field; NaN counts as infinite."""
         return extremes(self.domain, u)
 
-    def bound(self, dtype: DTypeLike) -> Any:
+    def bound(self, dtype: DTypeLike) -> Bound:
         """Return the bound on p for iterates of `dtype`.
 
         It is the weight, rounded down so far that a field projected in that precision, and then

@@ -12,17 +12,16 @@ import math
 import weakref
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ..domain.nodal.domain import NodalDomain
-from ..domain.objective import Mass
-from ..regularisers import Regulariser
 from .certificate import Certificate
 from .checks import extremes
+from .data import NO_ANCHORS
 from .nodal_repair import WEAK, DualRepair
 from .outliers import Range
+from .problem import Problem
 from .separable import SeparableModel
 from .units import rounded
 
@@ -31,42 +30,20 @@ _NEGLIGIBLE = 1e-9
 
 
 class NodalModel(SeparableModel):
-    """A `SeparableModel` on a `NodalDomain`.
-
-    Parameters
-    ----------
-    domain, f, weight, tv, **more
-        As for `SeparableModel`.
-    mass
-        The consistent mass, for an L2 fidelity with a constant data weight; or None.
-    boundary
-        For each channel and group the value that u is compared with, or NaN; or None.
-    """
+    """A `SeparableModel` on a `NodalDomain`."""
 
     domain: NodalDomain
 
-    def __init__(
-        self,
-        domain: NodalDomain,
-        f: np.ndarray,
-        weight: Any,
-        tv: str | Regulariser = "isotropic",
-        *,
-        mass: Mass | None = None,
-        boundary: np.ndarray | None = None,
-        **more: Any,
-    ) -> None:
-        anchors = (math.inf, -math.inf)
-        if boundary is not None:
-            ends = (np.nanmax(sign * boundary, initial=-np.inf) for sign in (-1, 1))
-            anchors = tuple(domain.layout.max(list(ends)) * (-1, 1))
-        super().__init__(domain, f, weight, tv, anchors=anchors, **more)
-        data, space = self.data, domain.space
+    def __init__(self, problem: Problem) -> None:
+        anchors = _anchors(problem)
+        super().__init__(problem, anchors)
+        data = self.data
+        space = self.domain.space
+        mass = problem.mass
         offset = None
-        if boundary is not None:
-            offset = space.grad(space.cells(values=1.0)) * np.nan_to_num(
-                self.units.inward(boundary)
-            )
+        if problem.boundary is not None:
+            values = np.nan_to_num(self.units.inward(problem.boundary))
+            offset = space.grad(space.cells(values=1.0)) * values
         self.bulk = replace(self.bulk, mass=mass, offset=offset)
         self.exact = replace(self.exact, mass=mass, offset=offset)
         # A smaller modulus is valid too, and on these spaces faster.
@@ -121,3 +98,12 @@ class NodalModel(SeparableModel):
     def _repair(self) -> DualRepair:
         # A cycle of references would keep the model's arrays until the next collection.
         return DualRepair(weakref.proxy(self), self.domain, self._largest_div)
+
+
+def _anchors(problem: Problem) -> Range:
+    """Return the range of the boundary values on all ranks."""
+    if problem.boundary is None:
+        return NO_ANCHORS
+    ends = [np.nanmax(sign * problem.boundary, initial=-np.inf) for sign in (-1, 1)]
+    low, high = problem.domain.layout.max(ends)
+    return -float(low), float(high)

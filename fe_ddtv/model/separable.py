@@ -2,28 +2,25 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ..domain import Domain, Grid, Objective
+from ..domain import Grid, Objective
 from ..fidelities import proximal_points
 from ..parallel.petsc import event
-from ..regularisers import Anisotropic, Regulariser, Smoothed
+from ..regularisers import Anisotropic, Smoothed
 from .certificate import Certificate
+from .data import NO_ANCHORS
 from .model import Model
+from .outliers import Range
+from .problem import Problem
 
 
 class SeparableModel(Model):
     """Minimise ∫ c phi(u, f) + weight TV(u), by default with phi = ½ (u - f)².
 
-    Parameters
-    ----------
-    domain, f, weight, tv, **more
-        As for `Model`.
-    constant
-        A part of the energy that does not depend on u.
+    The parameters are those of `Model`.
 
     Attributes
     ----------
@@ -31,36 +28,37 @@ class SeparableModel(Model):
         The objective of the certificate, in double precision, and that of the bulk's gap.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        f: np.ndarray,
-        weight: Any,
-        tv: str | Regulariser = "anisotropic",
-        constant: float = 0.0,
-        **more: Any,
-    ) -> None:
-        super().__init__(domain, f, weight, tv, **more)
-        data, self.plain = self.data, self.data.plain
-        self._constant = constant / self.units.energy
+    def __init__(self, problem: Problem, anchors: Range = NO_ANCHORS) -> None:
+        super().__init__(problem, anchors)
+        data = self.data
+        self.plain = data.plain
+        self._constant = problem.constant / self.units.energy
         self._floor: float | None = None
-        self.exact = self.bulk = Objective(
-            **data.fields(),
-            bound=self.weight,
-            regulariser=self.regulariser,
-        )
+        self.exact = data.objective(self.regulariser, self.weight)
         if not self.plain:
             self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
-        # By the coarea formula, each level set of a minimiser then gives another.
-        if data.traits.polyhedral and self.regulariser == Anisotropic() and domain.space.monotone:
-            ends = np.all((self.f == self.low) | (self.f == self.high)) and data.bounds.ndim == 1
-            self.binary = not domain.layout.max(not ends or data.outliers)
-        # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
+            self.binary = self._has_binary_minimiser()
+        self.bulk = self.exact
+        if self._bulk_differs():
+            self.bulk = replace(self.exact, parameters=np.array(data.bulk), clipped=True)
+
+    def _has_binary_minimiser(self) -> bool:
+        """Tell whether the data has two values, and each level set of a minimiser gives another."""
+        data = self.data
+        coarea = self.regulariser == Anisotropic() and self.domain.space.monotone
+        if not (coarea and data.traits.polyhedral) or data.outliers or data.bounds.ndim > 1:
+            return False
+        two_values = np.all((self.f == self.low) | (self.f == self.high))
+        return not self.domain.layout.max(not two_values)
+
+    def _bulk_differs(self) -> bool:
+        """Tell whether the bulk's gap needs the data clipped to a box of its own."""
+        data = self.data
+        if data.outliers or not self.domain.space.monotone:
+            return True
         cut = data.usual[0] < data.bulk[0] or data.bulk[1] < data.usual[1]
-        cut = (cut or data.bounds.ndim > 1) and data.traits.least_at_data
-        if data.outliers or cut or not domain.space.monotone:
-            box = np.array(data.bulk)
-            self.bulk = replace(self.exact, parameters=box, clipped=True)
+        # A user's f need not be in the units of u, so bounds on u are no reason to clip it.
+        return (cut or data.bounds.ndim > 1) and data.traits.least_at_data
 
     @property
     def features(self) -> frozenset[str]:
@@ -77,7 +75,12 @@ class SeparableModel(Model):
 
     def objective(self, dtype: DTypeLike) -> Objective:
         """Return the problem for iterates of `dtype`."""
-        return replace(self.exact, **self.data.fields(dtype), bound=self.bound(dtype))
+        objective = self.data.objective(self.regulariser, self.bound(dtype), dtype)
+        objective.convexity = self.exact.convexity
+        objective.softness = self.exact.softness
+        objective.mass = self.exact.mass
+        objective.offset = self.exact.offset
+        return objective
 
     def admits(self, u: np.ndarray) -> bool:
         """Tell whether a finite first guess, in `units`, has a finite energy."""

@@ -39,6 +39,11 @@ class Units(NamedTuple):
         """Convert from the caller's units."""
         return values if self[:2] == (0, 1) else (values - self.offset) / self.scale
 
+    def inward_range(self, span: tuple[float, float]) -> tuple[float, float]:
+        """Convert two numbers from the caller's units."""
+        low, high = span
+        return float(low - self.offset) / self.scale, float(high - self.offset) / self.scale
+
     def outward(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Convert to the caller's units and precision."""
         if self[:2] != (0, 1):

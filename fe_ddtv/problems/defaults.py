@@ -4,16 +4,17 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..domain import Domain, GridDomain
+from ..domain import GridDomain
 from ..fidelities import L1, L2, Poisson, term_of
+from ..model import Problem
 from ..model.checks import checked_weight, checked_weights, finite_range
 from ..model.data import cell_weights
 from ..model.outliers import Range
 from ..parallel import Ranks
+from ..regularisers import Regulariser
 from ..result import Noise
 from .noise import white_noise
 from .phase import without_phase
@@ -23,32 +24,45 @@ from .weight import noise_on_grid, noise_on_mesh, weight_on_grid, weight_on_mesh
 
 
 def choose_weight(
-    domain: Domain, f: np.ndarray, weight: Any, tv: str, sigma: Any, masked: Any, data: Any
-) -> tuple[Noise | None, Any]:
+    problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None
+) -> tuple[Noise | None, float | np.ndarray]:
     """Return the noise that the solve is to follow, if any, and the weight."""
-    kind, blurred, missing = data.get("fidelity", L2), data.get("operator"), data.get("missing")
-    denoising = kind is L2 and blurred is missing is data.get("data_weight") is None
-    if is_automatic(weight, sigma, denoising, len(f)):
-        return _automatic(domain, f, tv == "isotropic", sigma, masked, data)
-    if weight is None and "data_domain" in data:
+    weight = problem.weight
+    has_data_weight = problem.missing is not None or problem.data_weight is not None
+    denoising = problem.fidelity is L2 and problem.operator is None and not has_data_weight
+    automatic = is_automatic(weight, sigma, denoising, len(problem.f))
+    if weight is not None and not automatic:
+        noise = sigma if isinstance(sigma, Noise) else None
+        return noise, checked_weights(problem.domain, weight, "weight")
+    if automatic:
+        return _automatic(problem, sigma, masked)
+    return None, _default(problem, masked)
+
+
+def _default(problem: Problem, masked: np.ndarray | None) -> float:
+    """Return the weight of a model that has no automatic one."""
+    if problem.data_domain is not None:
         raise ValueError("reconstruct has no default weight: give one")
-    if weight is not None:
-        return sigma, checked_weights(domain, weight, "weight")
-    if blurred is not None:
-        weight = {term_of(L1): 0.05, term_of(Poisson): 0.005}.get(term_of(kind), 0.002)
+    if "own regulariser" in problem.regulariser.features:
+        raise ValueError("a regulariser of your own has no default weight: give one")
+    fidelity = problem.fidelity
+    term = term_of(fidelity)
+    blurred = problem.operator is not None
+    if blurred:
+        weight = {term_of(L1): 0.05, term_of(Poisson): 0.005}.get(term, 0.002)
+    elif problem.missing is not None and fidelity is L2:
+        weight = 0.01
     else:
-        weight = 0.01 if missing is not None and kind is L2 else kind.default_weight
-    # L1 and Poisson grow with the data as the total variation does.
-    if term_of(kind).traits.quadratic and (
-        blurred is not None or kind.default_weight is L2.default_weight
-    ):
-        unknown = missing if masked is None else masked
-        c = cell_weights(domain, f, unknown, data.get("data_weight"))
-        weight *= robust_range(domain, f, c, data.get("paired", False))
-    return None, weight
+        weight = fidelity.default_weight
+    # L1 and Poisson grow with the data as the total variation does, so only L2 needs the range.
+    if term.traits.quadratic and (blurred or fidelity.default_weight is L2.default_weight):
+        unknown = problem.missing if masked is None else masked
+        c = cell_weights(problem.domain, problem.f, unknown, problem.data_weight)
+        weight *= robust_range(problem.domain, problem.f, c, problem.paired)
+    return weight
 
 
-def is_automatic(weight: Any, sigma: Any, denoising: bool, channels: int) -> bool:
+def is_automatic(weight: object, sigma: object, denoising: bool, channels: int) -> bool:
     """Tell whether the weight is to be chosen, or say why these arguments do not go together."""
     automatic = isinstance(weight, str) and weight == "auto"
     automatic |= weight is None and (denoising or sigma is not None)
@@ -64,11 +78,13 @@ def is_automatic(weight: Any, sigma: Any, denoising: bool, channels: int) -> boo
     return automatic
 
 
-def _given_noise(sigma: Any, span: Range, channels: int) -> Noise | None:
+def _given_noise(sigma: float | Noise | None, span: Range, channels: int) -> Noise | None:
     """Return the noise that is known without measuring: the caller's, or none in constant data."""
     width = span[1] - span[0]
-    if sigma is None or isinstance(sigma, Noise):
-        return sigma or (None if width else white_noise(np.zeros(channels)))
+    if isinstance(sigma, Noise):
+        return sigma
+    if sigma is None:
+        return None if width else white_noise(np.zeros(channels))
     if np.ndim(sigma):
         raise TypeError(f"sigma must be one number or a result's noise, not {sigma!r}")
     sigma = checked_weight(sigma, "sigma")
@@ -81,20 +97,31 @@ def _given_noise(sigma: Any, span: Range, channels: int) -> Noise | None:
 
 
 def _automatic(
-    domain: Domain, f: np.ndarray, isotropic: bool, sigma: Any, masked: Any, data: Any
+    problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None
 ) -> tuple[Noise, float]:
-    span, layout = (
-        finite_range(domain, f if masked is None else np.where(masked, 0, f)),
-        domain.layout,
-    )
+    """Return the noise in the data, and the weight that removes it best."""
+    domain = problem.domain
+    f = problem.f
+    regulariser = problem.regulariser
+    span = finite_range(domain, f if masked is None else np.where(masked, 0, f))
     if not isinstance(domain, GridDomain):
         noise = _given_noise(sigma, span, len(f)) or noise_on_mesh(domain, f)
         if span[0] == span[1]:
             return noise, 0.0
-        return noise, layout.max(weight_on_mesh(domain, f, isotropic, noise, data.get("mass")))
-    f = f if masked is None else np.where(masked, np.nan, f)
-    image = (domain.shape, domain.space.spacing, len(f), partial(picked, domain, f), span, layout)
-    return weight_from_samples(*image, isotropic, sigma, data.get("paired", False))
+        return noise, domain.layout.max(weight_on_mesh(domain, f, regulariser, noise, problem.mass))
+    if masked is not None:
+        f = np.where(masked, np.nan, f)
+    return weight_from_samples(
+        domain.shape,
+        domain.space.spacing,
+        len(f),
+        partial(picked, domain, f),
+        span,
+        domain.layout,
+        regulariser,
+        sigma,
+        problem.paired,
+    )
 
 
 def weight_from_samples(
@@ -104,8 +131,8 @@ def weight_from_samples(
     pick: Picker,
     span: Range,
     layout: Ranks,
-    isotropic: bool,
-    sigma: Any,
+    regulariser: Regulariser,
+    sigma: float | Noise | None,
     paired: bool = False,
 ) -> tuple[Noise, float]:
     """Return the noise and the automatic weight of an image with this range of values."""
@@ -121,4 +148,4 @@ def weight_from_samples(
         noise = replace(white_noise(level), spectra=spectra, margin=noise.margin)
     # Ranks whose libraries round differently must still solve one problem.
     noise = layout.gather(noise)[0]
-    return noise, layout.max(weight_on_grid(shape, spacing, pick, isotropic, noise, paired))
+    return noise, layout.max(weight_on_grid(shape, spacing, pick, regulariser, noise))

@@ -2,12 +2,14 @@
 
 import math
 import time
-from typing import Any, NamedTuple, Protocol
+from dataclasses import replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..domain import Domain
 from ..local.fista import nesterov_momentum
+from ..model import Problem
 from ..model.checks import extremes
 from ..parallel import Ranks
 from ..parallel.errors import require_same
@@ -17,7 +19,7 @@ from ..solver.listing import view
 from ..solver.loop import ask_callbacks
 from ..solver.output import require_writable, show
 from ..solver.solution import Solution
-from .proximal import gap_for, scaled
+from .proximal import gap_for
 from .restoration import separable_model
 
 # The default tolerance. The energy's relative error has been 0.1 to 1 times the residual.
@@ -85,8 +87,8 @@ class ProximalGradients:
     J, solver
         The misfit, and the solver of the proximal steps. Its options for stopping and monitoring
         apply to this loop.
-    arguments
-        Those of `separable_model`, but for f.
+    problem
+        The total variation and the bounds. Its f is replaced at each step.
 
     References
     ----------
@@ -97,10 +99,10 @@ class ProximalGradients:
     doi:10.1007/s10208-013-9150-3
     """
 
-    def __init__(self, J: Functional, solver: Solver, arguments: dict[str, Any]) -> None:
-        self.J, self.solver, self.arguments = J, solver, arguments
+    def __init__(self, J: Functional, solver: Solver, problem: Problem) -> None:
+        self.J, self.solver, self.problem = J, solver, problem
         self.domain, self.options, self.began = (
-            arguments["domain"],
+            problem.domain,
             solver.options,
             time.perf_counter(),
         )
@@ -156,7 +158,7 @@ class ProximalGradients:
     def _start(self, u: np.ndarray) -> Point:
         if not np.isfinite(extremes(self.domain, u)).all():
             raise ValueError("the first guess holds NaN or infinity")
-        model = separable_model(f=u, **self.arguments)
+        model = separable_model(replace(self.problem, f=u))
         self.weight, self.bounds = model.given_weight, model.data.given_bounds
         u = np.clip(u, *self.bounds)
         first = Point(u, self.domain.space.faces(), self._value(u, must=True), model.variation(u))
@@ -199,7 +201,8 @@ class ProximalGradients:
     def _proximal(self, y: Point, g: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
         """Return the proximal point of `g`, its dual field, its variation, and its absolute gap."""
         tau = self.tau
-        model, start = separable_model(f=g, **scaled(self.arguments, tau)), (y.u, tau * y.p)
+        model = separable_model(replace(self.problem, f=g).scaled(tau))
+        start = (y.u, tau * y.p)
         # A tenth of the energy of a move like the last keeps the momentum useful.
         rtol = min(gap_for(model, start, 0.05 * tau**2 * self.movement), 1e-3)
         solution = self.solver.quietly(model, *start, rtol=rtol, max_it=self.effort)

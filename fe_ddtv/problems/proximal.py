@@ -8,7 +8,7 @@ import numpy as np
 
 from ..fidelities import proximal_points
 from ..model import Model, SeparableModel
-from ..model.checks import checked_weight, is_field
+from ..model.checks import checked_weight
 from ..solver import Solver
 from ..solver.solution import Solution
 
@@ -109,14 +109,6 @@ def _primal_point(model: SeparableModel, u: np.ndarray, p: np.ndarray) -> np.nda
         u = np.clip(u, *model.data.bounds)
         model.domain.exchange(u)
     return u
-
-
-def scaled(arguments: dict[str, Any], tau: float) -> dict[str, Any]:
-    """Return the arguments of a model with its weight multiplied by `tau`."""
-    weights = {name: arguments[name] for name in ("weight", "group_weights") if name in arguments}
-    if not is_field(weights["weight"]):
-        weights["weight"] = checked_weight(weights["weight"])
-    return arguments | {name: tau * weight for name, weight in weights.items()}
 
 
 def gap_for(model: Model, start: Start, error: float) -> float:

@@ -1,4 +1,4 @@
-"""From a caller's arguments to a `Solver` and a `Model`, for arrays and Functions alike."""
+"""From a `Problem` to its `Model` and its `Solution`, for arrays and Functions alike."""
 
 from __future__ import annotations
 
@@ -10,15 +10,13 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ..domain import Domain, GridDomain
-from ..fidelities import L2, Fidelity
-from ..model import Model, SeparableModel
-from ..model.bounds import CellBounds, checked_bounds, rounded_inwards
-from ..model.checks import checked_weight, is_field
+from ..domain import GridDomain
+from ..model import Model, Problem, SeparableModel
+from ..model.bounds import CellBounds, is_unbounded, rounded_inwards
 from ..model.data import filled
-from ..model.storage import EXACT
 from ..parallel import collective
 from ..parallel.errors import require_same
+from ..result import Noise
 from ..solver import Solver
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
@@ -27,17 +25,23 @@ from .proximal import resumed, warm_start
 from .weight import strength_of
 
 if TYPE_CHECKING:
+    from mpi4py import MPI
+
     from ..model.inverse.model import InverseModel
-    from ..model.inverse.operators import Operator
 
 # These change nothing that another rank takes part in.
 _EACH_RANKS_OWN = ("threads", "monitor", "converged_reason")
 
 
 def common_solver(
-    comm: Any, parameters: Mapping[str, Any] | None, prefix: str | None, rtol: float | None = None
+    comm: MPI.Comm | None,
+    parameters: Mapping[str, Any] | None,
+    prefix: str | None,
+    rtol: float | None = None,
 ) -> Solver:
     """Return a `Solver` with the same options on every rank of `comm`, or raise on all."""
+    if comm is None:
+        return Solver(parameters, prefix, rtol)
     with collective(comm):
         solver = Solver(parameters, prefix, rtol)
     options = solver.options
@@ -48,123 +52,140 @@ def common_solver(
 
 def restore(
     solver: Solver,
-    domain: Domain,
-    f: np.ndarray,
-    weight: Any,
-    tv: str,
+    problem: Problem,
     *,
     start: np.ndarray | None = None,
     previous: Solution | None = None,
-    sigma: Any = None,
+    sigma: float | Noise | None = None,
     masked: np.ndarray | None = None,
-    **data: Any,
 ) -> Solution:
-    """Choose the weight if it is None or ``"auto"``, and solve.
+    """Choose the problem's weight if it is None or ``"auto"``, and solve.
 
     Parameters
     ----------
+    solver, problem
+        The options, and what to minimise.
     start, previous
         A first guess of u, and an earlier solution to start from without one.
     sigma
         The noise, as `denoise` takes it.
     masked
         The values that are no data. What the answer holds there means nothing.
-    solver, domain, f, weight, tv, **data
-        The rest is as for `restoration_model`.
     """
-    noise, chosen_weight = choose_weight(domain, f, weight, tv, sigma, masked, data)
-    arguments = data if masked is None else without(domain, f, masked, data)
-    arguments = {"domain": domain, "f": f, "weight": chosen_weight, "tv": tv} | arguments
-    strength, scales = None, None
+    noise, weight = choose_weight(problem, sigma, masked)
+    strength = None
+    scales = None
     if noise is not None:
-        strength = strength_of(domain, f, None if masked is None else ~masked, noise)
+        known = None if masked is None else ~masked
+        strength = strength_of(problem.domain, problem.f, known, noise)
+        del known
         if np.ptp(noise.scales):
-            scales = noise.scales.astype(f.dtype).reshape(-1, *[1] * (f.ndim - 1))
-            arguments |= _divided(arguments, scales)
-            arguments["storage"] = replace(data.get("storage", EXACT), scales=scales)
-    if strength is not None:
-        arguments["weight"] = chosen_weight * strength
-    model = restoration_model(**arguments)
+            scales = noise.scales.astype(problem.f.dtype).reshape(-1, *[1] * (problem.f.ndim - 1))
+    model = model_of(_posed(problem, weight, strength, scales, masked))
     if strength is not None and noise is not None and solver.objection(model):
-        more = {"sigma": replace(noise, exponent=0.0), "masked": masked, **data}
-        return restore(solver, domain, f, weight, tv, start=start, previous=previous, **more)
-    del arguments
-    u, p = (start, None) if start is not None else warm_start(model, previous, chosen_weight)
-    if data.get("operator") is not None:
+        # The method takes no weight that varies, so the noise is treated as even.
+        del model, strength
+        even = replace(noise, exponent=0.0)
+        return restore(solver, problem, start=start, previous=previous, sigma=even, masked=masked)
+
+    u, p = (start, None) if start is not None else warm_start(model, previous, weight)
+    if problem.operator is not None:
         inverse = cast("InverseModel", model)
         if previous is not None and p is not None:
             inverse.resume(previous.dual, p)
         solution = solver.solve(model, u, p)
         solution.dual = inverse.multipliers()
-    elif scales is None and previous is not None:
-        solution = resumed(solver, model, (u, p), previous.energy)
-    elif scales is None:
+    elif scales is not None:
+        u = None if u is None else u / scales
+        p = None if p is None else p / scales
         solution = solver.solve(model, u, p)
+        _multiply(solution, scales, problem)
+    elif previous is not None:
+        solution = resumed(solver, model, (u, p), previous.energy)
     else:
-        solution = solver.solve(model, *(x if x is None else x / scales for x in (u, p)))
-        bounds = data.get("bounds")
-        bounds = bounds if isinstance(bounds, CellBounds) else checked_bounds(bounds)
-        solution.u = np.clip(solution.u * scales, *rounded_inwards(bounds, f.dtype))
-        for name in ("p", "multipliers"):
-            field = getattr(solution, name)
-            setattr(solution, name, field and partial(_times, field, scales))
-    if not is_field(chosen_weight):
-        solution.weight = float(chosen_weight)
-    solution.noise, solution.strength = noise, strength
+        solution = solver.solve(model, u, p)
+    if not isinstance(weight, np.ndarray):
+        solution.weight = float(weight)
+    solution.noise = noise
+    solution.strength = strength
     return solution
 
 
-def _times(field: Callable[[], np.ndarray], scales: np.ndarray) -> np.ndarray:
-    """Pickled results refer to this."""
-    return field() * scales
+def _posed(
+    problem: Problem,
+    weight: float | np.ndarray,
+    strength: np.ndarray | None,
+    scales: np.ndarray | None,
+    masked: np.ndarray | None,
+) -> Problem:
+    """Return the problem that is solved: with the chosen weight, and following the noise."""
+    if strength is not None:
+        weight = weight * strength
+    if weight is not problem.weight:
+        problem = replace(problem, weight=weight)
+    if masked is not None:
+        problem = _without(problem, masked)
+    return problem if scales is None else _divided(problem, scales)
 
 
-def _divided(arguments: dict[str, Any], scales: np.ndarray) -> dict[str, Any]:
-    """Return the data and the bounds with each channel in a unit of its own."""
-    f, bounds = arguments["f"], arguments.get("bounds")
-    bounds = bounds if isinstance(bounds, CellBounds) else checked_bounds(bounds)
-    if np.isinf(bounds).all():
-        return {"f": f / scales}
-    return {"f": f / scales, "bounds": CellBounds(*(side / scales + 0 * f for side in bounds))}
-
-
-def without(domain: Domain, f: np.ndarray, masked: np.ndarray, data: dict[str, Any]) -> Any:
-    """Return the arguments of a model in which the `masked` values take no part.
+def _without(problem: Problem, masked: np.ndarray) -> Problem:
+    """Return a problem in which the `masked` values take no part.
 
     A cell without any value is cut off from its neighbours. Any other masked value is missing.
     """
-    missing, excluded = data.get("missing"), masked.all(axis=0)
-    if data.get("operator") is not None or domain.layout.max((masked != excluded).any()):
-        data = data | {"missing": masked if missing is None else np.logical_or(masked, missing)}
-    if data.get("operator") is not None:
-        return data
-    f = filled(domain, f, ~masked) if domain.layout.max(not masked.all()) else np.zeros_like(f)
-    np.copyto(f, np.clip(f, *checked_bounds(data.get("bounds"))), where=masked)
-    return data | {"f": f, "excluded": excluded}
+    domain = problem.domain
+    missing = masked if problem.missing is None else np.logical_or(masked, problem.missing)
+    if problem.operator is not None:
+        return replace(problem, missing=missing)
+    excluded = masked.all(axis=0)
+    if domain.layout.max((masked != excluded).any()):
+        problem = replace(problem, missing=missing)
+    if domain.layout.max(not masked.all()):
+        f = filled(domain, problem.f, ~masked)
+    else:
+        f = np.zeros_like(problem.f)
+    if not is_unbounded(problem.bounds):
+        np.copyto(f, np.clip(f, *problem.bounds), where=masked)
+    return replace(problem, f=f, excluded=excluded)
 
 
-def restoration_model(
-    domain: Domain,
-    f: np.ndarray,
-    weight: Any,
-    tv: str,
-    *,
-    operator: Operator | None = None,
-    fidelity: type[Fidelity] = L2,
-    **data: Any,
-) -> Model:
-    """Return a `SeparableModel`, or with an operator an `InverseModel`, of these arguments."""
-    if operator is None:
-        return separable_model(domain, f, weight, tv, fidelity=fidelity, **data)
-    if not isinstance(domain, GridDomain):
+def _divided(problem: Problem, scales: np.ndarray) -> Problem:
+    """Return the problem with each channel in a unit of its own."""
+    bounds = problem.bounds
+    if not np.isinf(bounds).all():
+        lower, upper = (np.broadcast_to(side / scales, problem.f.shape) for side in bounds)
+        bounds = CellBounds(lower, upper)
+    storage = replace(problem.storage, scales=scales)
+    return replace(problem, f=problem.f / scales, bounds=bounds, storage=storage)
+
+
+def _multiply(solution: Solution, scales: np.ndarray, problem: Problem) -> None:
+    """Turn the solution of the `_divided` problem into that of `problem`."""
+    u = solution.u * scales
+    solution.u = np.clip(u, *rounded_inwards(problem.bounds, problem.f.dtype), out=u)
+    solution.p = partial(_times, solution.p, scales)
+    if solution.multipliers is not None:
+        solution.multipliers = partial(_times, solution.multipliers, scales)
+
+
+def _times(field: Callable[[], np.ndarray], scales: np.ndarray) -> np.ndarray:
+    """Return a face field times the channels' scales. Pickled results refer to this function."""
+    return field() * scales
+
+
+def model_of(problem: Problem) -> Model:
+    """Return the `SeparableModel` of a problem, or if it has an operator the `InverseModel`."""
+    if problem.operator is None:
+        return separable_model(problem)
+    if not isinstance(problem.domain, GridDomain):
         raise ValueError(
             "deblurring needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
         )
-    if checked_weight(data.pop("smoothing", 0.0), "smoothing"):
+    if problem.regulariser.smoothing:
         raise ValueError("deblurring does not take a smoothing")
     from ..model.inverse.model import InverseModel
 
-    model = InverseModel(operator, domain, f, weight, tv, fidelity=fidelity, **data)
+    model = InverseModel(problem)
     if model.quadratic and model.blurred is not model.f:
         warnings.warn(
             "the data has isolated outliers, which L2 deblurring spreads over the image; use the "
@@ -174,10 +195,10 @@ def restoration_model(
     return model
 
 
-def separable_model(domain: Domain, *arguments: Any, **more: Any) -> SeparableModel:
-    """Return the `SeparableModel` of the kind that the domain needs."""
-    if domain.space.monotone:
-        return SeparableModel(domain, *arguments, **more)
+def separable_model(problem: Problem) -> SeparableModel:
+    """Return the `SeparableModel` of the kind that the problem's domain needs."""
+    if problem.domain.space.monotone:
+        return SeparableModel(problem)
     from ..model.nodal import NodalModel
 
-    return NodalModel(cast(Any, domain), *arguments, **more)
+    return NodalModel(problem)

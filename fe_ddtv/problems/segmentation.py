@@ -1,13 +1,14 @@
 """Convex Chan-Vese segmentation, with the means given or estimated by alternation."""
 
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..domain import Domain
 from ..fidelities import L1, ChanVese
-from ..model import Model
+from ..model import Model, Problem
 from ..model.checks import finite_range
 from ..model.data import cell_weights, filled
 from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
@@ -29,12 +30,8 @@ class Segmentation:
 
     Parameters
     ----------
-    domain
-        This rank's cells, with one channel.
-    f
-        The image, a cell field with any number of channels.
-    weight, tv, missing, data_weight, **more
-        As for `separable_model`. The weight may be None for the default.
+    problem
+        Its domain has one channel, and its f any number. Its weight may be None for the default.
 
     References
     ----------
@@ -42,23 +39,16 @@ class Segmentation:
     segmentation and denoising models.
     """
 
-    def __init__(
-        self,
-        domain: Domain,
-        f: np.ndarray,
-        weight: Any,
-        tv: str,
-        missing: np.ndarray | None = None,
-        data_weight: Any = None,
-        **more: Any,
-    ) -> None:
-        self.more = more
-        self.domain, self.weight, self.tv, self.dtype = domain, weight, tv, f.dtype
-        c = cell_weights(domain, f, missing, data_weight)
+    def __init__(self, problem: Problem) -> None:
+        self.domain = domain = problem.domain
+        f = problem.f
+        c = cell_weights(domain, f, problem.missing, problem.data_weight)
         self.f = (f if c is None else filled(domain, f, c)).astype(np.float64, copy=False)
-        if weight is None:
-            self.weight = ChanVese.default_weight * robust_range(domain, self.f, c) ** 2
         self.c = np.ones((1,) * f.ndim) if c is None else c
+        weight = problem.weight
+        if weight is None:
+            weight = ChanVese.default_weight * robust_range(domain, self.f, c) ** 2
+        self.problem = replace(problem, weight=weight, fidelity=L1, missing=None)
         span = finite_range(domain, self.f, masked=c is not None)
         limits = fences(bulk_of(sorted_sample(domain, self.f, c), span), span)
         # The means are estimated from this, or one hot pixel would be a phase.
@@ -78,18 +68,14 @@ class Segmentation:
         advantage = self.advantage(self.f, means)
         nearer = np.where(advantage > 0, means[1], means[0])
         lesser = (self.c * (self.f - nearer) ** 2).sum(0, keepdims=True)
-        least, preference = self.domain.volume * self.domain.means(lesser).item(), np.abs(advantage)
-        return separable_model(
-            self.domain,
-            (advantage > 0).astype(self.dtype),
-            self.weight,
-            self.tv,
-            fidelity=L1,
-            # If no cell has a preference, any constant is a minimiser.
-            data_weight=preference if self.domain.layout.max(preference.any()) else None,
-            constant=least,
-            **self.more,
-        )
+        constant = self.domain.volume * self.domain.means(lesser).item()
+        del nearer, lesser
+        cheaper = (advantage > 0).astype(self.problem.f.dtype)
+        preference = np.abs(advantage, out=advantage)
+        # If no cell has a preference, any constant is a minimiser.
+        data_weight = preference if self.domain.layout.max(preference.any()) else None
+        problem = replace(self.problem, f=cheaper, data_weight=data_weight, constant=constant)
+        return separable_model(problem)
 
     def phase_means(self, mask: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """Return the means of f outside and inside `mask`; an empty phase keeps its `previous`."""
@@ -102,7 +88,8 @@ class Segmentation:
 
     def first_means(self) -> np.ndarray:
         """Split the channel that varies most at its mean, and improve on that as k-means does."""
-        f, everywhere = self.winsorised, np.ones(self.domain.space.cell_shape, bool)
+        f = self.winsorised
+        everywhere = np.ones(self.domain.space.cell_shape, bool)
         mean = self.phase_means(everywhere, np.zeros((2, *self.domain.means(f).shape)))[1]
         channel = self.domain.means(self.c * (f - mean) ** 2).argmax()
         means = self.phase_means((f > mean)[[channel]], np.array([mean, mean]))
@@ -111,7 +98,12 @@ class Segmentation:
         return means
 
     def solve(
-        self, solver: Solver, means: Any, u: np.ndarray | None, vector: bool, p: Any = None
+        self,
+        solver: Solver,
+        means: Sequence[ArrayLike] | np.ndarray | None,
+        u: np.ndarray | None,
+        vector: bool,
+        p: np.ndarray | None = None,
     ) -> Solution:
         """Return a `Solver`'s solution with `means`, which are numbers unless f is a `vector`."""
         if means is None:
@@ -122,7 +114,7 @@ class Segmentation:
         solution.means = tuple(mean.ravel() if vector else mean.item() for mean in means)
         return solution
 
-    def _checked(self, given: Any) -> np.ndarray:
+    def _checked(self, given: Sequence[ArrayLike] | np.ndarray) -> np.ndarray:
         channels = len(self.f)
         try:
             zero, one = (np.broadcast_to(np.array(mean, float), channels) for mean in given)
@@ -133,7 +125,9 @@ class Segmentation:
             raise ValueError(f"means must be finite and different, but are {given!r}")
         return np.array([zero, one]).reshape(2, channels, *[1] * (self.f.ndim - 1))
 
-    def _alternate(self, solver: Solver, u: Any, p: Any) -> tuple[Solution, np.ndarray]:
+    def _alternate(
+        self, solver: Solver, u: np.ndarray | None, p: np.ndarray | None
+    ) -> tuple[Solution, np.ndarray]:
         """Alternate solves with new means. The solves share ``ddtv_max_it``."""
         options = solver.options
         max_it = options["max_it"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..domain import GridDomain, Objective
 from ..domain.grid.decomposition import Box, extent, intersection, relative
-from ..model import SeparableModel
+from ..model import Problem, SeparableModel
 from ..model.bounds import CellBounds, rounded_inwards
 from ..model.outliers import Range
 from ..model.storage import Quantiser, Storage
@@ -179,17 +179,17 @@ class Patch:
             # A frozen face leaves the others of its cell the rest of the ball.
             rest = np.sqrt(np.maximum((1 - 1e-14) * bound**2 - used, 0))
             bound = np.where(used > 0, rest, bound)
-        weights = {"weight": bound}
-        if np.ndim(bound):
-            weights = {"weight": np.full_like(g[:1], s.weight), "group_weights": bound}
-        return SeparableModel(
+        varies = np.ndim(bound) > 0
+        problem = Problem(
             place.domain,
             g,
-            tv=s.tv,
+            np.full_like(g[:1], s.weight) if varies else bound,
+            self.regulariser,
             missing=missing,
             bounds=self._cell_bounds(g.shape) or s.bounds,
-            **weights,
+            group_weights=bound if varies else None,
         )
+        return SeparableModel(problem)
 
     def take(self, state: np.ndarray, u: np.ndarray, p: np.ndarray, dtype: Any) -> np.ndarray:
         """Put a local solution into `state`, and return what an output of `dtype` gets."""

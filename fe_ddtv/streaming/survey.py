@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..domain import GridDomain
 from ..domain.grid.decomposition import Box
+from ..model import Problem
 from ..model.bounds import within
 from ..model.checks import require_finite
 from ..model.outliers import Range, bulk_of, fences
 from ..parallel import collective
 from ..problems.restoration import restore
 from ..problems.sampling import tiles
+from ..regularisers import regulariser_of
 from ..result import Noise
 from ..solver import Solver
 from .patch import Statement
@@ -130,9 +131,10 @@ class Survey:
         domain = GridDomain(self.shape, None, self.spacing, len(f))
         solver = Solver({"ddtv_threads": 1} if layout.comm else {}, None)
         solver.warns, masked = False, self._empty.any(axis=0) & np.ones(f.shape, bool)
-        more: dict[str, Any] = {"sigma": s.noise, "bounds": s.bounds}
-        more["masked"] = masked if masked.any() else None
-        p = restore(solver, domain, f, s.weight, s.tv, **more).p() / s.scales
+        problem = Problem(domain, f, s.weight, regulariser_of(s.tv), bounds=s.bounds)
+        solution = restore(solver, problem, sigma=s.noise, masked=masked if masked.any() else None)
+        p = solution.p() / s.scales
+        del problem, solution
         del self._means, self._empty
         with collective(layout.comm):
             for block in tiling.blocks()[layout.rank :: layout.size]:

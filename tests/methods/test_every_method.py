@@ -11,8 +11,9 @@ from fe_ddtv.domain import GridDomain
 from fe_ddtv.methods import METHODS, method_class
 from fe_ddtv.methods.constraint_decomposition import ConstraintDecomposition
 from fe_ddtv.methods.schwarz import Schwarz
-from fe_ddtv.model import SeparableModel
+from fe_ddtv.model import Problem, SeparableModel
 from fe_ddtv.options import Options
+from fe_ddtv.regularisers import regulariser_of
 
 # Shape, subdomains and spacing.
 GRIDS = {"2d": ((19, 14), (3, 2), (1.0, 0.7)), "3d": ((7, 6, 8), (2, 2, 2), (1.3, 1.0, 0.8))}
@@ -28,7 +29,8 @@ def variants(name):
 
 
 def accepts(options, tv, smoothing):
-    model = SeparableModel(GridDomain((8, 8)), picture((1, 8, 8)), 0.1, tv, smoothing=smoothing)
+    regulariser = regulariser_of(tv, smoothing)
+    model = SeparableModel(Problem(GridDomain((8, 8)), picture((1, 8, 8)), 0.1, regulariser))
     return not method_class(options["type"]).objection(model, Options({"ddtv": options}))
 
 

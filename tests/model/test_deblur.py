@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import ndimage, sparse
@@ -6,6 +8,7 @@ from support.grids import differences, minimum, picture
 
 import fe_ddtv
 from fe_ddtv.domain import GridDomain
+from fe_ddtv.model import Problem
 from fe_ddtv.model.inverse.kernel import operator_of
 from fe_ddtv.model.inverse.model import InverseModel
 from fe_ddtv.model.inverse.repair import Dual, flux_of
@@ -216,7 +219,8 @@ def test_flux_of_inverts_the_divergence(shape, comm):
 def test_any_dual_point_is_made_feasible(fidelity, steps):
     domain, rng, c = GridDomain(SHAPE), np.random.default_rng(0), (UNEVEN * (UNEVEN > 0.8))[None]
     A, f = operator_of(SKEW, "zero"), blurred(SHAPE, SKEW)[None]
-    model = InverseModel(A, domain, f, 5.0, fidelity=fidelity, data_weight=c, bounds=(0, None))
+    problem = Problem(domain, f, 5.0, fidelity=fidelity, data_weight=c, operator=A)
+    model = InverseModel(replace(problem, bounds=(0, np.inf)))
     guess = Dual(c * rng.normal(size=f.shape), -rng.random(f.shape), rng.normal(size=(2, *f.shape)))
     q, s, p = model.constraint.feasible(model.constraint.repaired(guess, [0.5] * steps))
     divergence = -sum(d.T @ part.ravel() for d, part in zip(differences(SHAPE), p, strict=True))

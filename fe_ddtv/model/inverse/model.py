@@ -1,6 +1,7 @@
 """A model whose fidelity compares A u with the data: deblurring and its kin."""
 
 import math
+from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any, cast
 
@@ -8,18 +9,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ...domain import Domain, GridDomain, Objective
-from ...fidelities import L2, Fidelity, term_of
+from ...fidelities import term_of
 from ...fidelities.term import BuiltInTerm
 from ...parallel.petsc import event
-from ...regularisers import Regulariser
-from ..bounds import CellBounds, checked_bounds, rounded_inwards
+from ..bounds import UNBOUNDED, CellBounds, checked_bounds, rounded_inwards
 from ..certificate import Certificate
-from ..checks import extremes, is_field
+from ..checks import extremes
 from ..model import Model
-from ..outliers import without_dots
+from ..outliers import Range, without_dots
+from ..problem import Problem
 from ..separable import SeparableModel
 from ..units import rounded
-from .operators import Operator
 from .repair import Dual, DualConstraint
 from .terms import ComplexDistances, DataSpaceTerm, ratio
 
@@ -32,12 +32,8 @@ class InverseModel(Model):
 
     Parameters
     ----------
-    operator
-        A.
-    domain, f, weight, tv, fidelity, bounds, **more
-        As for `Model`.
-    paired_data
-        Whether the data is complex, if that may differ from u.
+    problem
+        A problem with an operator, on a grid.
 
     Attributes
     ----------
@@ -61,70 +57,95 @@ class InverseModel(Model):
 
     domain: GridDomain
 
-    def __init__(
-        self,
-        operator: Operator,
-        domain: GridDomain,
-        f: np.ndarray,
-        weight: Any,
-        tv: str | Regulariser = "anisotropic",
-        *,
-        fidelity: type[Fidelity] = L2,
-        bounds: Any = None,
-        paired_data: bool | None = None,
-        **more: Any,
-    ) -> None:
-        phi = term_of(fidelity)
+    def __init__(self, problem: Problem) -> None:
+        phi = term_of(problem.fidelity)
         if not isinstance(phi, BuiltInTerm):
-            raise ValueError(f"an operator takes L2, L1 or Poisson, not {fidelity.__name__}")
-        if isinstance(bounds, CellBounds):
+            name = problem.fidelity.__name__
+            raise ValueError(f"an operator takes L2, L1 or Poisson, not {name}")
+        if isinstance(problem.bounds, CellBounds):
             raise ValueError("an operator takes two numbers as bounds")
-        super().__init__(domain, f, weight, tv, fidelity=fidelity, **more)
-        self._variation = {
-            "tv": tv,
-            "paired": self.paired,
-            "group_weights": more.get("group_weights"),
-        }
-        self._cell_weight = weight if is_field(weight) else self.given_weight
-        inner = self.regulariser.on_groups(domain.space, np.ones(domain.space.shape)) > 0
-        if domain.layout.max(np.any((self.weight <= 0) & inner)):
+        # The bounds are on u, and say nothing of A u.
+        super().__init__(replace(problem, bounds=UNBOUNDED))
+        self._given = problem
+        self.quadratic = self.data.quadratic
+        self._require_positive_weight()
+        paired_data = problem.paired if problem.data_domain is None else problem.paired_data
+        ones = self._take_operator(problem, paired_data)
+        self._take_data(phi, ones, paired_data)
+        self._take_bounds(problem.bounds, ones)
+        self._measure_gain(ones)
+        space = self.domain.space
+        s = space.cells() if np.isfinite(self.limits).any() else None
+        self.dual = Dual(self._cells.space.cells(), s, space.faces())
+        self._checked = (self.dual, self.dual)
+
+    @property
+    def _cells(self) -> GridDomain:
+        """The cells of the data."""
+        return cast(GridDomain, self.data.domain)
+
+    def _require_positive_weight(self) -> None:
+        space = self.domain.space
+        inner = self.regulariser.on_groups(space, np.ones(space.shape)) > 0
+        if self.domain.layout.max(np.any((self.weight <= 0) & inner)):
             raise ValueError("an operator needs a positive weight everywhere, or it is ill-posed")
-        data, units, space = self.data, self.units, domain.space
-        cells = cast(GridDomain, data.domain)
-        paired = self.paired if paired_data is None else paired_data
-        self.A = A = operator.on(domain, cells, (self.paired, paired))
-        self.quadratic, self.gram = data.quadratic, A.gram()
+
+    def _take_operator(self, problem: Problem, paired_data: bool) -> np.ndarray:
+        """Lay the operator out on the ranks, and return its image of the constant 1."""
+        assert problem.operator is not None
+        cells = self._cells
+        self.A = problem.operator.on(self.domain, cells, (self.paired, paired_data))
+        self.gram = self.A.gram()
         if not cells.layout.max(np.max(self.gram)) > 0:
             raise ValueError("the operator is zero")
-        ones, c = A(space.cells(values=1.0)), 1.0 if data.c is None else data.c
+        ones = self.A(self.domain.space.cells(values=1.0))
         cells.exchange(ones)
-        target = self.f + units.offset / units.scale * (1 - ones) if units.offset else self.f
+        return ones
+
+    def _take_data(self, phi: BuiltInTerm, ones: np.ndarray, paired_data: bool) -> None:
+        """Set what A u is compared with, and how. `ones` is A 1."""
+        data = self.data
+        target = self.f
+        if self.units.offset:
+            target = self.f + self.units.offset / self.units.scale * (1 - ones)
         self.target = target
-        kind = ComplexDistances if paired and phi.traits.polyhedral else DataSpaceTerm
+        c = 1.0 if data.c is None else data.c
+        kind = ComplexDistances if paired_data and phi.traits.polyhedral else DataSpaceTerm
         self.term = cache(lambda dtype: kind(phi, target.astype(dtype, copy=False), c))
-        self.constraint = DualConstraint(self, A, self.gram, self.term)
-        self.blurred = without_dots(cells, self.f, data.usual) if data.outliers else self.f
+        self.constraint = DualConstraint(self, self.A, self.gram, self.term)
+        self.blurred = without_dots(self._cells, self.f, data.usual) if data.outliers else self.f
+
+    def _take_bounds(self, bounds: Range, ones: np.ndarray) -> None:
+        """Set the bounds on u. With counts the lower one is at least 0."""
         ends = checked_bounds(bounds)
-        if phi.traits.nonnegative:
+        if self.data.traits.nonnegative:
             ends = checked_bounds((max(ends[0], 0.0), ends[1]))
-            if cells.layout.max(np.any((ones <= 0) & (c * self.f > 0))):
-                raise ValueError("the Poisson fidelity needs A 1 > 0 wherever there are counts")
-            if cells.layout.max(np.any((ones < -1e-9 * ones.max()) & (c > 0))):
-                raise ValueError(
-                    "the operator's negative entries make A 1 negative, which the Poisson "
-                    "fidelity does not allow"
-                )
+            self._require_bright(ones)
         self._limits = rounded_inwards(ends, self.dtype)
-        self.limits: list[float] = units.inward(np.array(ends)).tolist()
+        self.limits = list(self.units.inward_range(ends))
+
+    def _require_bright(self, ones: np.ndarray) -> None:
+        """Refuse an operator under which no positive constant has a finite Poisson energy."""
+        layout = self._cells.layout
+        c = 1.0 if self.data.c is None else self.data.c
+        if layout.max(np.any((ones <= 0) & (c * self.f > 0))):
+            raise ValueError("the Poisson fidelity needs A 1 > 0 wherever there are counts")
+        if layout.max(np.any((ones < -1e-9 * ones.max()) & (c > 0))):
+            raise ValueError(
+                "the operator's negative entries make A 1 negative, which the Poisson "
+                "fidelity does not allow"
+            )
+
+    def _measure_gain(self, ones: np.ndarray) -> None:
+        """Find whether A u is an image like u, and how much larger than u it is."""
+        cells = self._cells
         self.constants = self.constraint.constants
-        self.like_data = cells is domain and not (self.constants.some_weak or A.mixes)
-        self._mean_one, squares = (cells.means(x).mean().item() for x in (ones, ones**2))
+        self.like_data = cells is self.domain and not (self.constants.some_weak or self.A.mixes)
+        self._mean_one = cells.means(ones).mean().item()
+        squares = cells.means(ones**2).mean().item()
         size = squares if self.like_data else cells.means(self.gram + 0 * ones).mean()
-        self.gain, self._factor = rounded(math.sqrt(size)), self._mean_one / (squares or 1.0)
-        self.dual = Dual(
-            cells.space.cells(), space.cells() if np.isfinite(ends).any() else None, space.faces()
-        )
-        self._checked = self.dual, self.dual
+        self.gain = rounded(math.sqrt(size))
+        self._factor = self._mean_one / (squares or 1.0)
 
     @property
     def features(self) -> frozenset[str]:
@@ -133,10 +154,16 @@ class InverseModel(Model):
 
     def denoising(self, g: np.ndarray, tau: float = 1.0) -> SeparableModel:
         """Return the ROF model whose minimiser is the proximal point of tau weight TV at `g`."""
-        factor, more = tau / self.units.dual, dict[str, Any](self._variation)
-        if more["group_weights"] is not None:
-            more["group_weights"] = factor * more["group_weights"]
-        return SeparableModel(self.domain, g, factor * self._cell_weight, **more)
+        given = self._given
+        rof = Problem(
+            self.domain,
+            g,
+            given.weight,
+            given.regulariser,
+            group_weights=given.group_weights,
+            paired=self.paired,
+        )
+        return SeparableModel(rof.scaled(tau / self.units.dual))
 
     def objective(self, dtype: DTypeLike) -> Objective:
         """Return an ROF problem with this model's total variation, and data yet to be set."""
@@ -316,6 +343,6 @@ class InverseModel(Model):
         return extremes(self.data.domain, 4e-15 * size - np.abs(z - term.f) * (term.c > 0))[0] >= 0
 
 
-def _per_cell(domain: Any, term: np.ndarray) -> np.ndarray:
+def _per_cell(domain: Domain, term: np.ndarray) -> np.ndarray:
     """Add up each cell's channels and its forward faces."""
     return term.reshape(-1, *domain.space.shape).sum(axis=0)
