@@ -39,11 +39,14 @@ def flat_means(
 
     Threads label a piece each, and the regions that meet between pieces are then merged.
     """
-    space, team, pieces = domain.space, domain.team, _pieces(domain)
+    space = domain.space
+    team = domain.team
+    pieces = _pieces(domain)
     out = aligned_empty(u.shape, u.dtype)
     wide = domain.size * len(u) >= 2**31 and u.itemsize < 8
     labels = np.empty(u.shape, np.int64) if wide else out.view(f"i{u.itemsize}")
-    values, flat = u.reshape(len(u), -1), labels.reshape(len(u), -1)
+    values = u.reshape(len(u), -1)
+    flat = labels.reshape(len(u), -1)
 
     def links(k: int) -> tuple[np.ndarray, np.ndarray]:
         """Return the regions that join at a piece's exits, and the values that do at the rank's."""
@@ -53,7 +56,8 @@ def flat_means(
         near = np.abs(values[:, here] - values[:, there]) < u.dtype.type(ripple)
         channels, found = np.nonzero((np.abs(flux) < radii) & near)
         ends = np.stack([here[found], there[found]]) + channels * values.shape[1]
-        there, outward = there[found], ends[:, :0]
+        there = there[found]
+        outward = ends[:, :0]
         if domain.layout.comm is not None:
             places = zip(domain.owned, np.unravel_index(there, u.shape[1:]), strict=True)
             inner = np.all([(side.start <= i) & (i < side.stop) for side, i in places], 0)
@@ -65,14 +69,16 @@ def flat_means(
 
     def translate(table: np.ndarray, target: np.ndarray) -> None:
         def piece(k: int) -> None:
-            part, cells = table[firsts[k] : firsts[k + 1]], pieces[k][0]
+            part = table[firsts[k] : firsts[k + 1]]
+            cells = pieces[k][0]
             for source, result in zip(labels[:, cells], target[:, cells], strict=True):
                 look_up(part, len(part), source, result, source.size)
 
         team.map(piece, range(len(pieces)))
 
     sums = team.map(lambda piece: space.label(bound, u, p, ripple, piece, labels), pieces)
-    firsts, totals = np.array([0, *accumulate(map(len, sums))]), np.concatenate(sums)
+    firsts = np.array([0, *accumulate(map(len, sums))])
+    totals = np.concatenate(sums)
     del sums
     starts = np.array([piece[0].start for piece in pieces]) * prod(u.shape[2:])
     pairs, outward = map(np.hstack, zip(*map(links, range(len(pieces))), strict=True))
@@ -107,7 +113,8 @@ def _without_repeats(pairs: np.ndarray) -> np.ndarray:
 
 def _merged(pairs: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Join two rows of nodes. Return each node's component, and each one's sum of `totals`."""
-    components, pairs = np.empty(len(totals), np.int64), np.ascontiguousarray(pairs, np.int64)
+    components = np.empty(len(totals), np.int64)
+    pairs = np.ascontiguousarray(pairs, np.int64)
     totals = np.ascontiguousarray(totals)
     return components, totals[: merge(pairs, pairs.shape[1], components, totals, len(totals))]
 
@@ -119,7 +126,8 @@ def _add_across_ranks(domain: Domain, pairs: np.ndarray, totals: np.ndarray, fir
     """
     links = np.hstack(domain.layout.gather(_without_repeats(pairs)))
     shared, links = np.unique(links, return_inverse=True)
-    here, sums = (first <= shared) & (shared < first + len(totals)), np.zeros((len(shared), 2))
+    here = (first <= shared) & (shared < first + len(totals))
+    sums = np.zeros((len(shared), 2))
     sums[here] = totals[shared[here] - first]
     merged, sums = _merged(links.reshape(2, -1), domain.layout.sum(sums))
     totals[shared[here] - first] = sums[merged[here]]

@@ -83,9 +83,11 @@ class JumpOperator:
         caller's to destroy.
         """
         PETSc = petsc("the jump operator as a Mat")
-        interface, layout = self.interface, self.interface.layout
+        interface = self.interface
+        layout = self.interface.layout
         shapes = [subdomain.space.face_shape for subdomain in self.subdomains]
-        channels, sizes = shapes[0][1], [prod(shape) for shape in shapes]
+        channels = shapes[0][1]
+        sizes = [prod(shape) for shape in shapes]
         local = np.array([interface.owned.sum() * channels, sum(sizes)])
         before = layout.comm.scan(local) - local if layout.comm else 0 * local
         rows = np.zeros((len(interface.owned), channels))

@@ -13,8 +13,10 @@ from numpy.typing import DTypeLike
 from ..parallel import ThreadPool
 from ..parallel.threads import even_parts
 
-_LINE, _HUGE_PAGE = 64, 2**21
-_STAGGER, _ALIASING = 205 * _LINE, 2**28
+_LINE = 64
+_HUGE_PAGE = 2**21
+_STAGGER = 205 * _LINE
+_ALIASING = 2**28
 _turn = count()
 
 
@@ -41,7 +43,9 @@ def padded(p: np.ndarray) -> Iterator[int]:
     components for 8192² or 512³ cells do, and a sweep then takes four times as long. They move
     into the spare room of `aligned_empty`, so this takes no memory.
     """
-    size, first, room = p[0].nbytes, p.ctypes.data, p.base
+    size = p[0].nbytes
+    first = p.ctypes.data
+    room = p.base
     gap = 4 * _STAGGER + 2048
     end = room.ctypes.data + room.nbytes if isinstance(room, np.ndarray) else 0
     if size % _ALIASING or first + len(p) * (size + gap) > end:
@@ -72,7 +76,8 @@ def fill(field: np.ndarray, values: Any, team: ThreadPool | None) -> None:
     if team is None or team.size == 1 or field.nbytes < _HUGE_PAGE or not whole:
         field[...] = values
         return
-    target, source = field.reshape(-1), values.reshape(-1)
+    target = field.reshape(-1)
+    source = values.reshape(-1)
 
     def copy(ends: tuple[int, int]) -> None:
         target[slice(*ends)] = source[slice(*ends)] if values.ndim else values

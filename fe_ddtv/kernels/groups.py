@@ -9,13 +9,13 @@ import numpy as np
 
 from .generator import Symbolic, Value, Variable, loop
 
-# Up to this many channels are unrolled, so that their entries stay in registers.
-_UNROLLED = 4
+#: Up to this many channels are unrolled, so that their entries stay in registers.
+UNROLLED = 4
 
 
 def channel_range(start: int, stop: int) -> Iterable[int]:
     """Loop over the channels of a group, whose number is known."""
-    return range(start, stop) if stop <= _UNROLLED else loop(start, stop)
+    return range(start, stop) if stop <= UNROLLED else loop(start, stop)
 
 
 class Group(Symbolic):

@@ -13,7 +13,19 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .generator import Fixed, Lanes, Value, Variable, converted, fma, lanes, leave_if, loop, repeat, when
+from .generator import (
+    Fixed,
+    Lanes,
+    Value,
+    Variable,
+    converted,
+    fma,
+    lanes,
+    leave_if,
+    loop,
+    repeat,
+    when,
+)
 from .sites import Site
 
 T = TypeVar("T")
@@ -201,10 +213,11 @@ class Row:
         elif len(grid.scales) > 2:
             self.neighbours.append(Neighbours.of(line, grid.lines, grid.columns))
 
-    def faces(self, start: int, stop: int, dtype: np.dtype) -> Iterator[GridSite]:
-        """Loop over the forward faces of some columns."""
+    def faces(self, start: int, stop: int, dtype: np.dtype, vectors: int = 1) -> Iterator[GridSite]:
+        """Loop over the forward faces of some columns, so many `vectors` at a time."""
         # Only the masked rest then needs to know about the boundary.
-        for columns in lanes(start, stop, dtype, reserve=np.where(stop >= self.grid.columns, 1, 0)):
+        reserve = np.where(stop >= self.grid.columns, 1, 0)
+        for columns in lanes(start, stop, dtype, reserve, vectors):
             yield self._site(columns, dtype, None)
 
     def cells(

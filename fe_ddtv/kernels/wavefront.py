@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .generator import loop, when
+from .groups import UNROLLED
 from .rows import Block, Free, Geometry, GridSite
 from .tasks import shared_tasks
 
@@ -71,10 +72,12 @@ class Visit(NamedTuple):
 
     def faces(self, dtype: np.dtype, stride: int) -> Iterator[tuple[GridSite, int]]:
         """Loop over the sites of the dual step, and over every `stride`-th channel."""
+        # A group of many channels reads from as many places, so it takes more from each.
+        vectors = 1 if stride <= UNROLLED else 4
         with when(self.dual):
             for channel in loop(0, self.grid.channels, stride):
                 for row, start, stop in self.block.stretches(self.grid):
-                    for site in row.faces(start, stop, dtype):
+                    for site in row.faces(start, stop, dtype, vectors):
                         yield site, channel
 
     def cells(self, dtype: np.dtype, free: Free) -> Iterator[tuple[GridSite, int]]:

@@ -60,7 +60,9 @@ class LocalSolver(ABC):
     def __init__(
         self, problem: LocalProblem, options: Options, domain: Domain | None = None
     ) -> None:
-        self.problem, self.options, self.domain = problem, options, domain
+        self.problem = problem
+        self.options = options
+        self.domain = domain
         self.layout = domain.layout if domain else Ranks()
         self.owned = domain.owned if domain else None
         self.setup()
@@ -171,14 +173,17 @@ class Pace:
         layout: Ranks,
     ) -> int:
         """Step `solvers` together until their gaps, on all ranks, sum to at most `tolerance`."""
-        problems, least = [solver.problem for solver in solvers], kind.fewest_steps
+        problems = [solver.problem for solver in solvers]
+        least = kind.fewest_steps
         if proximal := next((p.space.norm2 / p.mu for p in problems if p.mu), 0):
             # The rate is then linear, with about this root of the condition number per digit.
             least += min(max(round(math.sqrt(proximal) / 8), 6), 32) - Iteration.fewest_steps
         self.batch = max(self.batch, least)
         for solver in solvers:
             solver.begin(tolerance, self.batch)
-        done, steps, previous = 0, self.batch if tolerance else max_it, math.inf
+        done = 0
+        steps = self.batch if tolerance else max_it
+        previous = math.inf
         while done < max_it:
             steps = min(steps, max_it - done)
             for solver in solvers:
@@ -194,7 +199,8 @@ class Pace:
             # Half as many steps again without progress: rounding errors are all that is left.
             if error <= tolerance or (error > 0.95 * previous and done > 100):
                 break
-            steps, previous = max(done // 2, 4), error
+            steps = max(done // 2, 4)
+            previous = error
         self.batch = done * 2 // 3 if error < tolerance / 2 else done
         # A check costs nearly as much as a batch this short, so after a pass some go unchecked.
         if done <= 8 and error <= tolerance:

@@ -34,7 +34,8 @@ class ChambollePock(Iteration):
     citation = "ChambollePock2011"
     handles = Iteration.handles | {"fidelity", "general mesh", "elements", "smoothing"}
     handles |= {"moduli", "four axes", "own regulariser"}
-    first_tau, tau = 1.0, 0.0
+    first_tau = 1.0
+    tau = 0.0
 
     def setup(self) -> None:
         """Allocate the extrapolated iterate."""
@@ -73,7 +74,8 @@ class ChambollePock(Iteration):
 
     def schedule(self, steps: int) -> np.ndarray:
         """Return (sigma, tau, theta, mu) for each of the next `steps` steps."""
-        mu, norm2 = self.problem.mu, self.problem.space.norm2
+        mu = self.problem.mu
+        norm2 = self.problem.space.norm2
         if mu:
             modulus = (1 if self.convexity else 0.5) / self.problem.softness
             gamma = mu * modulus / (2 * norm2) * (sqrt(1 + 4 * norm2 / (mu * modulus)) - 1)
@@ -121,7 +123,8 @@ class Relaxed(ChambollePock):
 
     def advance_together(self, steps: int) -> None:
         """Take `steps` steps on the whole domain, as one call however many exchanges it takes."""
-        self._done, self._steps = 0, steps
+        self._done = 0
+        self._steps = steps
         super().advance_together(steps)
 
     def schedule(self, steps: int) -> np.ndarray:
@@ -130,8 +133,10 @@ class Relaxed(ChambollePock):
         if self.rho == 1:
             return rows
         if self._done == self._steps:
-            self._done, self._steps = 0, steps
+            self._done = 0
+            self._steps = steps
         counts = self._done + np.arange(steps + 1)
         rho = np.where((counts > 0) & (counts < self._steps - 1), self.rho, 1.0)
-        rows[:, 2], self._done = 1, self._done + steps
+        rows[:, 2] = 1
+        self._done = self._done + steps
         return np.column_stack([rows, rho[:-1], rho[1:]])

@@ -41,8 +41,10 @@ class Fista(Iteration):
 
     def setup(self) -> None:
         """Allocate the extrapolated iterate q and its primal point."""
-        space, dtype = self.problem.space, self.problem.p.dtype
-        self.q, self.ubar = space.faces(dtype), space.cells(dtype)
+        space = self.problem.space
+        dtype = self.problem.p.dtype
+        self.q = space.faces(dtype)
+        self.ubar = space.cells(dtype)
 
     def momentum(self) -> Iterator[float]:
         """Return the sequence of beta."""

@@ -36,7 +36,9 @@ class LocalSolves:
         kind: type[LocalSolver],
         options: Options,
     ) -> None:
-        self.domain, self.subdomains, self.kind = domain, subdomains, kind
+        self.domain = domain
+        self.subdomains = subdomains
+        self.kind = kind
         self.max_it = options.get("sub_max_it", kind.max_it)
         self.solvers: list[LocalSolver] = []
         with collective(domain.layout.comm):
@@ -61,7 +63,8 @@ class LocalSolves:
         """
 
         def solve_one(k: int) -> int:
-            subdomain, solver = self.subdomains[k], self.solvers[k]
+            subdomain = self.subdomains[k]
+            solver = self.solvers[k]
             share = prod(subdomain.space.cell_shape[1:]) / self.domain.size
             try:
                 iterations = solver.solve(tolerance * share, self.max_it)
@@ -102,7 +105,8 @@ class JoinedSolves(LocalSolves):
         then: Callable[[int], None] | None = None,
     ) -> int:
         """Solve local problems, and return the steps that they took."""
-        domain, which = self.domain, list(range(len(self.solvers)) if which is None else which)
+        domain = self.domain
+        which = list(range(len(self.solvers)) if which is None else which)
         solvers = [self.solvers[k] for k in which]
         size = domain.layout.sum(sum(prod(s.problem.u.shape[1:]) for s in solvers))
         with event("LocalSolves"):

@@ -37,8 +37,10 @@ class Linearisation:
     """
 
     def __init__(self, problem: LocalProblem) -> None:
-        self.problem, self.grid = problem, cast(Grid, problem.space)
-        self.flux, R = self.grid.grad(problem.u), problem.regulariser
+        self.problem = problem
+        self.grid = cast(Grid, problem.space)
+        self.flux = self.grid.grad(problem.u)
+        R = problem.regulariser
         norms = R.value(self.flux, 1.0)
         self.diffusivity = self.grid.faces(values=R.radii(problem.bound) / norms)
         self.grid.close(self.diffusivity)
@@ -48,7 +50,8 @@ class Linearisation:
         """Return the system (1 - div a grad) e = g - u + div flux, with e = 0 on fixed cells."""
         from scipy.sparse import dia_array
 
-        problem, grid = self.problem, self.grid
+        problem = self.problem
+        grid = self.grid
         free = indicator(grid, problem.free)
         residual = (free * (problem.g - problem.u + grid.div(self.flux))).ravel()
         free, bands, offsets = free.ravel(), [np.ones(free.size)], [0]
@@ -90,10 +93,13 @@ class LaggedDiffusivity(LocalSolver):
 
     def solve(self, tolerance: float, max_it: int) -> int:
         """Take at least one step."""
-        problem, linearisation, done = self.problem, Linearisation(self.problem), 0
+        problem = self.problem
+        linearisation = Linearisation(self.problem)
+        done = 0
         while not done or (done < max_it and problem.error() > tolerance):
             problem.u += self.correction(*linearisation.system())
-            linearisation, done = Linearisation(problem), done + 1
+            linearisation = Linearisation(problem)
+            done = done + 1
             problem.p[...] = linearisation.flux
         return done
 
@@ -101,8 +107,10 @@ class LaggedDiffusivity(LocalSolver):
         """Solve the system: exactly on a narrow patch, and otherwise by conjugate gradients."""
         from scipy.linalg import LinAlgError, solveh_banded
 
-        domain, space = self.domain, self.problem.space
-        width, lower = matrix.offsets.max(), matrix.offsets <= 0
+        domain = self.domain
+        space = self.problem.space
+        width = matrix.offsets.max()
+        lower = matrix.offsets <= 0
         if domain is None and 0 < width <= _NARROW:
             bands = np.zeros((width + 1, len(b)), order="F")
             bands[-matrix.offsets[lower]] = matrix.data[lower]
@@ -110,7 +118,8 @@ class LaggedDiffusivity(LocalSolver):
             with suppress(LinAlgError):
                 x = solveh_banded(bands, b, overwrite_ab=True, lower=True, check_finite=False)
                 return x.reshape(space.cell_shape)
-        owned, ranks = indicator(space, self.owned), self.layout
+        owned = indicator(space, self.owned)
+        ranks = self.layout
 
         def times(v: np.ndarray) -> np.ndarray:
             # With its halo filled in each direction, the solution has its halo filled too.

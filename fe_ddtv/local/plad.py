@@ -84,7 +84,8 @@ class Plad(AlternatingDirections):
 
     def choose_steps(self, tau: float, share: float = 1.0) -> None:
         """Take delta and alpha if given, or else `tau` and this `share` of the largest sigma."""
-        delta, alpha = self.options["plad_delta"], self.options["plad_alpha"]
+        delta = self.options["plad_delta"]
+        alpha = self.options["plad_alpha"]
         self.tau = 2 * delta if delta else tau
         self.sigma = alpha / 2 if alpha else share / (self.tau * self.grid.norm2)
 

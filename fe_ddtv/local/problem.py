@@ -67,13 +67,22 @@ class LocalProblem(Objective):
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
-        bound, space = self.bound, subdomain.space
+        bound = self.bound
+        space = subdomain.space
         if np.ndim(bound):
             groups = subdomain.cells if self.regulariser.joins_axes else subdomain.faces
             bound = subdomain.part_of(bound, groups)
         fields = {name: getattr(self, name) for name in ("g", "data_weight", "lower", "upper", "u")}
         local: Any = {name: subdomain.restrict(v) for name, v in fields.items() if v is not None}
         return replace(self, space=space, bound=bound, p=subdomain.restrict_faces(self.p), **local)
+
+    def take(self, other: LocalProblem) -> None:
+        """Take the data, the bound and the starting point of another problem on the same patch."""
+        self.g[...] = other.g
+        self.u[...] = other.u
+        self.p[...] = other.p
+        self.bound = other.bound
+        self.warm = other.warm
 
     def close_bound(self) -> None:
         """Make an anisotropic bound zero on the boundary, which between joined patches is inner."""

@@ -29,7 +29,9 @@ class Auto(WholeIteration):
     `AdaptiveRestarts`. ROF on signals is solved directly.
     """
 
-    kind, handles, citation = ChambollePock, ChambollePock.handles, "LeePark2020"
+    kind = ChambollePock
+    handles = ChambollePock.handles
+    citation = "LeePark2020"
     flatten = True
     solver: ChambollePock
     restarts: AdaptiveRestarts | None = None
@@ -47,7 +49,9 @@ class Auto(WholeIteration):
             return
         # A start with a larger gap is of less use than the coarse grids.
         if self.whole.convexity and not self.cold and self.gap > FAR:
-            self.u[...], self.p[...], self.cold = self.model.start(None), 0, True
+            self.u[...] = self.model.start(None)
+            self.p[...] = 0
+            self.cold = True
             self.energy = self.model.certify(self.u, self.p).bulk_energy
         # Rounding removes the ripples of long steps.
         rounds = self.model.binary and self.options.get("flatten", True)

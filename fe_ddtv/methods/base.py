@@ -76,13 +76,18 @@ class Method(ABC):
     declared_options: ClassVar[Sequence[Option]] = ()
 
     def __init__(self, model: Model, options: Options, u: np.ndarray, p: np.ndarray) -> None:
-        self.model, self.options, self.domain = model, options, model.domain
-        self.u, self.p = u, p
+        self.model = model
+        self.options = options
+        self.domain = model.domain
+        self.u = u
+        self.p = p
         self.whole = LocalProblem(
             **vars(model.objective(u.dtype)), space=self.domain.space, u=u, p=p
         )
         self.energy = self.gap = float("inf")
-        self.cold, self.expected_steps, self.check_every = False, 64, 1
+        self.cold = False
+        self.expected_steps = 64
+        self.check_every = 1
         self.jump: float | None = None
         self.local_iterations: int | None = None
 
@@ -109,6 +114,19 @@ class Method(ABC):
 
     def setup(self) -> None:  # noqa: B027
         """Make what all steps share."""
+
+    def take_data(self) -> None:
+        """Begin again from new `u`, `p`, ``whole.g`` and ``whole.bound``, with what `setup` made.
+
+        It is called in place of `setup` on a further L2 problem without bounds or a data weight,
+        but only if the class defines it itself. Any other method is set up anew.
+        """
+        raise NotImplementedError
+
+    @property
+    def holds_only_arrays(self) -> bool:
+        """Whether `close` has nothing to release, so that the method may outlive a solve."""
+        return False
 
     @abstractmethod
     def step(self) -> None:
@@ -191,6 +209,20 @@ class DecompositionMethod(Method):
         """Make a local solver for each problem. Call it once, from `setup`."""
         kind = self.local_solver(self.options)
         self.local_solves = LocalSolves(self.domain, subdomains, problems, kind, self.options)
+
+    def pose_again(self, problems: Iterable[LocalProblem]) -> None:
+        """Give each attached problem the data and the start of a new one. Its solver is kept."""
+        if self.local_solves is None:
+            raise RuntimeError("call attach() in setup() before pose_again()")
+        for solver, problem in zip(self.local_solves.solvers, problems, strict=True):
+            solver.problem.take(problem)
+            if isinstance(solver, Iteration):
+                solver.restart()
+
+    @property
+    def holds_only_arrays(self) -> bool:
+        """Whether the local solvers are our own first-order ones."""
+        return self.joins
 
     def local_rtol(self) -> float:
         """Return the default of ``ddtv_sub_rtol`` for the next local solves."""

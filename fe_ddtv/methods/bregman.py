@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 from ..domain import Subdomain
 from ..local import LocalProblem, LocalSolver, LocalSolves
@@ -26,17 +27,29 @@ class OperatorSplitting(LocalSolver):
 
     def setup(self) -> None:
         """Pose the problem without Dirichlet data."""
-        problem, space = self.problem, self.problem.space
+        problem = self.problem
+        space = self.problem.space
         self.f = problem.g.copy()
-        g, u, p = (space.cells(problem.u.dtype), space.cells(problem.u.dtype), problem.p.copy())
+        g = space.cells(problem.u.dtype)
+        u = space.cells(problem.u.dtype)
+        p = problem.p.copy()
         self.rof = replace(problem, g=g, u=u, p=p, bound=problem.bound / 2, free=None)
         self.inner = Bregman.local_solver(self.options)(self.rof, self.options)
 
+    def take_data(self) -> None:
+        """Read the problem's data and bound again."""
+        self.f[...] = self.problem.g
+        self.rof.bound = self.problem.bound / 2
+
     def solve(self, tolerance: float, max_it: int) -> int:
         """Take Bregman iterations of at most `max_it` inner ones each; return their number."""
-        problem, rof, inside = self.problem, self.rof, (..., *(self.problem.free or ()))
-        U, done = problem.g, 0
-        rof.u[...], rof.p[...] = problem.u, problem.p / 2
+        problem = self.problem
+        rof = self.rof
+        inside = (..., *(self.problem.free or ()))
+        U = problem.g
+        done = 0
+        rof.u[...] = problem.u
+        rof.p[...] = problem.p / 2
         # The multiplier that holds the ring at U against the flux p: exact, if p is.
         multiplier = 2 * (U - self.f - problem.space.div(problem.p))
         while done < self.iterations:
@@ -45,7 +58,8 @@ class OperatorSplitting(LocalSolver):
             rof.g[...] = (self.f + rof.u - slope) / 2
             self.inner.solve(0.0, max_it)
             multiplier += U - rof.u
-            problem.u[inside], problem.p[...] = rof.u[inside], 2 * rof.p
+            problem.u[inside] = rof.u[inside]
+            problem.p[...] = 2 * rof.p
             done += 1
             if problem.error() <= tolerance:
                 break
@@ -66,6 +80,12 @@ class Bregman(PrimalSchwarz):
 
     citation = "LeeLeeWooYun2016"
     sub_type = "split_bregman"
+
+    def take_data(self) -> None:
+        """Pose the local problems again, and those within the operator splittings."""
+        super().take_data()
+        for splitting in cast(LocalSolves, self.local_solves).solvers:
+            cast(OperatorSplitting, splitting).take_data()
 
     def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:
         """Put the operator splitting between each local problem and its solver."""

@@ -30,7 +30,8 @@ def coarse_start(method: Method) -> float | None:
         About how wide the flat regions are (1 without strong convexity), or None if the starting
         point is left as it was.
     """
-    model, domain = method.model, method.domain
+    model = method.model
+    domain = method.domain
     if not (isinstance(domain, GridDomain) and method.cold and method.energy > 0):
         return None
     # Only for these is the weighted mean a coarse cell's datum. Smoothing leaves no flat regions.
@@ -48,7 +49,8 @@ def coarse_start(method: Method) -> float | None:
     if not model.data.outliers:
         return width if _solve_coarser(domain, whole, method.options, width) else None
     # A coarse cell would spread an outlier over its neighbours.
-    g, start = np.clip(whole.g, *model.data.bulk), whole.u.copy()
+    g = np.clip(whole.g, *model.data.bulk)
+    start = whole.u.copy()
     solved = _solve_coarser(domain, replace(whole, g=g), method.options, width)
     np.copyto(whole.u, start, where=g != whole.g)
     return width if solved else None
@@ -76,7 +78,9 @@ def _solve_coarser(domain: Any, problem: LocalProblem, options: Options, width: 
 
 def _restricted(problem: LocalProblem, levels: Coarsening) -> LocalProblem:
     """Return the problem with its fields replaced by their means, at its default start."""
-    space, team, c = levels.coarse.space, levels.coarse.team, problem.data_weight
+    space = levels.coarse.space
+    team = levels.coarse.team
+    c = problem.data_weight
     given = {name: getattr(problem, name) for name in ("g", "data_weight", "lower", "upper")}
     fields: Any = {name: levels.restrict(v) for name, v in given.items() if v is not None}
     g = fields["g"]
@@ -88,5 +92,6 @@ def _restricted(problem: LocalProblem, levels: Coarsening) -> LocalProblem:
         fields["bound"] = means[0] if problem.regulariser.joins_axes else means
     if not problem.convexity:
         fields["softness"] = problem.softness * (problem.space.norm2 / space.norm2) ** 0.5
-    u, p = space.cells(g.dtype, g, team), space.faces(g.dtype, None, team)
+    u = space.cells(g.dtype, g, team)
+    p = space.faces(g.dtype, None, team)
     return replace(problem, space=space, u=u, p=p, **fields)

@@ -26,7 +26,8 @@ class ConstraintDecomposition(Schwarz):
 
     def setup(self) -> None:
         """Pose a problem on each subdomain, under its share of the bound."""
-        overlap, coloured = self.overlap(self.options), not self.additive(self.options)
+        overlap = self.overlap(self.options)
+        coloured = not self.additive(self.options)
         self.subdomains = (
             self.domain.joined_subdomains(overlap, coloured=coloured)
             if self.joins
@@ -38,6 +39,10 @@ class ConstraintDecomposition(Schwarz):
             self._pose(*pair) for pair in zip(self.subdomains, self.thetas, strict=True)
         ]
         self.attach_joined(self.subdomains, self.problems)
+
+    def take_data(self) -> None:
+        """Pose the local problems again."""
+        self.pose_again(map(self._pose, self.subdomains, self.thetas))
 
     def _pose(self, subdomain: Subdomain, theta: np.ndarray) -> LocalProblem:
         problem = self.whole.restricted(subdomain)

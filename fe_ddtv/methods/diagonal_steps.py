@@ -23,8 +23,10 @@ class DiagonalSteps:
     """Keeps the `cell_steps` and `face_steps` of a problem in line with its iterate."""
 
     def __init__(self, model: Model, problem: LocalProblem) -> None:
-        self.model, self.problem = model, problem
-        self.beyond, self.move = self._beyond_bulk(), np.zeros_like(problem.u)
+        self.model = model
+        self.problem = problem
+        self.beyond = self._beyond_bulk()
+        self.move = np.zeros_like(problem.u)
         self.gains = np.full_like(problem.u, _GAINS[0])
 
     def _beyond_bulk(self) -> np.ndarray:
@@ -33,13 +35,16 @@ class DiagonalSteps:
 
     def update(self) -> None:
         """Set the steps anew. A cell that keeps moving one way, as near a tie, gets longer ones."""
-        model, beyond = self.model, self._beyond_bulk()
+        model = self.model
+        beyond = self._beyond_bulk()
         move = np.sign(beyond - self.beyond)
         gains = np.where(move * self.move > 0, 2 * self.gains, self.gains / 4)
         self.gains = np.clip(gains, *_GAINS)
-        self.beyond, self.move = beyond, move
+        self.beyond = beyond
+        self.move = move
         steps = 1 + self.gains * (beyond / (model.data.width or 1.0))
         means = np.stack([model.domain.space.face_loads(channel) for channel in steps], axis=1)
         # A projection is the proximal map only if all entries of its group have one step.
         means[...] = model.regulariser.greatest(means)
-        self.problem.cell_steps, self.problem.face_steps = steps, 1 / np.maximum(means, 1)
+        self.problem.cell_steps = steps
+        self.problem.face_steps = 1 / np.maximum(means, 1)

@@ -29,8 +29,17 @@ class DualDecomposition(ConstraintDecomposition):
     additive_by_default = True
 
     def setup(self) -> None:
-        """Start from the v_k that belong to `p`."""
+        """Pose the local problems, and start."""
         super().setup()
+        self._start()
+
+    def take_data(self) -> None:
+        """Pose the local problems again, and start."""
+        super().take_data()
+        self._start()
+
+    def _start(self) -> None:
+        """Start from the v_k that belong to `p`."""
         self.fluxes = [problem.p.copy() for problem in self.problems]
         self.parts = [-problem.space.div(problem.p) for problem in self.problems]
         self.everywhere = range(len(self.problems))

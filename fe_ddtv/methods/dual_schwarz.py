@@ -30,7 +30,8 @@ class DualSchwarz(ConstraintDecomposition):
     Chang, Tai, Wang and Yang (2015), Algorithms I and II.
     """
 
-    flatten, shortcuts = True, False
+    flatten = True
+    shortcuts = False
 
     @classmethod
     def single_precision(cls, model: Model, options: Options) -> bool:
@@ -57,12 +58,22 @@ class DualSchwarz(ConstraintDecomposition):
         return [paper, *super().citations(options)]
 
     def setup(self) -> None:
-        """Start from the u that belongs to `p`."""
+        """Pose the local problems, and start."""
         super().setup()
+        self._start()
+
+    def take_data(self) -> None:
+        """Pose the local problems again, and start."""
+        super().take_data()
+        self._start()
+
+    def _start(self) -> None:
+        """Start from the u that belongs to `p`."""
         self.primal(self.p, self.u)
         self.corrections = [np.zeros_like(problem.p) for problem in self.problems]
         if self.options["accelerate"]:
-            self.previous, self.betas = self.p.copy(), nesterov_momentum()
+            self.previous = self.p.copy()
+            self.betas = nesterov_momentum()
 
     def step(self) -> None:
         """Take one sweep."""
@@ -81,7 +92,8 @@ class DualSchwarz(ConstraintDecomposition):
         """
 
         def pose(k: int) -> tuple[np.ndarray, np.ndarray]:
-            problem, share = self.problems[k], self.share(k, start)
+            problem = self.problems[k]
+            share = self.share(k, start)
             u = self.subdomains[k].restrict(self.u)
             np.subtract(u, problem.space.div(share, problem.g), out=problem.g)
             problem.p[...] = share + left * self.corrections[k] if left else share
@@ -115,7 +127,8 @@ class DualSchwarz(ConstraintDecomposition):
         The first end is the plain step. The second is feasible too, and does not damp a correction
         where no other overlaps it. Momentum alone saves about half of the iterations.
         """
-        domain, (everywhere,) = self.domain, self.stages(self.subdomains)
+        domain = self.domain
+        (everywhere,) = self.stages(self.subdomains)
         q = self.p + next(self.betas) * (self.p - self.previous)
         self.whole.project(q)
         self.previous[...] = self.p

@@ -36,9 +36,19 @@ class FastBlockJacobi(ConstraintDecomposition):
         return super().objection(model, options)
 
     def setup(self) -> None:
-        """Start without momentum."""
+        """Pose the local problems, and start."""
         super().setup()
-        self.q, self.betas = self.p.copy(), nesterov_momentum()
+        self._start()
+
+    def take_data(self) -> None:
+        """Pose the local problems again, and start."""
+        super().take_data()
+        self._start()
+
+    def _start(self) -> None:
+        """Start without momentum."""
+        self.q = self.p.copy()
+        self.betas = nesterov_momentum()
 
     def step(self) -> None:
         """Take one FISTA step."""
@@ -53,7 +63,8 @@ class FastBlockJacobi(ConstraintDecomposition):
 
     def pose(self, k: int) -> None:
         """Write omega² times the energy of local problem `k` as ½ |g + div p_k|²."""
-        problem, u = self.problems[k], self.subdomains[k].restrict(self.u)
+        problem = self.problems[k]
+        u = self.subdomains[k].restrict(self.u)
         problem.p[...] = self.share(k, self.q)
         problem.g[...] = self.omega * u - problem.space.div(problem.p)
         problem.start_from_p()

@@ -45,11 +45,27 @@ class PrimalDualSubstructuring(Substructuring):
         self.B = JumpOperator(self.domain, self.joins)
         self.subdomains = self.B.subdomains
         self.set_interface(self.B.interface)
-        self.count, self.stretch = 0, _STRETCH if isinstance(self.domain.space, Graph) else 1.0
-        self.tau, self.torn = self.step_size(), self.B.tear(self.p)
+        self.count = 0
+        self.stretch = _STRETCH if isinstance(self.domain.space, Graph) else 1.0
+        self.tau = self.step_size()
+        self.torn = self.B.tear(self.p)
         self.centres = [filled(p.shape, p.dtype, p, self.domain.team) for p in self.torn]
         self.problems = self.domain.team.map(self._pose, range(len(self.subdomains)))
         self.attach_joined(self.subdomains, self.problems)
+        self._start_multipliers()
+
+    def take_data(self) -> None:
+        """Tear the new fluxes, and pose the local problems again."""
+        self.count = 0
+        self.tau = self.step_size()
+        for k, p in enumerate(self.B.tear(self.p)):
+            self.torn[k][...] = p
+            self.recentre(k)
+        self.pose_again(map(self._pose, range(len(self.subdomains))))
+        self._start_multipliers()
+
+    def _start_multipliers(self) -> None:
+        """Start from the mean of -u on the two sides of the interface."""
         sides = zip(self.interface.sides, self.problems, strict=True)
         traces = self.interface.assemble(side.trace(local.u, ring=True) for side, local in sides)
         self.multipliers = -self.interface.slopes * traces / 2
@@ -81,8 +97,9 @@ class PrimalDualSubstructuring(Substructuring):
 
     def interface_values(self) -> tuple[Interface, np.ndarray]:
         """Return the multipliers as values of -u; if no step was needed, those of the start."""
-        if not hasattr(self, "multipliers"):
-            interface, space = self.domain.interface(joined=True), self.domain.space
+        if self.jump is None:
+            interface = self.domain.interface(joined=True)
+            space = self.domain.space
             means = np.stack([space.face_means(channel) for channel in self.u], axis=1)
             return interface, -interface.read(means)
         return self.interface, self.multipliers / self.interface.slopes
@@ -99,7 +116,9 @@ class PrimalDualSubstructuring(Substructuring):
         subdomain = self.subdomains[k]
         problem = self.restricted(subdomain)
         problem.fix_ring(subdomain, 0.0)
-        problem.p, problem.centre, problem.mu = self.torn[k], self.centres[k], 1 / self.tau
+        problem.p = self.torn[k]
+        problem.centre = self.centres[k]
+        problem.mu = 1 / self.tau
         if isinstance(problem.space, Graph):
             problem.space = problem.space.weighted(self.interface.sides[k].faces[1], self.stretch)
         if not problem.regulariser.separable:

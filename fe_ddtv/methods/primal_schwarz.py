@@ -43,6 +43,10 @@ class PrimalSchwarz(Schwarz):
         self.start = [0.0] * len(self.subdomains)
         self.attach(self.subdomains, self.problems)
 
+    def take_data(self) -> None:
+        """Pose the local problems again."""
+        self.pose_again(map(self.whole.restricted, self.subdomains))
+
     def faces_that_move(self, subdomain: Subdomain) -> np.ndarray:
         """Mark on a patch the faces of those terms of the total variation that have a free cell."""
         free = indicator(subdomain.space, subdomain.inside)
@@ -56,9 +60,11 @@ class PrimalSchwarz(Schwarz):
             domain.exchange_both([self.u], [self.p])
             domain.team.map(self.freeze, stage)
             self.solve_locally(stage, then=self.safeguard)
-            du, dp = np.zeros_like(self.u), np.zeros_like(self.p)
+            du = np.zeros_like(self.u)
+            dp = np.zeros_like(self.p)
             for k in stage:
-                cells, faces = (..., *self.subdomains[k].cells), (..., *self.subdomains[k].faces)
+                cells = (..., *self.subdomains[k].cells)
+                faces = (..., *self.subdomains[k].faces)
                 du[cells] += self.problems[k].u - self.u[cells]
                 dp[faces] += (self.problems[k].p - self.p[faces]) * self.moving[k]
             domain.accumulate(du)
@@ -68,7 +74,8 @@ class PrimalSchwarz(Schwarz):
 
     def freeze(self, k: int) -> None:
         """Start local problem `k` from the iterate, and fix its ring there."""
-        subdomain, problem = self.subdomains[k], self.problems[k]
+        subdomain = self.subdomains[k]
+        problem = self.problems[k]
         u = self.u[(..., *subdomain.cells)]
         problem.u[...] = u
         np.copyto(problem.p, subdomain.restrict_faces(self.p), where=self.moving[k])

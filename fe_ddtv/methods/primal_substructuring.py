@@ -45,17 +45,32 @@ class PrimalSubstructuring(Substructuring):
         cut = self.domain.joined_subdomains if self.joins else self.domain.subdomains
         self.subdomains = cut(ring=False)
         self.set_interface(self.domain.interface(self.joins))
-        self.problems = self.domain.team.map(self.restricted, self.subdomains)
-        for problem in self.problems if self.joins else ():
-            problem.close_bound()
+        self.problems = self.domain.team.map(self._pose, self.subdomains)
         self.attach_joined(self.subdomains, self.problems)
+        self._start()
+
+    def take_data(self) -> None:
+        """Pose the local problems again, and start."""
+        self.pose_again(map(self._pose, self.subdomains))
+        self._start()
+
+    def _pose(self, subdomain: Subdomain) -> LocalProblem:
+        problem = self.restricted(subdomain)
+        if self.joins:
+            problem.close_bound()
+        return problem
+
+    def _start(self) -> None:
+        """Start from the interface fluxes of `p`, without momentum."""
         sides = zip(self.interface.sides, self.problems, strict=True)
         self.border_data = [side.trace(problem.g) for side, problem in sides]
         radii = self.whole.regulariser.radii(self.whole.bound)
         self.bound = self.interface.read(radii) if np.ndim(radii) else radii
         self.tau = self.options.get("step", self.interface.step)
         self.flux = self.q = self.interface.read(self.p)
-        self.betas, self.count, self.aim = nesterov_momentum(), 0, 1.0
+        self.betas = nesterov_momentum()
+        self.count = 0
+        self.aim = 1.0
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Continue local solves only if the momentum can be dropped.
@@ -77,7 +92,8 @@ class PrimalSubstructuring(Substructuring):
 
     def iterate(self) -> None:
         """Take one FISTA step on the interface."""
-        tau, q = self.tau, self.q
+        tau = self.tau
+        q = self.q
         grad_u = self.solve_interiors(q)
         flux = np.clip(q + tau * grad_u, -self.bound, self.bound)
         if self.options.stops_on_gap and self.interface.dot(q - flux, flux - self.flux) > 0:

@@ -28,7 +28,8 @@ class Average:
     """The average of some iterates, each a list of fields."""
 
     def __init__(self, fields: Sequence[np.ndarray], dtype: DTypeLike) -> None:
-        self.sums, self.count = [np.zeros(field.shape, dtype) for field in fields], 0
+        self.sums = [np.zeros(field.shape, dtype) for field in fields]
+        self.count = 0
 
     def add(self, fields: Sequence[np.ndarray]) -> None:
         """Include an iterate."""
@@ -53,8 +54,12 @@ class AdaptiveRestarts:
     """Steps an iteration in epochs of growing length, and adjusts it at the end of each."""
 
     def __init__(self, model: SeparableModel, iteration: ChambollePock, epoch: int) -> None:
-        self.model, self.iteration, self.first_tau = model, iteration, iteration.tau
-        self.done, self.start, self.stops = 0, epoch // 2, [epoch]
+        self.model = model
+        self.iteration = iteration
+        self.first_tau = iteration.tau
+        self.done = 0
+        self.start = epoch // 2
+        self.stops = [epoch]
         self.fields = (iteration.problem.u, iteration.problem.p)
         self.average: Average | None = None
         self.rescale_at = 0
@@ -83,7 +88,8 @@ class AdaptiveRestarts:
 
     def plan(self) -> None:
         """Begin an epoch. Short solves, and isotropic ones for longer, gain nothing by averages."""
-        self.start, samples = self.done, 1
+        self.start = self.done
+        samples = 1
         length = self.done if self.done < 256 else self.done // 3
         if self.done >= (256 if self.model.regulariser.separable else 2048):
             samples = min(length // 16, _SAMPLES)
@@ -95,7 +101,8 @@ class AdaptiveRestarts:
 
         The weight is capped at twice the greatest flux, or jumps under it would hide the rest.
         """
-        model, domain = self.model, self.model.domain
+        model = self.model
+        domain = self.model.domain
         domain.exchange_both([u], [p])
         cap = 2 * domain.layout.max(max(p.max(initial=0), -p.min(initial=0)))
         cap *= math.sqrt(model.regulariser.group_size(p.shape))
@@ -118,7 +125,8 @@ class AdaptiveRestarts:
 
     def rebalance(self, error: float, faces: float) -> None:
         """Change tau, by at most the factor by which the epoch raised the count of steps."""
-        iteration, growth = self.iteration, self.done / self.start
+        iteration = self.iteration
+        growth = self.done / self.start
         if not 0 < faces < math.inf:  # the faces say nothing about the ratio
             iteration.tau = max(iteration.tau, self.first_tau)
             return

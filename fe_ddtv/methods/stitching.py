@@ -7,6 +7,7 @@ import numpy as np
 
 from ..domain import GridDomain, Subdomain
 from ..domain.space import indicator
+from ..local import LocalProblem
 from ..local.plad import Plad
 from ..model import Model
 from ..options import Options
@@ -49,21 +50,33 @@ class Stitching(Schwarz):
 
     def setup(self) -> None:
         """Set up PLAD on each block."""
-        self.omega, self.sweeps = self.relaxation(1.0), self.options.get("sub_max_it", 1)
+        self.omega = self.relaxation(1.0)
+        self.sweeps = self.options.get("sub_max_it", 1)
         self.rtol = self.options.get("sub_rtol", 0.0)
         self.q = self.domain.space.faces(self.p.dtype, self.p)
         self.subdomains = self.domain.subdomains()
         self.blocks = self.domain.team.map(self.block, self.subdomains)
         self.order = self.stages(self.subdomains)
 
-    def block(self, subdomain: Subdomain) -> Plad:
-        """Return PLAD on a block whose ring holds u and carries no flux of its own."""
+    def take_data(self) -> None:
+        """Pose the blocks' problems again."""
+        self.q[...] = self.p
+        for subdomain, plad in zip(self.subdomains, self.blocks, strict=True):
+            plad.problem.take(self._pose(subdomain))
+
+    def _pose(self, subdomain: Subdomain) -> LocalProblem:
+        """Return the problem on a block whose ring holds u and carries no flux of its own."""
         problem = self.whole.restricted(subdomain)
         own = indicator(subdomain.space, subdomain.inside)[0].astype(self.p.dtype)
-        problem.free, problem.p = subdomain.inside, problem.p * own
+        problem.free = subdomain.inside
+        problem.p = problem.p * own
         shape = problem.regulariser.bound_shape(problem.p.shape)
         problem.bound = np.broadcast_to(own * problem.bound, shape).copy()
-        plad = Plad(problem, self.options)
+        return problem
+
+    def block(self, subdomain: Subdomain) -> Plad:
+        """Return PLAD on a block."""
+        plad = Plad(self._pose(subdomain), self.options)
         # The longer the border is frozen, the shorter must be the steps on p, or they oscillate.
         # The share is that of the paper's delta and alpha.
         tau = self.options.get("step", Plad.tau * self.sweeps**1.5)
@@ -92,9 +105,13 @@ class Stitching(Schwarz):
 
     def solve(self, k: int) -> int:
         """Stitch the neighbours to block `k`, take its steps, and return their number."""
-        subdomain, plad, space = self.subdomains[k], self.blocks[k], self.subdomains[k].space
-        problem, inside = plad.problem, (..., *subdomain.inside)
-        f, q = subdomain.restrict(self.whole.g), subdomain.restrict_faces(self.q)
+        subdomain = self.subdomains[k]
+        plad = self.blocks[k]
+        space = self.subdomains[k].space
+        problem = plad.problem
+        inside = (..., *subdomain.inside)
+        f = subdomain.restrict(self.whole.g)
+        q = subdomain.restrict_faces(self.q)
         problem.u[...] = start = subdomain.restrict(self.u)
         for count in range(1, self.sweeps + 1):
             # q = p + sigma (grad u - z), of which only p and z are the neighbour's to keep.
@@ -109,7 +126,8 @@ class Stitching(Schwarz):
 
     def collect(self, k: int) -> None:
         """Take the share omega of block `k`'s change of u, and all of its fluxes."""
-        subdomain, plad = self.subdomains[k], self.blocks[k]
+        subdomain = self.subdomains[k]
+        plad = self.blocks[k]
         own = self.u[(..., *subdomain.own_cells[1])]
         own += self.omega * (plad.problem.u[(..., *subdomain.inside)] - own)
         subdomain.place_faces(plad.problem.p, self.p)

@@ -36,7 +36,8 @@ class Substructuring(DecompositionMethod):
     def set_interface(self, interface: Interface) -> None:
         """Keep the interface, and about the share of all cells that touch it."""
         faces = self.domain.layout.sum(interface.owned.sum())
-        self.interface, self.border = interface, 2 * faces / self.domain.size
+        self.interface = interface
+        self.border = 2 * faces / self.domain.size
 
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return the problem on a patch. Between solves, only its data will change."""

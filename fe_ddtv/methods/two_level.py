@@ -54,6 +54,10 @@ class TwoLevel(PrimalSchwarz):
         coarse = self.options.get("coarse", True)
         self.basis = coarse_basis(cast(GridDomain, self.domain)) if coarse else None
 
+    def take_data(self) -> None:
+        """Pose the local problems again. The coarse space does not depend on the data."""
+        super().take_data()
+
     def step(self) -> None:
         """Take one sweep and one coarse correction."""
         super().step()
@@ -65,9 +69,11 @@ class TwoLevel(PrimalSchwarz):
         """Solve the Galerkin system, which is small enough for every rank to do so."""
         from scipy.sparse.linalg import spsolve
 
-        domain, (A, residual) = self.domain, Linearisation(self.whole).system()
+        domain = self.domain
+        A, residual = Linearisation(self.whole).system()
         restriction = P.T.multiply(indicator(domain.space, domain.owned).ravel()).tocsr()
-        matrix, rhs = restriction @ (A.tocsr() @ P), domain.layout.sum(restriction @ residual)
+        matrix = restriction @ (A.tocsr() @ P)
+        rhs = domain.layout.sum(restriction @ residual)
         if domain.layout.comm is not None:
             matrix = domain.layout.comm.allreduce(matrix)
         return (P @ np.atleast_1d(spsolve(matrix, rhs))).reshape(self.u.shape)
@@ -77,10 +83,12 @@ def coarse_basis(domain: GridDomain) -> csr_array:
     """Return, on a rank's cells, the multilinear hat functions of the subdomains' corners."""
     from scipy import sparse
 
-    cut, factors = domain.decomposition, [sparse.eye_array(domain.space.channels)]
+    cut = domain.decomposition
+    factors = [sparse.eye_array(domain.space.channels)]
     for axis, side in enumerate(domain.block):
         corners = [cut.cut(axis, k) for k in range(cut.counts[axis])]
-        nodes, cells = np.unique([*corners, cut.shape[axis] - 1]), np.arange(side.start, side.stop)
+        nodes = np.unique([*corners, cut.shape[axis] - 1])
+        cells = np.arange(side.start, side.stop)
         hats = [np.interp(cells, nodes, values) for values in np.eye(len(nodes))]
         factors.append(sparse.csr_array(np.transpose(hats)))
     return sparse.csr_array(reduce(lambda a, b: sparse.kron(a, b, "csr"), factors))

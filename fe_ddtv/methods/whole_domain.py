@@ -44,6 +44,9 @@ class WholeDomain(Method):
         """Make the solver."""
         self.solver = self.kind(self.whole, self.options, self.domain)
 
+    def take_data(self) -> None:
+        """Do nothing: the solver reads the data at each solve."""
+
     def step(self) -> None:
         """Cut the gap a hundredfold, but not much beyond what was asked for."""
         gap = min(self.gap, 1.0)
@@ -56,6 +59,7 @@ class WholeIteration(WholeDomain):
     """An `Iteration` on all cells at once, with one of its steps as a step."""
 
     cheap = True
+    holds_only_arrays = True
     solver: Iteration
 
     @classmethod
@@ -66,6 +70,10 @@ class WholeIteration(WholeDomain):
     def setup(self) -> None:
         """Start the iteration."""
         super().setup()
+        self.solver.restart()
+
+    def take_data(self) -> None:
+        """Start the iteration again."""
         self.solver.restart()
 
     def step(self) -> None:
@@ -84,6 +92,10 @@ def on_whole_domain(kind: type[LocalSolver]) -> type[WholeDomain]:
     adapter = WholeIteration if issubclass(kind, Iteration) else WholeDomain
     # A step that is many iterations of the solver shows a stall sooner.
     patience = 20 if adapter is WholeDomain and kind.max_it > 1 else None
-    return type(
-        kind.__name__, (adapter,), {"kind": kind, "handles": kind.handles, "patience": patience}
-    )
+    members = {
+        "kind": kind,
+        "handles": kind.handles,
+        "patience": patience,
+        "take_data": adapter.take_data,
+    }
+    return type(kind.__name__, (adapter,), members)

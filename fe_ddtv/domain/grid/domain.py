@@ -60,7 +60,9 @@ class GridDomain(Domain):
         comm: Any = None,
         period: int = 0,
     ) -> None:
-        self.halo, self.layout, self.team = halo, Ranks(comm), ThreadPool()
+        self.halo = halo
+        self.layout = Ranks(comm)
+        self.team = ThreadPool()
         decomposition = Decomposition.of(tuple(shape), subdomains, self.layout.size)
         self.subdomain_count = prod(decomposition.counts)
         self._starts = ownership(decomposition, self.layout)
@@ -71,7 +73,9 @@ class GridDomain(Domain):
     def _lay_out(
         self, cut: Decomposition, spacing: tuple[float, ...], channels: int, period: int
     ) -> None:
-        self.decomposition, self.shape, self.size = cut, cut.shape, prod(cut.shape)
+        self.decomposition = cut
+        self.shape = cut.shape
+        self.size = prod(cut.shape)
         self._cuts = [
             [cut.cut(axis, k) for k in starts] for axis, starts in enumerate(self._starts)
         ]
@@ -154,7 +158,8 @@ class GridDomain(Domain):
 
     def subdomains(self, overlap: int = 0, ring: bool = True) -> list[Subdomain]:
         self._check_patches(overlap, ring)
-        cut, subdomains = self.decomposition, []
+        cut = self.decomposition
+        subdomains = []
         for position in self._positions():
             own = cut.box(position)
             patch = cut.grown(own, overlap + ring)
@@ -176,15 +181,21 @@ class GridDomain(Domain):
         return subdomains
 
     def interface(self, joined: bool = False) -> Interface:
-        cut, spacing = self.decomposition, self.space.spacing
+        cut = self.decomposition
+        spacing = self.space.spacing
         own = [np.arange(side.start, side.stop) for side in self.owned]
-        slots, faces, owned, links, count = [], [], [], [], 0
+        slots = []
+        faces = []
+        owned = []
+        links = []
+        count = 0
         for axis, mine in enumerate(self._ranges()):
             # A plane has the index of the subdomains after it.
             planes = np.arange(max(mine.start, 1), min(mine.stop, cut.counts[axis] - 1) + 1)
             before = _replaced(own, axis, cut.cut(axis, planes) - 1 - self.block[axis].start)
             cells = np.moveaxis(_flat(before, self.space.shape), axis, 0)
-            numbers, size = count + np.arange(cells.size), prod(cells.shape[1:])
+            numbers = count + np.arange(cells.size)
+            size = prod(cells.shape[1:])
             slots.append(np.moveaxis(numbers.reshape(cells.shape), 0, axis))
             faces.append([np.full(cells.size, axis), cells.ravel()])
             owned.append(np.repeat(planes > mine.start, size))
@@ -210,13 +221,16 @@ class GridDomain(Domain):
 
     def _side(self, picks: Sequence[range], slots: list[np.ndarray]) -> Side:
         """Return the side of the joined subdomains with these indices along each axis."""
-        cut, columns = self.decomposition, []
+        cut = self.decomposition
+        columns = []
         strips = [Strip(cut, axis, along, 0, True) for axis, along in enumerate(picks)]
-        ringed, own = [len(s.cells) for s in strips], [np.flatnonzero(s.own) for s in strips]
+        ringed = [len(s.cells) for s in strips]
+        own = [np.flatnonzero(s.own) for s in strips]
         in_box = [s.cells[s.own] - side.start for s, side in zip(strips, self.box, strict=True)]
         bare = [np.arange(len(index)) for index in own]
         for (axis, strip), high in product(enumerate(strips), (0, 1)):
-            cells, planes = strip.cells[strip.own], strip.owners[strip.own] + high
+            cells = strip.cells[strip.own]
+            planes = strip.owners[strip.own] + high
             inner = (planes > 0) & (planes < cut.counts[axis])
             at = np.flatnonzero(inner & (cells == cut.cut(axis, planes) - high))
             planes = planes[at] - max(self._ranges()[axis].start, 1)
@@ -239,7 +253,8 @@ class GridDomain(Domain):
         return np.concatenate(self.layout.gather(u.reshape(len(u), -1)[:, flat]), axis=1)
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        x, y = a[(..., *self.owned)], b[(..., *self.owned)]
+        x = a[(..., *self.owned)]
+        y = b[(..., *self.owned)]
         axes = list(range(x.ndim))
         return self.layout.sum(np.einsum(x, axes, y, axes, [], dtype=np.float64))
 

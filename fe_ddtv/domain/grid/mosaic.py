@@ -49,10 +49,12 @@ class Strip:
         cuts = np.array([cut.cut(axis, k) for k in range(picks[-1] + 2)])
         starts = np.maximum(cuts[:-1] - overlap - ring, 0)
         widths = np.minimum(cuts[1:] + overlap + ring, cut.shape[axis]) - starts
-        self.owners, self.seams = np.repeat(picks, widths[picks]), widths[picks].cumsum() - 1
+        self.owners = np.repeat(picks, widths[picks])
+        self.seams = widths[picks].cumsum() - 1
         self.cells = np.concatenate([starts[k] + np.arange(widths[k]) for k in picks])
         depth = np.minimum(self.cells - cuts[self.owners], cuts[self.owners + 1] - 1 - self.cells)
-        self.own, self.inside = depth >= 0, depth >= -overlap
+        self.own = depth >= 0
+        self.inside = depth >= -overlap
         self.origin = int(widths[picks.start % picks.step : picks.start : picks.step].sum())
 
 
@@ -96,7 +98,8 @@ class Pairing:
     """Pairs the cells of two grids that are given by their indices along each axis."""
 
     def __init__(self, indices: Sequence[Sequence[np.ndarray]], *shapes: tuple[int, ...]) -> None:
-        self.sizes, rows = tuple(map(prod, shapes)), []
+        self.sizes = tuple(map(prod, shapes))
+        rows = []
         for side, shape in zip(indices, shapes, strict=True):
             offsets = [index * prod(shape[axis + 1 :]) for axis, index in enumerate(side[:-1])]
             rows.append(reduce(np.add.outer, offsets, np.zeros((), int)).ravel())
@@ -133,9 +136,11 @@ class Mosaic(Subdomain):
     @classmethod
     def of(cls, domain: Any, picks: Sequence[range], overlap: int, ring: bool) -> Mosaic:
         """Join the subdomains of a `GridDomain` whose indices along each axis are in `picks`."""
-        cut, whole = domain.decomposition, domain.space
+        cut = domain.decomposition
+        whole = domain.space
         strips = [Strip(cut, axis, along, overlap, ring) for axis, along in enumerate(picks)]
-        space, first = MosaicGrid(strips, whole), tuple(along[0] for along in picks)
+        space = MosaicGrid(strips, whole)
+        first = tuple(along[0] for along in picks)
         cells = [s.cells - side.start for s, side in zip(strips, domain.block, strict=True)]
         places = [np.arange(n) for n in space.shape]
         own = [[i[s.own] for i, s in zip(side, strips, strict=True)] for side in (places, cells)]

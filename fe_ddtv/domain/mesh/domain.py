@@ -52,10 +52,13 @@ class MeshDomain(Domain):
         halo: int = 1,
         comm: Any = None,
     ) -> None:
-        self.layout, self.team, self.halo = Ranks(comm), ThreadPool(), halo
+        self.layout = Ranks(comm)
+        self.team = ThreadPool()
+        self.halo = halo
         layout = self.layout
         self.starts = np.cumsum([0, *layout.gather(len(cells.volumes))])
-        self.size, self.volume = int(self.starts[-1]), layout.sum(cells.volumes.sum())
+        self.size = int(self.starts[-1])
+        self.volume = layout.sum(cells.volumes.sum())
         labels, self.subdomain_ranks = partition(cells, self.starts, subdomains, layout)
         self.subdomain_count = len(self.subdomain_ranks)
         self._connect(self._collect(cells, labels), cells, channels)
@@ -72,7 +75,8 @@ class MeshDomain(Domain):
 
     def _collect(self, cells: Adjacency, labels: np.ndarray) -> Adjacency:
         """Find this rank's cells, layer by layer, and return their rows."""
-        layout, rows = self.layout, np.arange(len(labels)) + self.starts[self.layout.rank]
+        layout = self.layout
+        rows = np.arange(len(labels)) + self.starts[self.layout.rank]
         # Sorting keeps the mesh's own order, which is good for the cache, within each subdomain.
         keys = np.sort(
             Route(layout, self.subdomain_ranks[labels], labels * self.size + rows).places
@@ -84,7 +88,8 @@ class MeshDomain(Domain):
             near = route.fetch(cells.neighbours[route.places])
             layer = np.unique(near[(near >= 0) & ~np.isin(near, numbers)])
             numbers = np.append(numbers, layer)
-        self.numbers, self._order = numbers, np.argsort(numbers, kind="stable")
+        self.numbers = numbers
+        self._order = np.argsort(numbers, kind="stable")
         self._sorted, route = numbers[self._order], self.route_to_rows(numbers)
         self.labels = route.fetch(labels[route.places])
         return Adjacency(*(route.fetch(column[route.places]) for column in cells))
@@ -95,7 +100,8 @@ class MeshDomain(Domain):
         first, slots = np.nonzero(cells.neighbours > self.numbers[:, np.newaxis])
         second = self.find(cells.neighbours[first, slots])
         first, slots, second = (column[second >= 0] for column in (first, slots, second))
-        ends, areas = np.stack([first, second], axis=1), cells.areas[first, slots]
+        ends = np.stack([first, second], axis=1)
+        areas = cells.areas[first, slots]
         # By Cauchy and Schwarz, |div p|² is at most the sum over faces of stiffness times p². With
         # masses in proportion to it, each face takes the longest step that its own cells allow.
         stiffness = areas * (cells.areas.sum(axis=1) / cells.volumes)[ends].sum(axis=1)
@@ -117,7 +123,8 @@ class MeshDomain(Domain):
 
     def find_faces(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Return the faces between the cells with these numbers; the first are on this rank."""
-        space, cells = self.space, self.find(first)
+        space = self.space
+        cells = self.find(first)
         faces, outflows = (table[cells] for table in space.incidence)
         leads_there = self.numbers[space.ends[faces, 1]] == second[:, np.newaxis]
         return faces[leads_there & (outflows > 0)]
@@ -136,8 +143,10 @@ class MeshDomain(Domain):
 
         Each subdomain has its own copy of its ring, and of the faces that lead there.
         """
-        faces, size = self.space.faces_around(own), own.stop - own.start
-        ends, cells = self.space.ends[faces] - own.start, np.arange(own.start, own.stop)
+        faces = self.space.faces_around(own)
+        size = own.stop - own.start
+        ends = self.space.ends[faces] - own.start
+        cells = np.arange(own.start, own.stop)
         inner = np.equal(*self.labels[self.space.ends[faces]].T)
         if not ring:
             return cells, faces[inner], ends[inner]
@@ -145,7 +154,8 @@ class MeshDomain(Domain):
         beyond = self.labels[own][ends[cut, near]] * len(self.labels) + ends[cut, 1 - near]
         around, places = np.unique(beyond + own.start, return_inverse=True)
         (crossing := ends[cut])[np.arange(len(cut)), 1 - near] = size + places
-        faces, ends = np.append(faces[inner], faces[cut]), np.concatenate([ends[inner], crossing])
+        faces = np.append(faces[inner], faces[cut])
+        ends = np.concatenate([ends[inner], crossing])
         order = np.lexsort([faces, ends[:, 0]])
         return np.append(cells, around % len(self.labels)), faces[order], ends[order]
 
@@ -160,10 +170,13 @@ class MeshDomain(Domain):
         return self.subdomains(0, ring) if coloured else [self._subdomain(self.owned[0], ring)]
 
     def _subdomain(self, own: slice, ring: bool) -> Subdomain:
-        whole, (cells, faces, ends) = self.space, self._patch(own, ring)
+        whole = self.space
+        cells, faces, ends = self._patch(own, ring)
         sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
-        space, size = Graph(whole.volumes[cells], ends, *sizes), own.stop - own.start
-        inside, number = (slice(0, size),), int(self.labels[own.start])
+        space = Graph(whole.volumes[cells], ends, *sizes)
+        size = own.stop - own.start
+        inside = (slice(0, size),)
+        number = int(self.labels[own.start])
         own_faces = space.own_faces(inside[0])
         return Subdomain(
             number=number,
@@ -178,7 +191,8 @@ class MeshDomain(Domain):
         )
 
     def interface(self, joined: bool = False) -> Interface:
-        space, rank = self.space, self.layout.rank
+        space = self.space
+        rank = self.layout.rank
         faces = self._cut[(self._ranks[space.ends[self._cut]] == rank).any(axis=1)]
         ends = space.ends[faces]
         # Two ranks list the faces that they share in the order of the cells' numbers.
@@ -194,9 +208,11 @@ class MeshDomain(Domain):
         return Interface(self.layout, links, (0 * faces, faces), owned, sides, step, slopes)
 
     def _side(self, own: slice, interface: np.ndarray) -> Side:
-        space, (_, faces, ends) = self.space, self._patch(own, ring=True)
+        space = self.space
+        _, faces, ends = self._patch(own, ring=True)
         local = np.flatnonzero(ends.max(axis=1, initial=0) >= own.stop - own.start)
-        faces, cells = faces[local], ends[local].min(axis=1)
+        faces = faces[local]
+        cells = ends[local].min(axis=1)
         signs = np.where(ends[local, 0] == cells, 1.0, -1.0)
         divergence = signs * space.areas[faces] / space.volumes[own][cells]
         columns = np.stack([signs, divergence, signs * space.slopes[faces]])[..., np.newaxis]

@@ -88,7 +88,8 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
     kinds = [name for name in ("ptscotch", "parmetis") if PETSc.Sys.hasExternalPackage(name)]
     if kinds and graph.nnz:
         matrix = PETSc.Mat().createAIJ(size, csr=(rows, columns, graph.data), comm=PETSc.COMM_SELF)
-        partitioner, result = PETSc.MatPartitioning().create(PETSc.COMM_SELF), PETSc.IS()
+        partitioner = PETSc.MatPartitioning().create(PETSc.COMM_SELF)
+        result = PETSc.IS()
         partitioner.setAdjacency(matrix)
         partitioner.setType(kinds[0])
         # petsc4py has no other way to set the number of parts.
@@ -136,7 +137,8 @@ def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
     sizes = np.bincount(which, counts)
     # Line the labels up by where their cells are, and cut the line into equal loads, none empty.
     order = np.argsort(np.bincount(which, counts * ranks) / sizes, kind="stable")
-    middles, k = np.cumsum(sizes[order]) - sizes[order] / 2, np.arange(layout.size)
+    middles = np.cumsum(sizes[order]) - sizes[order] / 2
+    k = np.arange(layout.size)
     firsts = np.searchsorted(middles, sizes.sum() * k / layout.size)
     firsts = np.minimum(np.maximum.accumulate(firsts - k), len(names) - layout.size) + k
     owners = np.empty(len(names), int)
@@ -155,7 +157,8 @@ def colouring(touching: np.ndarray, count: int, layout: Ranks) -> np.ndarray:
     pairs = np.concatenate(layout.gather(np.unique(touching, axis=0)))
     near = csr_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
     near = near + near.T + eye_array(count)
-    conflicts, colours = csr_array(near @ near), np.full(count, -1)
+    conflicts = csr_array(near @ near)
+    colours = np.full(count, -1)
     for k, others in enumerate(np.split(conflicts.indices, conflicts.indptr[1:-1])):
         colours[k] = min(set(range(len(others))) - set(colours[others].tolist()))
     return colours

@@ -61,11 +61,16 @@ class NodalDomain(Domain):
         channels: int = 1,
         comm: Any = None,
     ) -> None:
-        self.layout, self.team, self.halo = Ranks(comm), ThreadPool(), 1
-        layout, self.owned = self.layout, (slice(0, len(masses)),)
+        self.layout = Ranks(comm)
+        self.team = ThreadPool()
+        self.halo = 1
+        layout = self.layout
+        self.owned = (slice(0, len(masses)),)
         self.starts = np.cumsum([0, *layout.gather(len(masses))])
-        self.size, self.volume = int(self.starts[-1]), layout.sum(masses.sum())
-        self.subdomain_count, self._given = layout.size, len(groups.nodes)
+        self.size = int(self.starts[-1])
+        self.volume = layout.sum(masses.sum())
+        self.subdomain_count = layout.size
+        self._given = len(groups.nodes)
         self._face_links = Links(Ranks(), [])
 
         ranks = np.sort(self.ranks_of(groups.nodes), axis=1)
@@ -73,7 +78,9 @@ class NodalDomain(Domain):
         self._copies = Route(layout, ranks[self._copied, slots], self._copied)
         nodes, values = map(self.to_groups, groups)
         used = nodes >= 0
-        nodes, values, counts = nodes[used], values[used], used.sum(axis=1)
+        nodes = nodes[used]
+        values = values[used]
+        counts = used.sum(axis=1)
 
         seen = nodes if mass is None else np.append(nodes, mass.matrix.indices)
         self._ghosts = np.unique(seen[self.ranks_of(seen) != layout.rank])
@@ -110,7 +117,8 @@ class NodalDomain(Domain):
         A node shares out its mass to its groups in proportion to their entries. A group's
         stiffness is then its squared norm with those shares, and K has at most the same norm.
         """
-        starts, sizes = np.append(0, counts.cumsum()), np.linalg.norm(values, axis=1)
+        starts = np.append(0, counts.cumsum())
+        sizes = np.linalg.norm(values, axis=1)
         loads = self.with_halo(np.bincount(nodes, sizes, len(masses))[self.owned])
         scaled = values * np.sqrt((loads / masses)[nodes] / sizes)[:, np.newaxis]
         squares = np.add.reduceat(scaled[:, :, np.newaxis] * scaled[:, np.newaxis], starts[:-1])

@@ -37,7 +37,9 @@ class SparseSpace(Space):
         components: int = 1,
         channels: int = 1,
     ) -> None:
-        self.K, self.cell_masses, self.face_masses = sparse.csr_array(K), cell_masses, face_masses
+        self.K = sparse.csr_array(K)
+        self.cell_masses = cell_masses
+        self.face_masses = face_masses
         self.cell_shape = (channels, len(cell_masses))
         self.face_shape = (components, channels, len(face_masses))
 
@@ -84,12 +86,14 @@ class SparseSpace(Space):
         return np.divide((self.K.T @ flux.T).T, -self.cell_masses, out=out, order="C")
 
     def gradient_matrix(self) -> sparse.csr_array:
-        (components, channels, n), K = self.face_shape, self.K
+        components, channels, n = self.face_shape
+        K = self.K
         blocks = [sparse.block_diag([K[a * n : (a + 1) * n]] * channels) for a in range(components)]
         return sparse.csr_array(sparse.vstack(blocks))
 
     def masses(self) -> tuple[np.ndarray, np.ndarray]:
-        cells, faces = self.cells(values=self.cell_masses), self.faces(values=self.face_masses)
+        cells = self.cells(values=self.cell_masses)
+        faces = self.faces(values=self.face_masses)
         return cells.ravel(), faces.ravel()
 
     def face_means(self, values: np.ndarray) -> np.ndarray:
@@ -199,7 +203,8 @@ class SparseSpace(Space):
         return np.transpose([np.bincount(regions, masses * x) for x in (u.ravel()[inside], 1)])
 
     def exits(self, part: Index) -> tuple[np.ndarray, ...]:
-        inside, entries = indicator(self, part)[0] > 0, self.K.tocoo()
+        inside = indicator(self, part)[0] > 0
+        entries = self.K.tocoo()
         components, faces = np.divmod(entries.row, self.face_shape[2])
         out = inside[self.owners[faces]] & ~inside[entries.col]
         return components[out], faces[out], self.owners[faces[out]], entries.col[out]

@@ -50,13 +50,15 @@ def loop(start: int, stop: int, step: int = 1) -> Iterator[int]:
         counter.set(index + step)
 
 
-def lanes(start: int, stop: int, dtype: DTypeLike, reserve: int = 0) -> Iterator[Lanes]:
-    """Loop over a range, as many indices at a time as a vector holds values of `dtype`.
+def lanes(
+    start: int, stop: int, dtype: DTypeLike, reserve: int = 0, vectors: int = 1
+) -> Iterator[Lanes]:
+    """Loop over a range, as many indices at a time as so many `vectors` hold values of `dtype`.
 
     The body is emitted twice: for whole vectors, and with a mask for the rest. With a `reserve`
     of 1, the last index is always part of the rest.
     """
-    width = vector_bytes() // np.dtype(dtype).itemsize
+    width = vectors * vector_bytes() // np.dtype(dtype).itemsize
     end = start + np.maximum(converted(stop - start - reserve, INT64), 0) // width * width
     for first in loop(start, end, width):
         yield Lanes(first, width)

@@ -41,7 +41,8 @@ class Engine(ABC):
     qp: BoxQP
 
     def __init__(self, qp: BoxQP, settings: PetscOptions) -> None:
-        self.settings, self.parallel = settings, qp.layout.size > 1
+        self.settings = settings
+        self.parallel = qp.layout.size > 1
         self.PETSc = PETSc = settings.start(f"ddtv_{qp.level}type {qp.name}")
         self.comm = qp.layout.comm or PETSc.COMM_SELF
         self.x = PETSc.Vec().create(self.comm)
@@ -49,7 +50,8 @@ class Engine(ABC):
         self.x.setType("standard")
         self.lower, self.upper, self.residual = (self.x.duplicate() for _ in range(3))
         self._owned = [self.x, self.lower, self.upper, self.residual]
-        kind, start = qp.options[f"{qp.level}{qp.name}_type"], f"ddtv_{qp.level}"
+        kind = qp.options[f"{qp.level}{qp.name}_type"]
+        start = f"ddtv_{qp.level}"
         max_it = qp.max_it if qp.domain else qp.options.get("sub_max_it", qp.max_it)
         chosen = {f"{qp.name}_type": kind, **self.defaults_for(kind, max_it)}
         self.defaults = {start + key: value for key, value in chosen.items()}
@@ -77,7 +79,8 @@ class Engine(ABC):
 
     def assemble(self, qp: BoxQP) -> Any:
         """Make the matrices, and return the one that `refresh` fills."""
-        PETSc, divergence = self.PETSc, qp.divergence().tocsr()
+        PETSc = self.PETSc
+        divergence = qp.divergence().tocsr()
         numbers = qp.numbering().astype(PETSc.IntType)
         # Each rank adds its own cells' terms, also to the rows of other ranks' faces.
         terms = (divergence.T @ divergence).tocoo()
@@ -86,7 +89,8 @@ class Engine(ABC):
         self.stiffness.setType("aij")
         self.stiffness.setPreallocationCOO(numbers[terms.row], numbers[terms.col])
         self.stiffness.setValuesCOO(terms.data)
-        self.hessian, self._diagonal = self.stiffness.duplicate(copy=True), self.x.duplicate()
+        self.hessian = self.stiffness.duplicate(copy=True)
+        self._diagonal = self.x.duplicate()
         self._owned += [self.stiffness, self.hessian, self._diagonal]
         return self.hessian
 
@@ -207,7 +211,8 @@ class BoxQP(DualSolver):
 
     def numbering(self) -> np.ndarray:
         """Return each face's place among the unknowns of all ranks, if it is one."""
-        count, comm = len(self.unknowns), self.layout.comm
+        count = len(self.unknowns)
+        comm = self.layout.comm
         return self._spread(np.arange(count) + (comm.scan(count) - count if comm else 0)).ravel()
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
@@ -249,7 +254,8 @@ class BoxQP(DualSolver):
         size = self.layout.max(np.minimum(sizes, self._bound / self.scales).max(initial=0))
         if not size:
             return 0
-        self.slope, self._unit = slope / size, size * self.scales
+        self.slope = slope / size
+        self._unit = size * self.scales
         self._homogeneous, self._tolerance = self.homogeneous(), self.stopping_gap(tolerance, error)
         iterations = self.engine.solve(self)
         self._move(self.engine.x.array_r)

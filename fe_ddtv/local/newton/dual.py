@@ -74,7 +74,8 @@ class DualSolver(LocalSolver):
 
     def make_feasible(self) -> None:
         """Make p feasible, and optimal between fixed cells, where it has a closed form."""
-        problem, uncoupled = self.problem, self._uncoupled
+        problem = self.problem
+        uncoupled = self._uncoupled
         if len(uncoupled[0]):
             slope = problem.space.grad(problem.g)[uncoupled]
             if problem.mu and problem.centre is not None:
@@ -85,7 +86,8 @@ class DualSolver(LocalSolver):
 
     def certify(self, u_from: np.ndarray | None = None) -> float:
         """Project p, set u from it or from the field `u_from`, and return their absolute gap."""
-        problem, domain = self.problem, self.domain
+        problem = self.problem
+        domain = self.domain
         problem.project(problem.p)
         if domain and u_from is not None:
             domain.exchange_faces(problem.p)

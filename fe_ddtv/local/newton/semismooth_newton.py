@@ -61,12 +61,14 @@ class SemismoothNewton(DualSolver):
         from scipy import sparse
 
         space = self.problem.space
-        grad, components = space.gradient_matrix(), space.face_shape[0]
+        grad = space.gradient_matrix()
+        components = space.face_shape[0]
         self.stiffness = (grad @ sparse.diags_array(self.free.ravel()) @ grad.T).tocsr()
         self.laplacian = sparse.block_diag([grad.T @ grad] * components, "csr")
         # The penalties are stated for pixels of size 1.
         self.unit = space.norm2 / (4 * components)
-        self.first_beta, self.growth = self.options["newton_beta"], self.options["newton_growth"]
+        self.first_beta = self.options["newton_beta"]
+        self.growth = self.options["newton_growth"]
         if self.growth == 1 and self.domain is None:
             warnings.warn(
                 "with ddtv_newton_growth 1 a decomposition method keeps the clipped p, and so does "
@@ -88,7 +90,9 @@ class SemismoothNewton(DualSolver):
         return steps
 
     def _iterate(self, tolerance: float, max_it: int) -> int:
-        z, least, best_step = self._start(), math.inf, 0
+        z = self._start()
+        least = math.inf
+        best_step = 0
         for step in range(1, max_it + 1):
             r, distance = self._residual(z)
             if distance < 0.1:
@@ -104,7 +108,8 @@ class SemismoothNewton(DualSolver):
             np.copyto(self.problem.p, z, where=self.coupled)
             error = self.certify(z)
             if error < 0.9 * least:
-                least, best_step = error, step
+                least = error
+                best_step = step
             # Near a gap of 1e-10 rounding hides the excess, and with it the active set.
             if error <= tolerance or step > best_step + 15:
                 break
@@ -139,7 +144,8 @@ class SemismoothNewton(DualSolver):
     def _residual(self, z: np.ndarray) -> tuple[np.ndarray, float]:
         """Return r, and the error that it stands for relative to the bias of the penalties."""
         gradient = self.gradient(z) * self.unknown
-        smoothing, excess = self._times(self.laplacian, z) / self.beta, self._excess(z)
+        smoothing = self._times(self.laplacian, z) / self.beta
+        excess = self._excess(z)
         stiff = self.beta * self.unit * (excess != 0)
         r = gradient + smoothing + stiff * excess + self.held * z - self.q
         error, *bias = self._norms(
@@ -153,7 +159,8 @@ class SemismoothNewton(DualSolver):
     def _newton_step(self, z: np.ndarray, r: np.ndarray) -> np.ndarray:
         from scipy.sparse import diags_array
 
-        excess, stiffness = self._excess(z), self.beta * self.unit
+        excess = self._excess(z)
+        stiffness = self.beta * self.unit
         smooth = self.stiffness + self.laplacian / self.beta
         smooth += diags_array((self.problem.mu + self.held).ravel())
         matrix = smooth + diags_array(stiffness * (excess != 0).ravel())
@@ -162,7 +169,8 @@ class SemismoothNewton(DualSolver):
         for halvings in range(30):
             new = z + direction / 2**halvings
             new = np.where(self.boxed & (excess * new <= 0), np.clip(new, -edge, edge), new)
-            change, beyond = (new - z) * self.unknown, self._excess(new)
+            change = (new - z) * self.unknown
+            beyond = self._excess(new)
             increase = np.vdot(change, r - stiffness * excess + self._times(smooth, change) / 2)
             increase += stiffness / 2 * np.vdot(beyond - excess, beyond + excess)
             if self.layout.sum(increase) <= 0:
@@ -170,7 +178,8 @@ class SemismoothNewton(DualSolver):
         return new
 
     def _solve(self, matrix: Any, b: np.ndarray, stiff: np.ndarray) -> np.ndarray:
-        diagonal, times = matrix.diagonal().reshape(b.shape), partial(self._times, matrix)
+        diagonal = matrix.diagonal().reshape(b.shape)
+        times = partial(self._times, matrix)
         inverse = np.divide(1, diagonal, out=np.zeros(b.shape), where=self.unknown)
         # Penalised rows are almost diagonal, and their large residual would hide all the others.
         return conjugate_gradients(times, inverse, b, self.layout, 2000, inverse * b * stiff)

@@ -27,7 +27,8 @@ class SnesEngine(Engine):
 
     def _test(self, snes: Any, iterations: int, norms: tuple[float, float, float]) -> int:
         # A test of one's own replaces PETSc's, tolerances included.
-        reasons, (rtol, atol, _, _) = snes.ConvergedReason, snes.getTolerances()
+        reasons = snes.ConvergedReason
+        rtol, atol, _, _ = snes.getTolerances()
         if not iterations:
             self._first = norms[2]
         if norms[2] <= atol:
@@ -38,7 +39,8 @@ class SnesEngine(Engine):
 
     def run(self) -> str | None:
         """Solve. A limit or a failed line search is no breakdown; a failed linear solve is."""
-        snes, reasons = self.solver, self.solver.ConvergedReason
+        snes = self.solver
+        reasons = self.solver.ConvergedReason
         snes.setVariableBounds(self.lower, self.upper)
         snes.solve(None, self.x)
         if snes.reason == reasons.DIVERGED_LINEAR_SOLVE:

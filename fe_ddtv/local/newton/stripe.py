@@ -27,18 +27,27 @@ class Stripe:
         self._narrow = narrow
         self._inner: Index = (..., *(slice(1, -1) for _ in grid.shape))
         free = tuple(slice(side.start + 1, side.stop + 1) for side in narrow.free or grid.whole)
-        g, u, p, self._centre = space.cells(), space.cells(), space.faces(), space.faces()
+        g = space.cells()
+        u = space.cells()
+        p = space.faces()
+        self._centre = space.faces()
         self.problem = replace(
             narrow, space=space, g=g, u=u, p=p, free=free, bound=np.zeros(p[:, 0].shape)
         )
 
     def load(self) -> None:
         """Take the data and the starting point from the narrow problem."""
-        narrow, wide, inner = self._narrow, self.problem, self._inner
-        wide.g[inner], wide.p[inner], wide.bound[inner] = narrow.g, narrow.p, narrow.bound
+        narrow = self._narrow
+        wide = self.problem
+        inner = self._inner
+        wide.g[inner] = narrow.g
+        wide.p[inner] = narrow.p
+        wide.bound[inner] = narrow.bound
         narrow.space.close(wide.bound[:, np.newaxis][inner])
         if narrow.centre is not None:
-            wide.mu, wide.centre, self._centre[inner] = narrow.mu, self._centre, narrow.centre
+            wide.mu = narrow.mu
+            wide.centre = self._centre
+            self._centre[inner] = narrow.centre
 
     def store(self) -> None:
         """Give the answer to the narrow problem."""
