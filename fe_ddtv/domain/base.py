@@ -4,15 +4,21 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..parallel import Links, Ranks, ThreadPool
 from .interface import Interface
 from .objective import Box, Index
 from .space import Space
 from .storage import filled
+
+T = TypeVar("T")
+# The values that one thread sums or searches at a time.
+_PIECE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +57,14 @@ class Subdomain:
     own_faces: tuple[Index, Index]
     partition_of_unity: Callable[[], np.ndarray]
 
-    def restrict(self, u: np.ndarray, dtype: Any = None) -> np.ndarray:
+    def restrict(self, u: np.ndarray, dtype: DTypeLike | None = None) -> np.ndarray:
         """Return a copy of a cell field on the patch."""
         return self.part_of(u, self.cells).astype(dtype or u.dtype, copy=False)
 
     def restrict_faces(self, p: np.ndarray) -> np.ndarray:
         """Return a copy of a face field on the faces between the patch's cells."""
-        self.space.close(local := self.part_of(p, self.faces))
+        local = self.part_of(p, self.faces)
+        self.space.close(local)
         return local
 
     def part_of(self, values: np.ndarray, where: Index) -> np.ndarray:
@@ -174,10 +181,14 @@ class Domain(ABC):
     def add(self, field: np.ndarray, parts: Iterable[tuple[Subdomain, np.ndarray]]) -> None:
         """Add all ranks' fields on patches to a cell or a face field, and fill its halo."""
         faces = field.ndim == len(self.space.face_shape)
-        (self._face_links if faces else self._cell_links).clear(field)
+        links = self._face_links if faces else self._cell_links
+        links.clear(field)
         for subdomain, local in parts:
             subdomain.add(local, field, subdomain.faces if faces else subdomain.cells)
-        (self.accumulate_faces if faces else self.accumulate)(field)
+        if faces:
+            self.accumulate_faces(field)
+        else:
+            self.accumulate(field)
 
     def owned_faces(self) -> np.ndarray:
         """Return a face field that is true on the inner faces that this rank owns."""
@@ -186,10 +197,13 @@ class Domain(ABC):
         self.space.close(owners)
         return owners == self.layout.rank + 1
 
+    def _own_masses(self) -> np.ndarray:
+        return np.broadcast_to(self.space.cell_masses, self.space.cell_shape[1:])[self.owned]
+
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return the sum of `a` times `b` times the cell's volume over the mean one, in float64."""
-        x, y, volumes = (field[..., *self.owned] for field in (a, b, self.space.cell_masses))
-        return self.layout.sum((x * volumes * y).sum()) * self.size / self.volume
+        products = a[..., *self.owned] * self._own_masses() * b[..., *self.owned]
+        return self.layout.sum(products.sum()) * self.size / self.volume
 
     def integral(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return the inner product of two cell fields, with the cells' masses."""
@@ -201,7 +215,7 @@ class Domain(ABC):
 
     def means(self, u: np.ndarray) -> np.ndarray:
         """Return each channel's mean over the whole domain, shaped to broadcast against `u`."""
-        integrals = u[..., *self.owned] @ self.space.cell_masses[self.owned]
+        integrals = u[..., *self.owned] @ self._own_masses()
         return self.layout.sum(integrals[:, np.newaxis]) / self.volume
 
     def sample(self, u: np.ndarray, count: int) -> np.ndarray:
@@ -211,20 +225,24 @@ class Domain(ABC):
         picks = scattered(own.shape[1], -(-count * own.shape[1] // self.size))
         return np.concatenate(self.layout.gather(own[:, picks]), axis=1)
 
-    def converted(self, u: np.ndarray, dtype: Any) -> np.ndarray:
+    def converted(self, u: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Return a cell field in `dtype`: itself, or a copy made by all threads."""
         return u if u.dtype == dtype else self.space.cells(dtype, u, self.team)
 
-    def each_piece(self, task: Callable[[np.ndarray], Any], u: np.ndarray) -> list[Any]:
+    def each_piece(self, task: Callable[[np.ndarray], T], u: np.ndarray) -> list[T]:
         """Return `task` of views that make up the owned part of a cell field, on all threads."""
-        own = u[(..., *self.owned)]
-        return self.team.map(
-            task, np.array_split(own, min(own.size // 2**19, own.shape[1]) or 1, 1)
-        )
+        own = u[..., *self.owned]
+        if own.size < 2 * _PIECE:
+            return [task(own)]
+        return self.team.map(task, np.array_split(own, min(own.size // _PIECE, own.shape[1]), 1))
 
 
+@lru_cache(16)
 def scattered(size: int, count: int) -> np.ndarray:
     """Return `count` indices below `size`, or all. Golden-ratio steps follow no row or column."""
     if size <= count:
-        return np.arange(size)
-    return ((np.arange(count) * 0.6180339887498949 + 0.3) % 1 * size).astype(np.intp)
+        indices = np.arange(size)
+    else:
+        indices = ((np.arange(count) * 0.6180339887498949 + 0.3) % 1 * size).astype(np.intp)
+    indices.flags.writeable = False
+    return indices

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -94,7 +93,7 @@ class Interface(_Faces):
     faces: tuple[np.ndarray, np.ndarray]
     owned: np.ndarray
     sides: Sequence[Side]
-    step: Any
+    step: np.ndarray | float
     slopes: np.ndarray
     _flat: dict[tuple[int, ...], np.ndarray] = field(default_factory=dict, repr=False)
 

@@ -1,14 +1,19 @@
 """The jump across the interface between subdomains."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..parallel.petsc import after_cleanup, petsc
 from .base import Domain
 from .grid.space import Grid
+
+if TYPE_CHECKING:
+    from petsc4py.PETSc import Mat
 
 
 class JumpOperator:
@@ -75,7 +80,7 @@ class JumpOperator:
             side.add(side.signs * multipliers.take(side.slots, axis=0), p)
         return torn
 
-    def mat(self) -> Any:
+    def mat(self) -> Mat:
         """Return B as a new PETSc Mat.
 
         A rank's columns are its torn field, flattened and concatenated. Its rows are those of

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from itertools import product
 from math import ceil, prod
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-Box = tuple[slice, ...]
+from ..objective import Box
+
+#: A number, or an array of numbers.
+Indices = TypeVar("Indices", int, np.ndarray)
 
 # Default subdomain widths: what a local solver keeps in cache, with long rows for the vector units.
 _WIDTHS = {1: (65536,), 2: (256, 256), 3: (64, 64, 128)}
@@ -35,6 +38,7 @@ def _imbalance(ranks: tuple[int, ...], counts: tuple[int, ...]) -> float:
     return prod(ceil(c / r) * r / c for r, c in zip(ranks, counts, strict=True))
 
 
+@lru_cache(64)
 def _default_counts(shape: tuple[int, ...], ranks: int) -> tuple[int, ...]:
     if len(shape) == 4:
         first, second, last = _default_counts((*shape[:2], shape[3]), ranks)
@@ -105,9 +109,9 @@ class Decomposition:
             raise ValueError(
                 f"more subdomains ({times(subdomains)}) than pixels ({times(shape)}) on an axis"
             )
-        return cls(shape, subdomains)
+        return cls(shape, tuple(subdomains))
 
-    def cut(self, axis: int, k: Any) -> Any:
+    def cut(self, axis: int, k: Indices) -> Indices:
         """Return the first cell of the `k`-th subdomain along `axis`."""
         return -(-(self.finest[axis] * k // self.counts[axis]) >> self.halvings[axis])
 
@@ -178,7 +182,7 @@ class Decomposition:
         )
         return reduce(np.multiply.outer, ramps)
 
-    def ramp(self, axis: int, k: Any, cells: np.ndarray, overlap: int) -> np.ndarray:
+    def ramp(self, axis: int, k: int | np.ndarray, cells: np.ndarray, overlap: int) -> np.ndarray:
         """Return the factor of that weight along `axis`, for cells of the `k`-th subdomains."""
         rise, fall = (
             np.clip(0.5 + (cells + 0.5 - self.cut(axis, j)) / max(2 * overlap, 1), 0, 1)

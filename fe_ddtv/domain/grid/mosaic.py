@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from ..base import Subdomain
 from ..objective import Index
 from ..storage import aligned_empty
 from .decomposition import Decomposition
+from .share import Share
 from .space import Grid
 
 # Values below which a copy is not worth a thread.
@@ -82,12 +82,12 @@ class MosaicGrid(Grid):
     def free(self, cells: Index | None) -> Free:
         return Free(self.block(cells), self._held if cells is self.inside else None)
 
-    def hold(self, free: Index, values: Any, out: np.ndarray) -> None:
+    def hold(self, free: Index, values: np.ndarray | float, out: np.ndarray) -> None:
         if free is not self.inside:
             return super().hold(free, values, out)
         for axis, ring in enumerate(self._rings):
-            layers: Index = (..., ring, *[slice(None)] * (len(self.shape) - 1 - axis))
-            out[layers] = values[layers] if np.ndim(values) else values
+            layers = (..., ring, *[slice(None)] * (len(self.shape) - 1 - axis))
+            out[layers] = values[layers] if isinstance(values, np.ndarray) else values
 
     def close(self, p: np.ndarray) -> None:
         for axis, seams in enumerate(self._seams):
@@ -98,7 +98,7 @@ class Pairing:
     """Pairs the cells of two grids that are given by their indices along each axis."""
 
     def __init__(self, indices: Sequence[Sequence[np.ndarray]], *shapes: tuple[int, ...]) -> None:
-        self.sizes = tuple(map(prod, shapes))
+        self.sizes = (prod(shapes[0]), prod(shapes[1]))
         rows = []
         for side, shape in zip(indices, shapes, strict=True):
             offsets = [index * prod(shape[axis + 1 :]) for axis, index in enumerate(side[:-1])]
@@ -134,16 +134,19 @@ class Mosaic(Subdomain):
     team: ThreadPool = field(repr=False)
 
     @classmethod
-    def of(cls, domain: Any, picks: Sequence[range], overlap: int, ring: bool) -> Mosaic:
-        """Join the subdomains of a `GridDomain` whose indices along each axis are in `picks`."""
-        cut = domain.decomposition
-        whole = domain.space
+    def of(
+        cls, share: Share, picks: Sequence[range], overlap: int, ring: bool, team: ThreadPool
+    ) -> Mosaic:
+        """Join those of a rank's subdomains whose indices along each axis are in `picks`."""
+        cut = share.decomposition
+        whole = share.space
         strips = [Strip(cut, axis, along, overlap, ring) for axis, along in enumerate(picks)]
         space = MosaicGrid(strips, whole)
         first = tuple(along[0] for along in picks)
-        cells = [s.cells - side.start for s, side in zip(strips, domain.block, strict=True)]
+        cells = [s.cells - side.start for s, side in zip(strips, share.block, strict=True)]
         places = [np.arange(n) for n in space.shape]
         own = [[i[s.own] for i, s in zip(side, strips, strict=True)] for side in (places, cells)]
+        pair = (np.ix_(*own[0]), np.ix_(*own[1]))
 
         def partition_of_unity() -> np.ndarray:
             parts = (cut.ramp(a, s.owners, s.cells, overlap) for a, s in enumerate(strips))
@@ -156,7 +159,7 @@ class Mosaic(Subdomain):
             cells=np.ix_(*cells),
             faces=np.ix_(*cells),
             inside=space.inside,
-            own_cells=(pair := (np.ix_(*own[0]), np.ix_(*own[1]))),
+            own_cells=pair,
             own_faces=pair,
             partition_of_unity=partition_of_unity,
             pairings=(
@@ -164,7 +167,7 @@ class Mosaic(Subdomain):
                 Pairing([places, cells], space.shape, whole.shape),
                 Pairing(own, space.shape, whole.shape),
             ),
-            team=domain.team,
+            team=team,
         )
 
     def part_of(self, values: np.ndarray, where: Index) -> np.ndarray:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import cached_property
 from math import prod
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...kernels import grid as kernels
+from ...kernels.generator import Prepared
 from ...kernels.regions import Flatness, label_grid
 from ...kernels.rows import Block, Free, Geometry, block_of, geometry_of
 from ...kernels.tasks import new_counters
@@ -21,7 +21,7 @@ from ...regularisers import Bound
 from ..checks import require_box
 from ..objective import Index, Objective
 from ..space import Space, with_relaxation
-from ..storage import padded
+from ..storage import needs_padding, padded
 from .decomposition import Box, extent
 
 if TYPE_CHECKING:
@@ -82,14 +82,22 @@ class Grid(Space):
         self._everywhere = block_of(self.geometry, self.whole[:ndim])
 
     @cached_property
+    def _geometry(self) -> Geometry:
+        return Prepared(self.geometry)
+
+    @cached_property
     def _with_joined_rows(self) -> Geometry:
-        return self.geometry.with_joined_rows()
+        return Prepared(self.geometry.with_joined_rows())
+
+    @cached_property
+    def _all_free(self) -> Free:
+        return Prepared(Free(self._everywhere))
 
     def block(self, box: Index | None) -> Block:
         """Describe a box, by default the whole grid, to a kernel."""
-        if box is None or require_box(box, self.shape) == self.whole:
+        if box is None or box is self.whole:
             return self._everywhere
-        return block_of(self.geometry, cast(Box, box)[: self.kernel_ndim])
+        return block_of(self.geometry, require_box(box, self.shape)[: self.kernel_ndim])
 
     def free(self, cells: Index | None) -> Free:
         """Describe `Objective.free` to a kernel."""
@@ -107,7 +115,7 @@ class Grid(Space):
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         p, out = self._for_div(p, out)
-        kernels.divergence(self.geometry, p, out)
+        kernels.divergence(self._geometry, p, out)
         return out
 
     def div_at(self, p: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -121,7 +129,7 @@ class Grid(Space):
 
     def grad(self, u: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         u, out = self._for_grad(u, out)
-        kernels.gradient(self.geometry, u, out)
+        kernels.gradient(self._geometry, u, out)
         out[self.kernel_ndim :] = 0
         return out
 
@@ -169,20 +177,25 @@ class Grid(Space):
     ) -> None:
         fields = self._for_sweep(objective, state)
         dtype = fields.p.dtype
-        free = self.free(objective.free)
         data = objective.arguments(dtype)
         rows = with_relaxation(schedule, dtype)
+        if objective.free is None:
+            grid = self._with_joined_rows
+            free = self._all_free
+        else:
+            grid = self._geometry
+            free = self.free(objective.free)
+
+        def bound(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
+            return kernels.sweep.bound(grid, plan, counters, free, data, fields, rows)
+
         # Face fields share their indices, so p can be padded only if there is no other.
         others = (fields.q, fields.face_steps, data.centre, data.offset)
-        pads = len(rows) >= 8 and all(field is None for field in others)
-        with padded(fields.p) if pads else nullcontext(0) as padding:
-            grid = self._with_joined_rows if objective.free is None else self.geometry
-            if padding:
-                grid = grid._replace(padding=padding)
-
-            def bound(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
-                return kernels.sweep.bound(grid, plan, counters, free, data, fields, rows)
-
+        if needs_padding(fields.p) and len(rows) >= 8 and all(x is None for x in others):
+            with padded(fields.p) as padding:
+                grid = self.geometry._replace(padding=padding)
+                self.wavefront(bound, len(rows), team)
+        else:
             self.wavefront(bound, len(rows), team)
 
     def wavefront(
@@ -225,13 +238,14 @@ class Grid(Space):
     ) -> np.ndarray:
         """Return `measure` for each slab, without the cells' volume."""
         self._check(objective, u, p)
-        free = self.free(objective.free or part)
+        cells = objective.free or part
+        free = self._all_free if cells is None or cells is self.whole else self.free(cells)
         data = objective.arguments(np.float64)
         # One sum per slab makes the total independent of the number of threads.
         sums = np.zeros((self.geometry.slabs, 3))
 
         def run(strip: Block) -> None:
-            kernels.certificate(self.geometry, strip, free, data, u, p, objective.clipped, sums)
+            kernels.certificate(self._geometry, strip, free, data, u, p, objective.clipped, sums)
 
         team.map(run, self.strips(self.block(part), team))
         return sums
@@ -251,8 +265,8 @@ class Grid(Space):
         work = np.empty(2 * (size + max(sides)), np.int32 if size < 2**30 else np.int64)
         totals = np.empty((len(u) * size, 2))
         flat = Flatness.of(u, p, bound, ripple)
-        count = label_grid(self.geometry, self.block(part), flat, out, work, totals) if size else 0
-        return totals[:count].copy()
+        count = label_grid(self._geometry, self.block(part), flat, out, work, totals) if size else 0
+        return totals[:count]
 
     def exits(self, part: Index) -> tuple[np.ndarray, ...]:
         box: Box = require_box(part, self.shape)

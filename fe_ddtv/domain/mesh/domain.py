@@ -1,15 +1,15 @@
 """A general mesh, shared out to ranks in whole subdomains."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ...parallel import ThreadPool
+from ...parallel import Communicator, ThreadPool
 from ...parallel.communicator import Ranks, Route
 from ...parallel.links import Link, Links, links_to_owners
 from ..base import Domain, Subdomain
 from ..interface import Interface, Side
+from ..objective import Box
 from .partition import Adjacency, colouring, partition
 from .space import Graph
 
@@ -50,7 +50,7 @@ class MeshDomain(Domain):
         subdomains: int | np.ndarray | None = None,
         channels: int = 1,
         halo: int = 1,
-        comm: Any = None,
+        comm: Communicator = None,
     ) -> None:
         self.layout = Ranks(comm)
         self.team = ThreadPool()
@@ -82,7 +82,8 @@ class MeshDomain(Domain):
             Route(layout, self.subdomain_ranks[labels], labels * self.size + rows).places
         )
         numbers = layer = keys % self.size
-        self.owned, self.rows = (slice(0, len(numbers)),), self.route_to_rows(numbers)
+        self.owned = (slice(0, len(numbers)),)
+        self.rows = self.route_to_rows(numbers)
         for _ in range(self.halo if layout.comm else 0):
             route = self.route_to_rows(layer)
             near = route.fetch(cells.neighbours[route.places])
@@ -90,7 +91,8 @@ class MeshDomain(Domain):
             numbers = np.append(numbers, layer)
         self.numbers = numbers
         self._order = np.argsort(numbers, kind="stable")
-        self._sorted, route = numbers[self._order], self.route_to_rows(numbers)
+        self._sorted = numbers[self._order]
+        route = self.route_to_rows(numbers)
         self.labels = route.fetch(labels[route.places])
         return Adjacency(*(route.fetch(column[route.places]) for column in cells))
 
@@ -129,7 +131,7 @@ class MeshDomain(Domain):
         leads_there = self.numbers[space.ends[faces, 1]] == second[:, np.newaxis]
         return faces[leads_there & (outflows > 0)]
 
-    def parts(self) -> list[tuple[slice]]:
+    def parts(self) -> list[Box]:
         mine = np.flatnonzero(self.subdomain_ranks == self.layout.rank)
         a, b = (np.searchsorted(self.labels[self.owned], mine, side) for side in ("left", "right"))
         return [(slice(*limits),) for limits in zip(a.tolist(), b.tolist(), strict=True)]
@@ -153,7 +155,8 @@ class MeshDomain(Domain):
         cut, near = np.nonzero(~inner[:, np.newaxis] & (ends >= 0) & (ends < size))
         beyond = self.labels[own][ends[cut, near]] * len(self.labels) + ends[cut, 1 - near]
         around, places = np.unique(beyond + own.start, return_inverse=True)
-        (crossing := ends[cut])[np.arange(len(cut)), 1 - near] = size + places
+        crossing = ends[cut]
+        crossing[np.arange(len(cut)), 1 - near] = size + places
         faces = np.append(faces[inner], faces[cut])
         ends = np.concatenate([ends[inner], crossing])
         order = np.lexsort([faces, ends[:, 0]])
@@ -172,8 +175,9 @@ class MeshDomain(Domain):
     def _subdomain(self, own: slice, ring: bool) -> Subdomain:
         whole = self.space
         cells, faces, ends = self._patch(own, ring)
-        sizes = (whole.areas[faces], whole.face_masses[faces], whole.norm2, whole.channels)
-        space = Graph(whole.volumes[cells], ends, *sizes)
+        areas = whole.areas[faces]
+        masses = whole.face_masses[faces]
+        space = Graph(whole.volumes[cells], ends, areas, masses, whole.norm2, whole.channels)
         size = own.stop - own.start
         inside = (slice(0, size),)
         number = int(self.labels[own.start])

@@ -78,7 +78,6 @@ class Graph(CompiledSpace):
 
     def own_faces(self, cells: slice) -> slice:
         """Return the faces that belong to some cells."""
-        require_box((cells,), self.cell_shape[1:])
         return slice(*np.searchsorted(self.owners, [cells.start, cells.stop]).tolist())
 
     def faces_around(self, cells: slice) -> np.ndarray:
@@ -109,7 +108,7 @@ class Graph(CompiledSpace):
         out: np.ndarray,
     ) -> np.ndarray:
         self._check_labels(bound, u, p, out)
-        (cells,) = part
+        (cells,) = require_box(part, self.cell_shape[1:])
         faces = self.own_faces(cells)
         size = cells.stop - cells.start
         parent = np.empty(size, np.int32)
@@ -127,10 +126,10 @@ class Graph(CompiledSpace):
                 parent,
                 totals[count:],
             )
-        return totals[:count].copy()
+        return totals[:count]
 
     def exits(self, part: Index) -> tuple[np.ndarray, ...]:
-        (cells,) = part
+        (cells,) = require_box(part, self.cell_shape[1:])
         own = self.own_faces(cells)
         others = self.ends[own, 1]
         faces = own.start + np.flatnonzero((others < cells.start) | (others >= cells.stop))

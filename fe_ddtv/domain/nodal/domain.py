@@ -1,15 +1,15 @@
 """The nodes of a finite element, in the partition that they come in."""
 
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from scipy import sparse
 
-from ...parallel import ThreadPool
+from ...parallel import Communicator, ThreadPool
 from ...parallel.communicator import Ranks, Route
 from ...parallel.links import Links, links_to_owners
 from ..base import Domain
-from ..objective import Mass
+from ..objective import Box, Mass
 from ..sparse.compiled import CompiledSpace, Entries
 
 
@@ -59,7 +59,7 @@ class NodalDomain(Domain):
         groups: Groups,
         mass: Mass | None = None,
         channels: int = 1,
-        comm: Any = None,
+        comm: Communicator = None,
     ) -> None:
         self.layout = Ranks(comm)
         self.team = ThreadPool()
@@ -89,7 +89,9 @@ class NodalDomain(Domain):
         self._cell_links = links_to_owners(layout, owners, self._find, numbers)
         masses = self.with_halo(masses)
         self.space = self._space(self._find(nodes), values, counts, masses, channels)
-        self.mass = mass and mass._replace(matrix=self._localised(mass.matrix, len(masses)))
+        self.mass = None
+        if mass is not None:
+            self.mass = mass._replace(matrix=self._localised(mass.matrix, len(masses)))
 
     def ranks_of(self, numbers: np.ndarray) -> np.ndarray:
         """Return the ranks that own some nodes, and -1 for -1."""
@@ -150,10 +152,10 @@ class NodalDomain(Domain):
     def owned_faces(self) -> np.ndarray:
         return self.space.faces(bool, self.space.inner & (self.space.owners < self.owned[0].stop))
 
-    def parts(self) -> list[tuple[slice]]:
+    def parts(self) -> list[Box]:
         return [self.owned]
 
-    def _undivided(self, *_: Any, **__: Any) -> NoReturn:
+    def _undivided(self, *_: object, **__: object) -> NoReturn:
         raise NotImplementedError("only DG0 without bcs is cut into subdomains")
 
     subdomains = joined_subdomains = colours = interface = _undivided

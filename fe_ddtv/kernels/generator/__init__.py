@@ -9,7 +9,7 @@ gets the same bits wherever it falls in a vector, and hence on any number of thr
 """
 
 from .control import active_lanes, lanes, leave_if, loop, repeat, when
-from .kernel import Fixed, Kernel
+from .kernel import Fixed, Kernel, Prepared
 from .memory import Lanes, Variable, call, fetch_add, scratch
 from .values import Symbolic, Value, converted, fma, shuffled
 
@@ -17,6 +17,7 @@ __all__ = [
     "Fixed",
     "Kernel",
     "Lanes",
+    "Prepared",
     "Symbolic",
     "Value",
     "Variable",

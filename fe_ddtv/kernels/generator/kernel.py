@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import struct
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from functools import update_wrapper
@@ -16,7 +17,7 @@ from llvmlite import ir
 
 from .machine import address_of
 from .memory import Pointer
-from .values import FLOAT64, INT64, TYPES, Trace, Value, builder, converted, trace
+from .values import FLOAT64, INT64, TYPES, Symbolic, Trace, Value, builder, converted, trace
 
 P = ParamSpec("P")
 # ctypes releases the GIL during the call.
@@ -26,6 +27,19 @@ _generating = threading.RLock()
 
 class Fixed(int):
     """A whole number that is known while a kernel is generated, such as the number of axes."""
+
+
+class Prepared(Symbolic):
+    """Tuples of numbers and arrays that many calls take, taken apart once for all of them."""
+
+    def __init__(self, value: object) -> None:
+        flat = _Flattened()
+        flat.add((value,))
+        self.value = value
+        self.numbers = flat.numbers
+        self.arrays = flat.arrays
+        # A string keeps its hash, which a tuple computes at each call.
+        self.structure = sys.intern(repr(flat.structure))
 
 
 class _Variant(NamedTuple):
@@ -65,7 +79,7 @@ class Kernel(Generic[P]):
                 raise ValueError(f"the kernel {self._function.__name__} got a read-only array")
         packed = variant.layout.pack(*flat.numbers)
         # The default keeps the arrays alive for as long as their addresses may be used.
-        return lambda arrays=flat.arrays: variant.function(packed)  # type: ignore[misc]
+        return lambda arrays=flat.arrays: variant.function(packed)
 
     def _generate(self, key: tuple[Hashable, ...], arguments: tuple[object, ...]) -> _Variant:
         with _generating:
@@ -77,7 +91,7 @@ class Kernel(Generic[P]):
             token = trace.set(state)
             try:
                 unpacked = _Unpacked(Pointer(function.args[0], INT64))
-                result = self._function(*map(unpacked.stand_in, arguments))  # type: ignore[call-arg, arg-type]
+                result = self._function(*map(unpacked.stand_in, arguments))  # type: ignore[call-arg]
                 builder().ret(converted(0 if result is None else result, INT64).code)
             finally:
                 trace.reset(token)
@@ -101,7 +115,7 @@ class _Flattened:
         self.numbers: list[object] = []
         self.arrays: list[np.ndarray] = []
 
-    def add(self, values: tuple[object, ...]) -> None:
+    def add(self, values: tuple[Symbolic, ...]) -> None:
         structure = self.structure
         numbers = self.numbers
         structure.append(len(values))
@@ -112,10 +126,14 @@ class _Flattened:
                 numbers.append(value)
             elif value is None or kind is Fixed or kind is bool:
                 structure.append(value)
+            elif kind is Prepared:
+                structure.append(value.structure)
+                numbers.extend(value.numbers)
+                self.arrays.extend(value.arrays)
             elif isinstance(value, np.ndarray):
                 if not value.flags.c_contiguous:
                     raise ValueError("a kernel needs C-contiguous arrays")
-                structure.append(value.dtype.str)
+                structure.append(value.dtype)
                 numbers.append(value.ctypes.data)
                 self.arrays.append(value)
             elif isinstance(value, tuple):
@@ -143,6 +161,8 @@ class _Unpacked:
         return self._numbers[len(self.formats) - 1].code
 
     def stand_in(self, value: object) -> object:
+        if isinstance(value, Prepared):
+            return self.stand_in(value.value)
         value = value.item() if isinstance(value, np.generic) else value
         if type(value) is int:
             return Value(self._next("q"), INT64, weak=True)
