@@ -65,6 +65,7 @@ class TVSolver:
         self.problem, self._mesh = problem, mesh_of(problem.u)
         ranks = Ranks(self._mesh.comm).comm
         self._solver = common_solver(ranks, solver_parameters, options_prefix)
+        self._solver.keeps = True
         self._points: np.ndarray | None = None
         self._layout: Any = None
         self._lay_out(problem._statement())

@@ -15,8 +15,8 @@ def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificat
     return candidate if candidate.bulk_error < certificate.bulk_error else certificate
 
 
-def region_means(model: Model, certificate: Certificate, strict: bool) -> Certificate:
-    """Try u averaged over its flat regions, for anisotropic TV. `strict` halves their ripple."""
+def region_means(model: Model, certificate: Certificate) -> Certificate:
+    """Try u averaged over its flat regions, for anisotropic TV."""
     domain, u, p = model.domain, certificate.u, certificate.p
     polyhedral = model.regulariser == Anisotropic()
     if not (polyhedral and model.div_scale and 0 < certificate.bulk_error < math.inf):
@@ -26,7 +26,7 @@ def region_means(model: Model, certificate: Certificate, strict: bool) -> Certif
     ripple = 20 * certificate.bulk_error / (domain.volume * len(u) * model.div_scale)
     ripple *= math.sqrt(max(3e-4 / certificate.bulk_gap, 1.0))
     # Rounding keeps the last bits of a sum over ranks from changing the regions.
-    max_jump = 2 ** (round(2 * math.log2(ripple)) / 2 - strict)
+    max_jump = 2 ** (round(2 * math.log2(ripple)) / 2)
     # Outliers would round off the sums along the rows.
     inner = np.clip(u, *model.data.bulk) if model.data.outliers else u
     flat = flat_means(domain, model.bound(p.dtype), inner, p, max_jump)

@@ -1,13 +1,13 @@
 """Minimise a differentiable misfit plus the total variation, by accelerated proximal gradients."""
 
 import math
-import time
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..domain import Domain
+from ..driver import Check, Driver, Monitors, Patience, Stepper
 from ..local.fista import nesterov_momentum
 from ..model import Problem
 from ..model.checks import extremes
@@ -16,17 +16,18 @@ from ..parallel.errors import require_same
 from ..result import MisfitRecord, constant
 from ..solver import Solver
 from ..solver.listing import view
-from ..solver.loop import ask_callbacks
-from ..solver.output import require_writable, show
 from ..solver.solution import Solution
 from .proximal import gap_for
 from .restoration import separable_model
 
 # The default tolerance. The energy's relative error has been 0.1 to 1 times the residual.
 _RTOL = 1e-5
-# The shortenings of one step, and the iterations without progress, that make a stall.
-_TRIALS, _PATIENCE = 30, 30
-# The share of the energy left to gain that so many iterations must gain, to count as progress.
+# The most shortenings of one step.
+_TRIALS = 30
+# A stall is a residual that is flat by `_PATIENCE`, and an energy that the last `_RECENT`
+# iterations have lowered by less than the share `_CREEP` of what is left to gain.
+_PATIENCE = Patience(40, 0.9)
+_RECENT = 30
 _CREEP = 1e-4
 # An adjoint may miss the slope of J by this share, since UFL integrates a derivative by another
 # rule. A step that fails its test by less is judged by the change of the gradient.
@@ -70,7 +71,7 @@ class Point(NamedTuple):
         return self.misfit + self.variation
 
 
-class ProximalGradients:
+class ProximalGradients(Stepper[MisfitRecord]):
     """FISTA with backtracking, which drops its momentum when that does not descend.
 
     ::
@@ -100,77 +101,127 @@ class ProximalGradients:
     """
 
     def __init__(self, J: Functional, solver: Solver, problem: Problem) -> None:
-        self.J, self.solver, self.problem = J, solver, problem
-        self.domain, self.options, self.began = (
-            problem.domain,
-            solver.options,
-            time.perf_counter(),
-        )
-        if self.options["stop"] == "change":
+        self.J = J
+        self.solver = solver
+        self.problem = problem
+        self.domain = problem.domain
+        self.options = options = solver.options
+        stop = options["stop"]
+        if stop == "change":
             raise ValueError("a Misfit stops on its residual, and not on ddtv_stop change")
-        require_writable(self.options, self.domain.layout)
-        self.rtol = self.options.set_default("rtol", _RTOL)
-        self.max_it = self.options.get("max_it", 2000)
-        stop = self.options["stop"]
-        require_same(
-            J.ranks.comm,
-            {
-                "ddtv_rtol": self.rtol,
-                "ddtv_max_it": self.max_it,
-                "ddtv_stop": "a function" if callable(stop) else stop,
-            },
-        )
-        self.history: list[MisfitRecord] = []
-        self.solves = self.local_iterations = 0
-        self.effort = 2000 if solver.kind.cheap else 100
-        self.tau = self.longest = 0.0
-        self.growth, self.movement = 4.0, math.inf
+        monitors = Monitors(options, self.domain.layout, J.ranks)
+        self.rtol = options.set_default("rtol", _RTOL)
+        self.driver: Driver[MisfitRecord] = Driver(options.get("max_it", 2000), monitors)
+        stopping = {
+            "ddtv_rtol": self.rtol,
+            "ddtv_max_it": self.driver.max_it,
+            "ddtv_stop": "a function" if callable(stop) else stop,
+        }
+        require_same(J.ranks.comm, stopping)
+        self.solves = 0
+        self.local_iterations = 0
+        self.effort = 2000 if solver.kind.cheap else 100  # the max_it of a proximal solve
+        self.tau = 0.0
+        self.longest_tau = 0.0
+        self.growth = 4.0  # the most by which tau grows after a step
+        self.movement = math.inf  # |x' - y|² / tau² of the last step, with its solve's error
+        self.betas = nesterov_momentum()
 
     def solve(self, u: np.ndarray) -> Solution:
         """Minimise from `u`."""
-        x = y = best = self._start(self.J.shared(u))
-        betas, reason = nesterov_momentum(), self._check(x)
-        while not reason:
-            if np.isfinite(extremes(self.domain, gradient := self._gradient())).all():
-                base = y, gradient
-            elif len(self.history) == 1:
-                raise ValueError("the misfit has no finite derivative at the first guess")
-            else:  # take the last step again, but shorter
-                x, betas, self.tau = base[0], nesterov_momentum(), self.tau / 4
-            y, new = base[0], self._step(*base)
-            if new is None:
-                reason = "stalled"
-                break
-            best = min(new, best, key=lambda point: point.energy)
-            rose = new.energy > x.energy + self.doubt * self.domain.norm(new.u - x.u)
-            if rose or self.domain.dot(y.u - new.u, new.u - x.u) > 0:
-                betas = nesterov_momentum()
-            x, previous, reason = new, x, self._check(new)
-            y = x if reason else self._ahead(x, previous, next(betas))
-            if y.misfit == math.inf:
-                y, betas = x._replace(misfit=self._value(x.u, must=True)), nesterov_momentum()
-        return self._finish(best if reason == "stalled" else x, reason)
+        self.x = self.previous = self.best = self._start(self.J.shared(u))
+        reason = self.driver.run(self)
+        return self._finish(self.best if reason == "stalled" else self.x, reason)
+
+    def advance(self, most: int) -> int:
+        """Take one step, or none if no step is short enough."""
+        y = self._ahead() if self.driver.iterations else self.x
+        gradient = self._gradient()
+        if np.isfinite(extremes(self.domain, gradient)).all():
+            self.y = y
+            self.gradient = gradient
+        elif not self.driver.iterations:
+            raise ValueError("the misfit has no finite derivative at the first guess")
+        else:  # take the last step again, but shorter
+            self.x = self.y
+            self.betas = nesterov_momentum()
+            self.tau /= 4
+        new = self._step(self.y, self.gradient)
+        if new is None:
+            return 0
+        if new.energy <= self.best.energy:
+            self.best = new
+        move = new.u - self.x.u
+        rose = new.energy > self.x.energy + self.doubt * self.domain.norm(move)
+        if rose or self.domain.dot(self.y.u - new.u, move) > 0:
+            self.betas = nesterov_momentum()
+        self.previous = self.x
+        self.x = new
+        return 1
+
+    def certify(self, iteration: int, seconds: float) -> Check[MisfitRecord]:
+        """Report the iterate, whose residual its step has measured."""
+        x = self.x
+        record = MisfitRecord(
+            iteration=iteration,
+            energy=x.energy,
+            gap=math.inf,
+            time=seconds,
+            misfit=x.misfit,
+            variation=x.variation,
+            residual=x.residual,
+            solves=self.solves,
+            step=self.tau,
+            local_iterations=self.local_iterations,
+        )
+        self.local_iterations = 0
+        if not self.options.stops_on_gap:
+            return Check(record, None)
+        verdict = "residual" if x.residual <= self.rtol else None
+        return Check(record, verdict, errors=(x.residual,), patience=_PATIENCE)
+
+    def is_at_rest(self) -> bool:
+        """Confirm a stall by the energy, which the latest iterations must hardly have lowered."""
+        earlier = self.driver.history[:-_RECENT]
+        recent = self.driver.history[-_RECENT:]
+        energy = min(record.energy for record in earlier)
+        # With a wrong gradient the energy creeps on, by far less than the residual says is left.
+        residual = min(record.residual for record in recent)
+        promised = min(residual, 1.0) * self.x.variation
+        progress = max(1e-13 * abs(energy), _CREEP * promised)
+        return min(record.energy for record in recent) >= energy - progress
 
     def _value(self, u: np.ndarray, must: bool = False) -> float:
-        self.solves, self.evaluated = self.solves + 1, u
+        self.solves += 1
+        self.evaluated = u
         return self.J.value(u, must)
 
     def _start(self, u: np.ndarray) -> Point:
         if not np.isfinite(extremes(self.domain, u)).all():
             raise ValueError("the first guess holds NaN or infinity")
         model = separable_model(replace(self.problem, f=u))
-        self.weight, self.bounds = model.given_weight, model.data.given_bounds
+        self.weight = model.given_weight
+        self.bounds = model.data.given_bounds
         u = np.clip(u, *self.bounds)
         first = Point(u, self.domain.space.faces(), self._value(u, must=True), model.variation(u))
         self.first_energy = abs(first.misfit) + first.variation
         return first
 
-    def _ahead(self, x: Point, previous: Point, beta: float) -> Point:
-        """Return the extrapolated point. Its dual field is only a first guess."""
+    def _ahead(self) -> Point:
+        """Return the extrapolated point, or the iterate if J fails there.
+
+        J is left evaluated at that point, whose dual field is only a first guess.
+        """
+        x = self.x
+        beta = next(self.betas)
         if not beta:
             return x
-        u = np.clip(x.u + beta * (x.u - previous.u), *self.bounds)
-        return Point(u, x.p + beta * (x.p - previous.p), self._value(u), x.variation)
+        u = np.clip(x.u + beta * (x.u - self.previous.u), *self.bounds)
+        misfit = self._value(u)
+        if misfit == math.inf:
+            self.betas = nesterov_momentum()
+            return x._replace(misfit=self._value(x.u, must=True))
+        return Point(u, x.p + beta * (x.p - self.previous.p), misfit, x.variation)
 
     def _gradient(self) -> np.ndarray:
         self.solves += 1
@@ -181,31 +232,32 @@ class ProximalGradients:
         domain = self.domain
         self.doubt = _DOUBT * domain.norm(gradient)
         if not self.tau:
-            self.tau = self.longest = first_step(domain, y, gradient)
+            self.tau = self.longest_tau = first_step(domain, y, gradient)
         for _ in range(_TRIALS):
             tau = self.tau
             u, p, variation, error = self._proximal(y, y.u - tau * gradient)
-            misfit, move = self._value(u), u - y.u
+            misfit = self._value(u)
+            move = u - y.u
             square = domain.integral(move, move)
             excess = misfit - y.misfit - domain.integral(gradient, move)
             if square / (2 * tau) < excess < self.doubt * square**0.5 + 1e-13 * abs(y.misfit):
                 excess = domain.integral(self._gradient() - gradient, move) / 2
-            safe = square / (2 * excess) if excess > 0 else math.inf if excess <= 0 else 0.0
+            safe = _longest_step(square, excess)
             if tau <= safe or not square:
                 self.tau = min(self.growth * tau, max(tau, 0.9 * safe))
                 self.movement = (square + 2 * error) / tau**2
                 return Point(u, p, misfit, variation, self._residual(y, gradient, tau))
-            self.tau, self.growth = min(max(0.9 * safe, tau / 10), tau / 2), 1.2
+            self.tau = min(max(0.9 * safe, tau / 10), tau / 2)
+            self.growth = 1.2
         return None
 
     def _proximal(self, y: Point, g: np.ndarray) -> tuple[np.ndarray, np.ndarray, float, float]:
         """Return the proximal point of `g`, its dual field, its variation, and its absolute gap."""
         tau = self.tau
         model = separable_model(replace(self.problem, f=g).scaled(tau))
-        start = (y.u, tau * y.p)
         # A tenth of the energy of a move like the last keeps the momentum useful.
-        rtol = min(gap_for(model, start, 0.05 * tau**2 * self.movement), 1e-3)
-        solution = self.solver.quietly(model, *start, rtol=rtol, max_it=self.effort)
+        rtol = min(gap_for(model, y.u, 0.05 * tau**2 * self.movement), 1e-3)
+        solution = self.solver.quietly(model, y.u, tau * y.p, rtol, self.effort)
         self.local_iterations += solution.iterations
         if solution.reason == "max_it" and self.local_iterations < 50_000:
             self.effort *= 2
@@ -215,39 +267,12 @@ class ProximalGradients:
         return u, solution.p() / tau, float(variation) / tau, float(error)
 
     def _residual(self, y: Point, gradient: np.ndarray, tau: float) -> float:
-        # What pushes against a bound is balanced by that.
+        # A bound balances the part of the gradient that pushes against it.
         force = self.domain.norm(y.u - np.clip(y.u - tau * gradient, *self.bounds)) / tau
         # The gradient itself tends to 0 if the weight is 0 or u flat, so allow for rounding.
-        self.longest = max(self.longest, tau)
-        noise = (1e-7 * abs(y.misfit) + 1e-16 * self.first_energy) / self.longest
-        return self.movement and self.movement / (force**2 + noise or math.ulp(0))
-
-    def _check(self, x: Point) -> str:
-        """Record and show an iterate, and return the reason to stop, if there is one."""
-        options, layout, history = self.options, self.domain.layout, self.history
-        record = MisfitRecord(
-            iteration=len(history),
-            energy=x.energy,
-            gap=math.inf,
-            time=time.perf_counter() - self.began,
-            misfit=x.misfit,
-            variation=x.variation,
-            residual=x.residual,
-            solves=self.solves,
-            step=self.tau,
-            local_iterations=self.local_iterations,
-        )
-        history.append(record)
-        self.local_iterations, stop = 0, options["stop"]
-        if options["monitor"] and layout.rank == 0:
-            show(options["monitor"], _monitor_line(record, options.prefix))
-        if ask_callbacks(options, record, self.J.ranks):
-            return "callback"
-        if stop == "gap" and x.residual <= self.rtol:
-            return "residual"
-        if record.iteration >= self.max_it:
-            return "max_it"
-        return "stalled" if stop == "gap" and _is_flat(history) else ""
+        self.longest_tau = max(self.longest_tau, tau)
+        noise = (1e-7 * abs(y.misfit) + 1e-16 * self.first_energy) / self.longest_tau
+        return self.movement / max(force**2 + noise, math.ulp(0))
 
     def _finish(self, x: Point, reason: str) -> Solution:
         if self.evaluated is not x.u:
@@ -258,10 +283,10 @@ class ProximalGradients:
             weight=self.weight,
             energy=x.energy,
             gap=math.inf,
-            iterations=len(self.history) - 1,
+            iterations=self.driver.iterations,
             converged=reason == "callback" or x.residual <= self.rtol,
             reason=reason,
-            history=self.history,
+            history=self.driver.history,
             residual=x.residual,
         )
         if self.options["view"]:
@@ -273,27 +298,21 @@ class ProximalGradients:
 
 def first_step(domain: Domain, y: Point, gradient: np.ndarray) -> float:
     """Return the step that would about use up the energy, which suits any scale of J and of u."""
+    forces = domain.norm(gradient) ** 2
     spread = domain.norm(y.u - domain.means(y.u))
-    forces = domain.norm(gradient) ** 2 + (y.variation / spread if spread else 0.0) ** 2
-    return (abs(y.misfit) + y.variation or 1.0) / forces if forces else 1.0
+    if spread:
+        forces += (y.variation / spread) ** 2
+    if not forces:
+        return 1.0
+    energy = abs(y.misfit) + y.variation
+    return (energy or 1.0) / forces
 
 
-def _is_flat(history: list[MisfitRecord]) -> bool:
-    """Tell whether the latest iterations have lowered neither the energy nor the residual."""
-    if len(history) <= _PATIENCE:
-        return False
-    values = np.array([(record.energy, record.residual) for record in history])
-    energy, residual = values[:-_PATIENCE].min(axis=0)
-    latest_energy, latest_residual = values[-_PATIENCE:].min(axis=0)
-    # With a wrong gradient the energy creeps on, by far less than the residual says is left.
-    promised = min(latest_residual, 1.0) * history[-1].variation
-    progress = max(1e-13 * abs(energy), _CREEP * promised)
-    return latest_energy >= energy - progress and latest_residual >= 0.9 * residual
+def _longest_step(square: float, excess: float) -> float:
+    """Return the longest tau that passes the test of a step.
 
-
-def _monitor_line(record: MisfitRecord, prefix: str) -> str:
-    return (
-        f"{record.iteration:5d} {prefix}ddtv energy {record.energy:.12e} "
-        f"misfit {record.misfit:.6e} variation {record.variation:.6e} "
-        f"residual {record.residual:.3e} solves {record.solves}"
-    )
+    `square` is the squared length of the move, and `excess` is how far J lies above its tangent.
+    """
+    if math.isnan(excess):
+        return 0.0
+    return square / (2 * excess) if excess > 0 else math.inf

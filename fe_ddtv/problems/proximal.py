@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,10 +16,11 @@ LEAST_GAP = 1e-14
 # The bound on the error of a proximal point, over the change of its input.
 _SHARE = 0.25
 
-Start = tuple[Any, Any]
+#: A first u and a first p, in the caller's units. None stands for the default.
+Start = tuple[np.ndarray | None, np.ndarray | None]
 
 
-def warm_start(model: Model, previous: Solution | None, weight: Any = None) -> Start:
+def warm_start(model: Model, previous: Solution | None, weight: object = None) -> Start:
     """Return u and p to start from after an earlier solve, or None in place of either.
 
     `weight` is the number that this solve will report, if that is not the model's.
@@ -28,9 +28,12 @@ def warm_start(model: Model, previous: Solution | None, weight: Any = None) -> S
     if previous is None or previous.reason == "diverged":
         return None, None
     # Faces at the old bound are likely to be at the new one.
-    weight = weight if isinstance(weight, float) else model.given_weight
-    p = previous.p() * (weight / previous.weight if previous.weight else 1.0)
-    return previous.u if model.admits(model.units.inward(previous.u)) else None, p
+    new_weight = weight if isinstance(weight, float) else model.given_weight
+    growth = new_weight / previous.weight if previous.weight else 1.0
+    p = previous.p() * growth
+    if not model.admits(model.units.inward(previous.u)):
+        return None, p
+    return previous.u, p
 
 
 def resumed(solver: Solver, model: Model, start: Start, energy: float) -> Solution:
@@ -81,7 +84,8 @@ def _beyond(solver: Solver, model: Model, start: Start, aim: float, effort: int 
     if max(solution.gap, solution.bulk_gap) <= options["rtol"]:
         solution.converged = True
         solution.reason = "gap"
-    elif (done := solution.iterations) != most:
+    elif solution.iterations != most:
+        done = solution.iterations
         with options.replaced(max_it=None if most is None else most - done):
             solution = solver.minimise(model, solution.u, solution.p())
         solution.iterations += done
@@ -111,18 +115,21 @@ def _primal_point(model: SeparableModel, u: np.ndarray, p: np.ndarray) -> np.nda
     return u
 
 
-def gap_for(model: Model, start: Start, error: float) -> float:
-    """Return a relative gap that leaves at most `error` of the energy, in the caller's units."""
-    u, units = model.start(start[0]), model.units
-    energy = (
-        model.certify(u, np.zeros(model.domain.space.face_shape, u.dtype)).energy * units.energy
-    )
+def gap_for(model: Model, u: np.ndarray | None, error: float) -> float:
+    """Return the relative gap that is the absolute `error`, judged by the energy of the start `u`.
+
+    Both are in the caller's units.
+    """
+    u = model.start(u)
+    p = np.zeros(model.domain.space.face_shape, u.dtype)
+    energy = model.certify(u, p).energy * model.units.energy
     return max(error / energy, LEAST_GAP) if energy else 1.0
 
 
 def term_at_data(model: SeparableModel) -> float:
     """Return weight TV(f), or infinity if f is beyond the bounds by more than rounding."""
-    f, shift = model.f, model.units.offset / model.units.scale
+    f = model.f
+    shift = model.units.offset / model.units.scale
     size = max(abs(end + shift) for end in model.data.bulk)
     beyond = np.abs(f - np.clip(f, *model.data.bounds)) > 8 * np.finfo(f.dtype).eps * size
     if model.domain.layout.max(beyond.any()):
@@ -136,40 +143,62 @@ class ProximalMap:
     An outer loop would come to rest short of its answer if a warm start that meets a fixed gap were
     returned as it is. The energy exceeds its minimum by at least half the squared distance from the
     minimiser, so the gap bounds that distance.
+
+    Attributes
+    ----------
+    f, solution
+        The data and the answer of the latest call. There is no solution before the first.
+    distance
+        How far the latest answer may be from the minimiser.
+    effort
+        The most iterations that meeting ``ddtv_rtol`` has taken.
     """
 
+    f: np.ndarray
+
     def __init__(self, solver: Solver) -> None:
-        self.solver, self.distance, self.effort = solver, math.inf, 0
-        self.previous: tuple[np.ndarray, Solution] | None = None
+        solver.keeps = True
+        self.solver = solver
+        self.solution: Solution | None = None
+        self.distance = math.inf
+        self.effort = 0
 
     def __call__(self, model: SeparableModel, atol: float | None = None) -> Solution:
         """Return the minimiser, to within `atol` in the L2 norm if that is given."""
-        solver, f = self.solver, model.units.outward(model.f, np.float64)
-        start, rtol = warm_start(model, self.previous and self.previous[1]), solver.options["rtol"]
-        self.distance = _SHARE * self._change(model, f) or self.distance
-        if self.previous is not None:
-            start, _ = _caught_up(model, start, self.previous[1].energy, rtol)
-        if atol is not None:
-            with solver.options.replaced(
-                rtol=gap_for(model, start, checked_weight(atol, "atol") ** 2 / 2)
-            ):
-                solution = solver.solve(model, *start)
-        elif (aim := gap_for(model, start, self.distance**2 / 2)) >= rtol:
-            solution = solver.solve(model, *start)
-            self.effort = max(self.effort, solution.iterations)
-        else:
-            solution = _beyond(solver, model, start, aim, self.effort)
+        f = model.units.outward(model.f, np.float64)
+        change = self._change(model, f)
+        if change:
+            self.distance = _SHARE * change
+        start = warm_start(model, self.solution)
+        if self.solution is not None:
+            start, _ = _caught_up(model, start, self.solution.energy, self.solver.options["rtol"])
+        solution = self._solve(model, start, atol)
         self.remember(f, solution)
+        return solution
+
+    def _solve(self, model: SeparableModel, start: Start, atol: float | None) -> Solution:
+        solver = self.solver
+        u, p = start
+        distance = self.distance if atol is None else checked_weight(atol, "atol")
+        aim = gap_for(model, u, distance**2 / 2)
+        if atol is not None:
+            with solver.options.replaced(rtol=aim):
+                return solver.solve(model, u, p)
+        if aim < solver.options["rtol"]:
+            return _beyond(solver, model, start, aim, self.effort)
+        solution = solver.solve(model, u, p)
+        self.effort = max(self.effort, solution.iterations)
         return solution
 
     def remember(self, f: np.ndarray, solution: Solution) -> None:
         """Keep the data and the answer, whose arrays the caller may go on to overwrite."""
-        self.previous = f.copy(), replace(solution, u=solution.u.copy())
+        self.f = f.copy()
+        self.solution = replace(solution, u=solution.u.copy())
 
     def _change(self, model: Model, f: np.ndarray) -> float:
         """Return about how far the change of the data and of the weight can move the answer."""
-        if self.previous is None or not self.previous[1].weight:
+        if self.solution is None or not self.solution.weight:
             return math.inf
-        (before, solution), norm = self.previous, model.domain.norm
-        growth = abs(model.given_weight / solution.weight - 1)
-        return norm(f - before) + growth * norm(solution.u - before)
+        norm = model.domain.norm
+        growth = abs(model.given_weight / self.solution.weight - 1)
+        return norm(f - self.f) + growth * norm(self.solution.u - self.f)

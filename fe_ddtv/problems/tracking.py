@@ -1,6 +1,4 @@
-"""The proximal map of data that changes little between calls, without the cost of a new solve."""
-
-from __future__ import annotations
+"""The proximal map of data that changes little between calls, without the cost of a new model."""
 
 import math
 from dataclasses import replace
@@ -8,9 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from ..local import LocalProblem
+from ..driver import Check, Driver, Stepper
 from ..local.chambolle_pock import Relaxed
 from ..methods.auto import FAR, resuming_tau
+from ..methods.run import MethodRun
+from ..methods.whole_domain import WholeIteration
 from ..model import SeparableModel
 from ..model.bounds import rounded_inwards
 from ..model.outliers import Range, bulk_of, fences, sorted_sample
@@ -19,122 +19,173 @@ from ..options import Options
 from ..result import Record
 from ..solver.solution import Solution
 
-# The cell updates that a call spends at least, and the fewest steps. With the least first step,
-# they let u follow a change of the data that the gap is too coarse to see.
-_WORK, _STEPS, _TAU = 200_000, 6, 0.3
+# These three let u follow a change of the data that the gap is too coarse to see.
+_LEAST_CELL_UPDATES = 200_000
+_LEAST_STEPS = 6
+_LEAST_TAU = 0.3
 # A change below this share of the data is lost in float32.
 _RESOLUTION = 3e-6
-# The precision was chosen for the first weight, and serves within this factor of it.
+# The precision was chosen for the first weight, and serves within this factor of that weight.
 _REACH = 16
 
 
-class Tracker:
-    """Carries Chambolle and Pock's iteration on from a solution of `model`, as the data moves.
+class Following(WholeIteration):
+    """Chambolle and Pock's relaxed iteration, whose first step suits the `gap` of its start."""
+
+    kind = Relaxed
+    solver: Relaxed
+
+    def setup(self) -> None:
+        """Make the solver, and start."""
+        super().setup()
+        self.take_data()
+
+    def take_data(self) -> None:
+        """Start the iteration again."""
+        self.solver.first_tau = max(resuming_tau(self.gap), _LEAST_TAU)
+        super().take_data()
+
+
+class Tracker(Stepper[Record]):
+    """Carries the iteration on from a solution of `model`, as the data moves.
 
     The model must be L2 denoising on a grid in one process, with at most two numbers as bounds.
+
+    Attributes
+    ----------
+    factor
+        The latest weight over that of the model.
     """
 
+    certifies_start = False
+
     def __init__(self, model: SeparableModel, solution: Solution, options: Options) -> None:
-        self.model, self.options, self.energy = model, options, solution.energy
-        self.factor, self.batch, self.length = 1.0, 0, solution.iterations
-        self.exact = replace(model.exact, parameters=None if model.plain else model.data.bounds)
-        self.box = None if model.plain else rounded_inwards(model.data.bounds, model.dtype)
-        single = model.suits_single_precision() and options["rtol"] >= 1e-5
+        self.model = model
+        self.factor = 1.0
+        self._rtol = options["rtol"]
+        self._run = MethodRun(Following, options)
+        # The model's box holds only its own data's minimiser, so the bounds take its place.
+        self._exact = replace(model.exact, parameters=None if model.plain else model.data.bounds)
+        self._box = None if model.plain else rounded_inwards(model.data.bounds, model.dtype)
+        self._energy = solution.energy
+        self._cold_iterations = solution.iterations
+        self._expected_steps = 0
+        single = model.suits_single_precision() and self._rtol >= 1e-5
         self._start(np.float32 if single else np.float64, model.f, solution.u, solution.p())
 
     @staticmethod
     def suits(model: SeparableModel, solution: Solution) -> bool:
         """Tell whether a solved model is in the caller's units, and has no outliers."""
-        plain = model.units == (0, 1, 1) and not model.data.outliers
+        plain = model.units == Units() and not model.data.outliers
         return plain and solution.converged and solution.energy > 0 and model.div_scale > 0
 
-    def _start(self, dtype: type, g: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
+    def _start(self, dtype: type, f: np.ndarray, u: np.ndarray, p: np.ndarray) -> None:
         space = self.model.domain.space
-        fields = {"g": space.cells(dtype, g), "bound": self.model.bound(dtype)}
-        if self.box is not None:
-            fields["parameters"] = rounded_inwards(self.box, dtype)
-        objective = vars(replace(self.exact, **fields))
-        self.problem = LocalProblem(
-            **objective, space=space, u=space.cells(dtype, u), p=space.faces(dtype, p)
-        )
-        self.iteration, self._bound = Relaxed(self.problem, self.options), fields["bound"]
+        self._run.pose(self.model, dtype, u, p)
+        self._run.take(space.cells(dtype, f), self.model.bound(dtype))
+        if self._box is not None:
+            self._run.method.whole.parameters = rounded_inwards(self._box, dtype)
         self._spare = space.cells(dtype)
+
+    def follow(self, f: np.ndarray, factor: float) -> Solution | None:
+        """Solve for the data `f` and `factor` times the weight; or give up if that is far off."""
+        span = self.model.extremes(f)
+        if not (self._is_ordinary(f, span, factor) and self._take(f, factor)):
+            return None
+        self._fixed_cost = self._cost_beyond_bounds(f, span)
+        least = max(_LEAST_STEPS, min(_LEAST_CELL_UPDATES // f.size, 200))
+        self._steps = max(self._expected_steps, least)
+        driver: Driver[Record] = Driver(4 * self._cold_iterations + 200)
+        if driver.run(self) != "gap":
+            return None
+        last = driver.history[-1]
+        self._energy = last.energy - self._fixed_cost
+        self._expected_steps = round(last.iteration * min(self._excess**0.25 * 1.1, 1))
+        return Solution(
+            u=self._u.astype(f.dtype),
+            p=partial(np.asarray, self._run.method.p.copy(), f.dtype),
+            weight=factor * self.model.given_weight,
+            energy=last.energy,
+            gap=last.gap,
+            iterations=last.iteration,
+            converged=True,
+            reason="gap",
+            history=driver.history,
+        )
 
     def _is_ordinary(self, f: np.ndarray, span: Range, factor: float) -> bool:
         """Tell whether a model of the data `f`, whose range is `span`, would suit as well."""
         model = self.model
-        if not (np.isfinite(span).all() and 1 / _REACH < factor < _REACH):
+        low, high = span
+        if not (math.isfinite(low) and math.isfinite(high) and 1 / _REACH < factor < _REACH):
             return False
         bulk = bulk_of(sorted_sample(model.domain, f), span)
         outliers = fences(bulk, span, factor * model.div_scale) != span
-        return not outliers and Units.of(*span, shift=model.plain) == Units()
+        return not outliers and Units.of(low, high, shift=model.plain) == Units()
 
-    def _fixed_cost(self, f: np.ndarray, span: Range) -> float:
+    def _cost_beyond_bounds(self, f: np.ndarray, span: Range) -> float:
         """Return the energy of the data beyond the bounds, which must not loosen the tolerance."""
-        if self.box is None or (self.box[0] <= span[0] and span[1] <= self.box[1]):
+        if self._box is None:
             return 0.0
-        return self.model.domain.norm(f - np.clip(f, *self.box)) ** 2 / 2
+        lower, upper = self._box
+        low, high = span
+        if lower <= low and high <= upper:
+            return 0.0
+        return self.model.domain.norm(f - np.clip(f, lower, upper)) ** 2 / 2
 
-    def follow(self, f: np.ndarray, factor: float) -> Solution | None:
-        """Solve for the data `f` and `factor` times the weight; or give up if that is far off."""
-        model, problem, domain, rtol = (
-            self.model,
-            self.problem,
-            self.model.domain,
-            self.options["rtol"],
-        )
-        span = model.extremes(f)
-        if not self._is_ordinary(f, span, factor):
-            return None
-        fixed_cost = self._fixed_cost(f, span)
-        change = problem.g
-        self._spare[...] = f
-        problem.g, self._spare = self._spare, np.subtract(self._spare, change, out=change)
-        square, growth = float(np.vdot(change, change)), factor / self.factor
-        gap = square * domain.space.cell_masses / (2 * self.energy) + (growth - 1) ** 2 / 2
-        # Where solves are long, the coarse grids are worth the cost of a new one.
-        if not gap < (FAR if self.length > 80 else math.inf):
-            return None
-        if f.dtype != problem.u.dtype and square < _RESOLUTION**2 * np.vdot(problem.g, problem.g):
-            self._start(np.float64, f, problem.u, problem.p)
-            problem = self.problem
-        problem.u += change
+    def _take(self, f: np.ndarray, factor: float) -> bool:
+        """Move the iterate along with the data and the weight, unless a new solve is cheaper."""
+        method = self._run.method
+        g = self._spare
+        g[...] = f
+        change = self._spare = np.subtract(g, method.whole.g, out=method.whole.g)
+        square = float(np.vdot(change, change))
+        growth = factor / self.factor
+        volume = self.model.domain.space.cell_masses
+        gap = square * volume / (2 * self._energy) + (growth - 1) ** 2 / 2
+        # Where solves are long, the coarse grids are worth the cost of a new solve.
+        if not gap < (FAR if self._cold_iterations > 80 else math.inf):
+            return False
+        if f.dtype != g.dtype and square < _RESOLUTION**2 * np.vdot(g, g):
+            self._start(np.float64, f, method.u, method.p)
+            method = self._run.method
+            g = method.whole.g
+        method.u += change
         if growth != 1:
-            problem.p *= growth
-        # The margin covers the rounding of this product.
-        problem.bound = self._bound * problem.u.dtype.type(
-            factor * (1 - 2 * np.finfo(problem.u.dtype).eps * (factor != 1))
-        )
-        self.factor, self.exact.g, self.exact.bound = factor, f, factor * model.weight
-        self.iteration.first_tau = max(resuming_tau(gap), _TAU)
-        self.iteration.restart()
-        done, steps = 0, max(self.batch, _STEPS, min(_WORK // f.size, 200))
-        while done < 4 * self.length + 200:
-            self.iteration.advance(steps, domain.team)
-            u = problem.u if np.can_cast(problem.u.dtype, f.dtype) else problem.u.astype(f.dtype)
-            energy, error, excess = domain.space.measure(
-                self.exact, u, problem.p, None, domain.team
-            )
-            done += steps
-            if excess > 0 or not energy > fixed_cost:
-                break
-            error = max(error, 0.0)
-            if (gap := error / (energy - fixed_cost)) <= rtol:
-                self.energy = energy - fixed_cost
-                self.batch = round(done * min((gap / rtol) ** 0.25 * 1.1, 1))
-                return self._solution(u.astype(f.dtype), energy, error / energy, done)
-            steps = math.ceil(done * min(max((1.2 * gap / rtol) ** 0.4 - 1, 0.25), 2))
-        return None
+            method.p *= growth
+        method.gap = gap
+        bound = self.model.bound(g.dtype)
+        if factor != 1:
+            # The margin covers the rounding of this product.
+            bound = bound * g.dtype.type(factor * (1 - 2 * np.finfo(g.dtype).eps))
+        self._run.take(g, bound)
+        self.factor = factor
+        self._exact.g = f
+        self._exact.bound = factor * self.model.weight
+        return True
 
-    def _solution(self, u: np.ndarray, energy: float, gap: float, done: int) -> Solution:
-        return Solution(
-            u=u,
-            p=partial(np.asarray, self.problem.p.copy(), u.dtype),
-            weight=self.factor * self.model.given_weight,
-            energy=float(energy),
-            gap=float(gap),
-            iterations=done,
-            converged=True,
-            reason="gap",
-            history=[Record(done, float(energy), float(gap), 0.0)],
-        )
+    def advance(self, most: int) -> int:
+        """Take the steps that the latest gap asks for."""
+        steps = min(self._steps, most)
+        self._run.advance(steps)
+        return steps
+
+    def certify(self, iteration: int, seconds: float) -> Check[Record]:
+        """Measure the iterate against the exact data, and choose the next number of steps."""
+        method = self._run.method
+        domain = self.model.domain
+        dtype = self._exact.g.dtype
+        self._u = method.u if np.can_cast(method.u.dtype, dtype) else method.u.astype(dtype)
+        sums = domain.space.measure(self._exact, self._u, method.p, None, domain.team)
+        energy, error, infeasibility = map(float, sums)
+        if infeasibility > 0 or not energy > self._fixed_cost:
+            return Check(Record(iteration, energy, math.inf, seconds), "stalled")
+        error = max(error, 0.0)
+        record = Record(iteration, energy, error / energy, seconds)
+        # The factor by which the gap exceeds the tolerance.
+        self._excess = error / (energy - self._fixed_cost) / max(self._rtol, math.ulp(0))
+        if self._excess <= 1:
+            return Check(record, "gap")
+        growth = min(max((1.2 * self._excess) ** 0.4 - 1, 0.25), 2)
+        self._steps = math.ceil(iteration * growth)
+        return Check(record, None)

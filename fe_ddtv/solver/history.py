@@ -4,7 +4,7 @@ from ..result import Record
 
 
 def continued(history: list[Record], following: list[Record]) -> list[Record]:
-    """Return one history after another, with its iterations and times counted on."""
+    """Return `history` and then `following`, whose iterations and times are counted on."""
     if not history:
         return following
     last = history[-1]

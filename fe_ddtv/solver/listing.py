@@ -2,17 +2,17 @@
 
 import textwrap
 from collections.abc import Mapping
-from typing import Any
 
+from ..domain import Domain
+from ..driver.output import file_of, show
 from ..local import LOCAL_SOLVERS
 from ..methods import METHODS
 from ..options import OPTIONS, Options
 from ..options.database import FAMILIES
 from ..options.declarations import Option
-from .output import file_of, show
 
 
-def spelled(value: Any) -> str:
+def spelled(value: object) -> str:
     """Return a value as it is typed on the command line."""
     if isinstance(value, bool):
         return str(value).lower()
@@ -39,26 +39,37 @@ def help_text(prefix: str = "", declared: Mapping[str, Option] = OPTIONS) -> str
     for level, whose in (("sub_", "local"), ("", "whole-domain")):
         keys = ", ".join(f"-{prefix}ddtv_{level}{family}_*" for family in FAMILIES)
         lines.append(f"  {keys}: PETSc's own options of a {whose} tao or snes")
-    indent = {"subsequent_indent": " " * 6, "break_on_hyphens": False}
-    return "\n".join(textwrap.fill(line, 100, **indent) for line in lines)  # type: ignore[arg-type]
+    wrapper = textwrap.TextWrapper(100, subsequent_indent=" " * 6, break_on_hyphens=False)
+    return "\n".join(map(wrapper.fill, lines))
 
 
-def view(options: Options, domain: Any) -> None:
+def view(options: Options, domain: Domain) -> None:
     """Print the hierarchy of a solve that has ended, with the options as they were last used."""
-    layout, used, target = domain.layout, options.consulted, options["view"]
-    settings = {name: used[name] for name in options.declared if used.get(name) is not None}
-    ranks = f"{layout.size} MPI process{'es' * (layout.size > 1)}"
-    lines = [f"DDTV Object: ({options.prefix}ddtv_) {ranks}", f"  domain: {domain.describe()}"]
-    local = {n[4:]: settings.pop(n) for n in list(settings) if n.startswith("sub_")}
-    lines[1:1] = [f"  type: {spelled(settings.pop('type'))}"]
-    lines += [f"  {name}: {spelled(value)}" for name, value in settings.items()]
+    layout = domain.layout
+    target = options["view"]
+    outer = []
+    local = []
+    for name in options.declared:
+        value = options.consulted.get(name)
+        if value is None or name == "type":
+            continue
+        if name.startswith("sub_"):
+            local.append(f"    {name.removeprefix('sub_')}: {spelled(value)}")
+        else:
+            outer.append(f"  {name}: {spelled(value)}")
+    processes = "process" if layout.size == 1 else "processes"
+    lines = [
+        f"DDTV Object: ({options.prefix}ddtv_) {layout.size} MPI {processes}",
+        f"  type: {spelled(options['type'])}",
+        f"  domain: {domain.describe()}",
+        *outer,
+    ]
     if local:
         count = domain.subdomain_count
-        lines += [f"  Local solver: ({options.prefix}ddtv_sub_) {count} subdomains"]
-        lines += [f"    {name}: {spelled(value)}" for name, value in local.items()]
+        lines += [f"  Local solver: ({options.prefix}ddtv_sub_) {count} subdomains", *local]
     if layout.rank == 0:
         show(target, *lines)
     # Local PETSc solvers differ only in size, so the first stands for all.
-    for engine in list(options.petsc.objects.values())[:1]:
-        if engine.parallel or layout.rank == 0:
-            engine.view(2 if local else 1, file_of(target))
+    engine = next(iter(options.petsc.objects.values()), None)
+    if engine is not None and (engine.parallel or layout.rank == 0):
+        engine.view(2 if local else 1, file_of(target))

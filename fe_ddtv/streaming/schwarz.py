@@ -3,29 +3,31 @@
 from __future__ import annotations
 
 import math
-import time
 from collections.abc import Iterator
 from copy import copy
-from typing import Any
 
 import numpy as np
 
 from ..domain import GridDomain
-from ..domain.grid.decomposition import extent, intersection, relative
+from ..domain.grid.decomposition import Box, extent, intersection, relative
+from ..driver import Check, Driver, Monitors, Patience, Stepper
 from ..methods import method_class
+from ..model import Model
 from ..parallel import collective
 from ..problems.proximal import gap_for
 from ..result import Record
 from ..solver import Solver
-from ..solver.loop import announce
 from .ledger import Ledger
 from .patch import Patch, Place, Statement
 from .scratch import Scratch
 from .tiling import Tiling
 from .transfer import Transfer
 
+# A sweep reads and writes files, so slow progress is not worth waiting for.
+_PATIENCE = Patience(40, 0.9)
 
-class StreamedSchwarz:
+
+class StreamedSchwarz(Stepper[Record]):
     """Minimise the dual energy D(p) = ½ |f + div p|² over one block's faces at a time.
 
     From the flux of a coarse solution, for each block B of a sweep in turn::
@@ -44,6 +46,8 @@ class StreamedSchwarz:
     Algorithm 2, for the frozen flux.
     """
 
+    certifies_start = False
+
     def __init__(
         self,
         solver: Solver,
@@ -52,37 +56,50 @@ class StreamedSchwarz:
         transfer: Transfer,
         scratch: Scratch,
     ) -> None:
-        self.statement, self.tiling = statement, tiling
-        self.transfer, self.scratch = transfer, scratch
-        self.options, self.layout, self.local = solver.options, transfer.layout, copy(solver)
+        self.statement = statement
+        self.tiling = tiling
+        self.transfer = transfer
+        self.scratch = scratch
+        self.options = solver.options
+        self.layout = transfer.layout
+        self.rtol = self.options["rtol"]
+        self.history: list[Record] = []
+        self.local = copy(solver)
         self.local.kind = method_class(self.options.get("sub_type", "auto"))
-        self.local.gains = []  # one block is much like the last
-        self.rtol, self.history = self.options["rtol"], list[Record]()
+        self.local_iterations = 0
         self.ledger = Ledger(tiling, self.rtol)
         self.quantised = Ledger(tiling, self.rtol)  # of the integers that the output may hold
         self.kept = np.zeros(self.ledger.sums.shape[:-1], bool)  # the tiles in the scratch file
         # At three times the usual weight one sweep is rarely enough.
-        self.keeps, self.local_iterations = statement.flatness > 3, 0
+        self.keeps = statement.flatness > 3
 
     def solve(self) -> str:
-        """Sweep until there is a reason to stop, and return it."""
-        began, errors, options = time.perf_counter(), [], self.options
-        for sweep in range(1, max(options.get("max_it", 10_000), 1) + 1):
-            self.sweep(sweep)
-            now, seconds = self.ledger.total(), time.perf_counter() - began
-            record = Record(sweep, now.energy, now.gap, seconds, None, None, self.local_iterations)
-            self.history.append(record)
-            if announce(options, record, now.bulk_gap, self.layout):
-                return "callback"
-            if math.isnan(now.gap) or not math.isfinite(now.energy):
-                return "diverged"
-            if self.done():
-                return "gap"
-            errors.append(max(now.gap, now.bulk_gap))
-            stalled = sweep >= 40 and min(errors[sweep // 2 :]) >= 0.9 * min(errors[: sweep // 2])
-            if stalled and options.stops_on_gap:
-                return "stalled"
-        return "max_it"
+        """Sweep until there is a reason to stop, and return the reason."""
+        # Only the first sweep writes all of the output, so it is never left out.
+        max_it = max(self.options.get("max_it", 10_000), 1)
+        driver: Driver[Record] = Driver(max_it, Monitors(self.options, self.layout))
+        self.history = driver.history
+        return driver.run(self)
+
+    def advance(self, most: int) -> int:
+        """Take one sweep."""
+        self.sweep(len(self.history) + 1)
+        return 1
+
+    def certify(self, iteration: int, seconds: float) -> Check[Record]:
+        """Add up the ledger."""
+        total = self.ledger.total()
+        record = Record(
+            iteration, total.energy, total.gap, seconds, local_iterations=self.local_iterations
+        )
+        return Check(
+            record=record,
+            verdict="gap" if self.done() else None,
+            finite=math.isfinite(total.energy),
+            errors=(max(total.gap, total.bulk_gap),),
+            patience=_PATIENCE if self.options.stops_on_gap else None,
+            bulk_gap=total.bulk_gap,
+        )
 
     def done(self) -> bool:
         """Tell whether the gap is met."""
@@ -90,9 +107,11 @@ class StreamedSchwarz:
 
     def sweep(self, number: int) -> None:
         """Visit all blocks in the first sweep, and later those with most of the gap."""
-        first, self.local_iterations = number == 1, 0
+        first = number == 1
+        self.local_iterations = 0
         blocks = self.tiling.blocks(shifted=number % 2 == 0)
-        blocks = blocks if first else self.ledger.worst(blocks)
+        if not first:
+            blocks = self.ledger.worst(blocks)
         domains = {shape: self._domain(shape) for shape in dict.fromkeys(map(extent, blocks))}
         margin = self.statement.margin
         places = [Place(self.tiling, block, domains[extent(block)], margin) for block in blocks]
@@ -106,21 +125,25 @@ class StreamedSchwarz:
 
     def visit(self, place: Place, fields: Iterator[np.ndarray], first: bool) -> None:
         """Read a block, solve it, measure it and write it."""
-        ledger, layout, block = self.ledger, self.layout, place.block
+        ledger = self.ledger
+        layout = self.layout
+        block = place.block
         tiles = self.tiling.tiles(block)
         warm = not first and bool(self.kept[tiles].all())
         with collective(layout.comm):
-            f, state = next(fields), self.scratch.read(place.patch, place.cells if warm else None)
+            f = next(fields)
+            state = self.scratch.read(place.patch, place.cells if warm else None)
         patch = Patch(self.statement, place, f)
-        model, start = patch.local_model(state, first), state[patch.inner]
-        u, p = (start[0], start[1:]) if warm else (None, None)
-        del f, start
-        rtol, average = ledger.local_rtol(block, first)
-        # A block of little energy may have the error of an average one.
-        rtol = self.options.get(
-            "sub_rtol", max(rtol, gap_for(model, (None, None), rtol * average / 2))
-        )
-        solution = self.local.quietly(model, u, p, rtol=rtol, max_it=self.options["sub_max_it"])
+        model = patch.local_model(state, first)
+        del f
+        u = None
+        p = None
+        if warm:
+            # The state holds u, and then p along each axis.
+            u = state[patch.inner][0]
+            p = state[patch.inner][1:]
+        rtol = self.options.get("sub_rtol", self._local_rtol(model, block, first))
+        solution = self.local.quietly(model, u, p, rtol, self.options["sub_max_it"])
         self.local_iterations = max(self.local_iterations, solution.iterations)
         del model, u, p
 
@@ -131,20 +154,27 @@ class StreamedSchwarz:
             self.quantised.enter(block, layout.sum(sums), None)
         place.domain.team.close()
         del solution
-        # The cells within the blocks are kept from when a second sweep is likely.
-        self.keeps = self.scratch.has_room and (self.keeps or not (first and ledger.on_course()))
+        # The cells within the blocks are kept from the time when a second sweep becomes likely.
+        may_end = first and ledger.on_course()
+        self.keeps = self.scratch.has_room and (self.keeps or not may_end)
         self.kept[tiles] = self.keeps
         with collective(layout.comm):
-            own: Any = (..., *relative(place.own, place.patch))
-            self.scratch.write(place.own, state[own], self.keeps)
+            own = state[..., *relative(place.own, place.patch)]
+            self.scratch.write(place.own, own, self.keeps)
         # Later blocks of the first sweep write the overlap.
         box = intersection(place.own, self.tiling.without_overlap(block) if first else block)
-        self.transfer.write(box, box and image[:, *relative(box, place.cells)])
+        self.transfer.write(box, None if box is None else image[:, *relative(box, place.cells)])
+
+    def _local_rtol(self, model: Model, block: Box, first: bool) -> float:
+        rtol, average_energy = self.ledger.local_rtol(block, first)
+        # A block of little energy may have the error of an average block.
+        return max(rtol, gap_for(model, None, rtol * average_energy / 2))
 
     def _domain(self, shape: tuple[int, ...]) -> GridDomain:
-        spacing, halo = self.statement.spacing, self.local.kind.halo(self.options)
-        comm, channels = self.layout.program_comm, self.transfer.channels
-        return GridDomain(shape, None, spacing, channels, halo, comm)
+        spacing = self.statement.spacing
+        halo = self.local.kind.halo(self.options)
+        channels = self.transfer.channels
+        return GridDomain(shape, None, spacing, channels, halo, self.layout.program_comm)
 
     def _show(self, sweep: int, done: int, total: int) -> None:
         """Tell a monitor that draws a progress bar."""

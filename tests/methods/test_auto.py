@@ -7,8 +7,6 @@ from support.solving import TVS, assert_same, denoise
 
 import fe_ddtv
 from fe_ddtv.domain import Grid
-from fe_ddtv.model.polish import region_means
-from fe_ddtv.solver import progress
 
 F, RNG = picture((96, 120)), np.random.default_rng(0)
 SIGNALS = {
@@ -95,13 +93,13 @@ def test_without_relaxation_the_coarse_grids_have_none_either(monkeypatch):
     assert len(columns) > 1 and {count for _, count in columns} == {4}
 
 
-def test_stricter_regions_save_steps_where_the_usual_ones_span_a_jump(monkeypatch):
+def test_region_means_save_steps_even_where_a_region_spans_a_jump():
     from skimage import color, data
 
     f = color.rgb2gray(data.astronaut()) + np.random.default_rng(0).normal(0, 0.1, (512, 512))
     result = fe_ddtv.denoise(f, 0.1, rtol=1e-6)
-    monkeypatch.setattr(progress, "region_means", lambda *a: region_means(*a[:2], strict=False))
-    assert result.converged and result.iterations < fe_ddtv.denoise(f, 0.1, rtol=1e-6).iterations
+    plain = denoise("auto", f, 0.1, rtol=1e-6, flatten=False)
+    assert result.converged and result.iterations < plain.iterations / 2
 
 
 def test_a_tight_gap_takes_a_few_times_the_steps_of_a_usual_one():

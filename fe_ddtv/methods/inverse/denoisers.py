@@ -4,34 +4,44 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ...local import LocalProblem
+from ...driver import Check, Driver, Stepper
 from ...local.fista import Fista
 from ...model import Certificate, Model
 from ...model.inverse.model import InverseModel
 from ...options import Options
+from ...result import Record
 from ..base import Method
-from ..run import run, started
+from ..run import MethodRun
+from ..whole_domain import on_whole_domain
 
 #: Tells, from the denoising model and a certificate of it, whether that answer is good enough.
 Acceptance = Callable[[Model, Certificate], bool]
-# The most checks in one denoising. The next one carries on from where it ends.
+# The most checks in one denoising. The next denoising carries on from where this one ends.
 _ROUNDS = 40
 
 
-class Denoiser:
+class Denoiser(Stepper[Record]):
     """Approximates argmin ½ |u - g|² + tau weight TV(u) with a method, from the flux it last found.
 
     Attributes
     ----------
+    flux
+        The dual field of the latest answer.
     iterations
         How many iterations the latest answer took.
     """
 
+    certifies_start = False
+
     def __init__(
         self, kind: type[Method], model: InverseModel, options: Options, p: np.ndarray, tau: float
     ) -> None:
-        self.kind, self.model, self.options, self.tau = kind, model, options, tau
-        self.flux, self.iterations = model.domain.space.faces(p.dtype, p * tau), 0
+        self.run = MethodRun(kind, options)
+        self.model = model
+        self.tau = tau
+        self.flux = model.domain.space.faces(p.dtype, p * tau)
+        self.iterations = 0
+        self._steps = 8 if kind.cheap else 1
 
     @property
     def p(self) -> np.ndarray:
@@ -45,53 +55,65 @@ class Denoiser:
 
     def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
         """Return the first iterate that is accepted, or the last that is worth taking."""
-        domain, space, dtype = self.model.domain, self.model.domain.space, g.dtype
-        u = g + space.div(self.flux)
+        domain = self.model.domain
+        u = g + domain.space.div(self.flux)
         domain.exchange(g, u)
-        model = self.model.denoising(g, self.tau)
-        units = model.units
-        method = started(
-            self.kind, model, self.options, dtype, units.inward(u), self.flux / units.dual
-        )
-        answer, steps = model.certify(method.u, method.p), 8 if method.cheap else 1
+        denoising = self.model.denoising(g, self.tau)
+        units = denoising.units
+        self.run.pose(denoising, g.dtype, units.inward(u), self.flux / units.dual)
+        self._note(denoising.certify(self.run.method.u, self.run.method.p))
+        driver: Driver[Record] = Driver(_ROUNDS * self._steps)
+        self._accept = accept
+        driver.run(self)
+        del self._accept  # it refers to the outer loop, which refers to this object
+        self.iterations = driver.iterations
+        self.flux = self._answer.p * units.dual
+        return units.outward(self._answer.u, g.dtype)
 
-        def finished(done: int) -> bool:
-            nonlocal answer
-            if done:
-                # Only p is carried to the next call, so u must be the one that belongs to it.
-                domain.exchange_faces(method.p)
-                answer = model.certify(model.f + space.div(method.p), method.p)
-            method.energy, method.gap = answer.energy, answer.gap
-            return done > 0 and (accept(model, answer) or done == _ROUNDS * steps)
+    def advance(self, most: int) -> int:
+        """Take the steps between two checks."""
+        self.run.advance(self._steps)
+        return self._steps
 
-        self.iterations = run(method, finished, lambda: steps)
-        self.flux = answer.p * units.dual
-        return units.outward(answer.u, dtype)
+    def certify(self, iteration: int, seconds: float) -> Check[Record]:
+        """Certify the u that belongs to p, since only p is carried to the next call."""
+        denoising = self.run.method.model
+        p = self.run.method.p
+        denoising.domain.exchange_faces(p)
+        answer = denoising.certify(denoising.f + denoising.domain.space.div(p), p)
+        self._note(answer)
+        verdict = "gap" if self._accept(denoising, answer) else None
+        return Check(Record(iteration, answer.energy, answer.gap, seconds), verdict)
+
+    def _note(self, answer: Certificate) -> None:
+        self._answer = answer
+        self.run.method.energy = answer.energy
+        self.run.method.gap = answer.gap
 
 
 class Sweeps(Denoiser):
-    """A fixed number of FISTA steps on the dual, unchecked: they cost about as much as a blur."""
+    """A fixed number of FISTA steps on the dual, unchecked: they cost about as much as a blur.
 
-    def __init__(
-        self, kind: type[Method], model: InverseModel, options: Options, p: np.ndarray, tau: float
-    ) -> None:
-        super().__init__(kind, model, options, p, tau)
-        space, objective = model.domain.space, model.objective(p.dtype)
-        problem = LocalProblem(**vars(objective), space=space, u=space.cells(p.dtype), p=self.flux)
-        self.fista, self.iterations = Fista(problem, options, model.domain), 12
+    Without checks no model of the denoising problem is needed, so the method takes only the data.
+    """
+
+    def __init__(self, model: InverseModel, options: Options, p: np.ndarray, tau: float) -> None:
+        super().__init__(on_whole_domain(Fista), model, options, p, tau)
+        self.iterations = 12
+        self.run.pose(model, p.dtype, model.domain.space.cells(p.dtype), None)
+        self.run.method.p[...] = self.flux
+        self.flux = self.run.method.p
         self.use(tau)
 
     def use(self, tau: float) -> None:
         """Go on with another tau."""
         super().use(tau)
-        self.fista.problem.bound = self.model.bound(self.flux.dtype) * tau
+        self._bound = self.model.bound(self.flux.dtype) * tau
 
     def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
         """Return the iterate after those steps."""
         self.model.domain.exchange(g)
         self.model.domain.exchange_faces(self.flux)
-        self.fista.problem.g = g
-        self.fista.restart()
-        self.fista.advance_together(self.iterations)
-        self.fista.publish()
-        return self.fista.problem.u
+        self.run.take(g, self._bound)
+        self.run.advance(self.iterations)
+        return self.run.method.u

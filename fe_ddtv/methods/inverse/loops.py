@@ -38,8 +38,15 @@ class Splitting(Method):
         self.q, self.s, _ = model.dual.astype(dtype)
         self.tau, self.taken = self.step_size(), 0
         self.slack, self._mark = 0.5, (0, math.inf)
-        denoiser = Sweeps if self.inner is Auto else Denoiser
-        self.denoise = denoiser(self.inner, model, self.options, self.p, self.tau)
+        if self.inner is Auto:
+            self.denoise: Denoiser = Sweeps(model, self.options, self.p, self.tau)
+        else:
+            self.denoise = Denoiser(self.inner, model, self.options, self.p, self.tau)
+
+    def close(self) -> None:
+        """Release the inner method, if a step has made one."""
+        if hasattr(self, "denoise"):
+            self.denoise.run.close()
 
     def step_size(self) -> float:
         """Return tau, by default one over the Lipschitz constant of the fidelity's gradient."""
