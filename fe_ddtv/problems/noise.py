@@ -1,9 +1,11 @@
 """Estimate the noise in a picture: its level, its spectrum, and how it follows the brightness.
 
-A picture's own texture looks like correlated noise that comes and goes. So the noise counts as
-white and even, and is measured where it is least, but for evidence that texture does not give.
+A picture's own texture looks like correlated noise that comes and goes. So by default the noise
+counts as white and even, and is measured where it is least. It counts as correlated, or as
+following the brightness, only on evidence that texture does not give.
 """
 
+from itertools import pairwise
 from math import inf, log, sqrt
 from typing import NamedTuple
 
@@ -12,18 +14,23 @@ import numpy as np
 from ..model.outliers import bulk_of, drawn_in
 from ..parallel.communicator import Ranks
 from ..result import Noise
-from .spectra import MEDIAN_SQUARE, Blocks
+from .spectra import MEDIAN_SQUARE, TINY, Blocks
 
-# The shares of the blocks that are measured: for white noise, in a band of brightness, and at least
-# for a spectrum.
-_WHITE, _BAND, _SPECTRUM = 0.1, 0.15, 0.2
-# The weight follows this power of the noise's level: more noise comes with more detail. For
-# correlated noise, whose level is less certain, it is half as much.
+# The share of the blocks that is measured for white noise.
+_WHITE = 0.1
+# The share that is measured in a band of brightness.
+_BAND = 0.15
+# The least share that is measured for a spectrum.
+_SPECTRUM = 0.2
+# The weight follows this power of the noise's level: more noise comes with more detail. The level
+# of correlated noise is less certain, so its power is half as large.
 _EXPONENT = 0.6
+# The median of the absolute difference of two standard normal variables.
+_MEDIAN_JUMP = 0.6745 * sqrt(2)
 
 
 class _Channel(NamedTuple):
-    """The noise in one channel. The last four are as in `Noise`."""
+    """The noise in one channel. The fields are those of `Noise`."""
 
     sigma: float
     spectrum: np.ndarray = np.ones(1)
@@ -33,207 +40,318 @@ class _Channel(NamedTuple):
 
 
 def white_noise(sigma: np.ndarray) -> Noise:
-    """Return even, white noise of a level per channel, for a solve that treats all alike."""
+    """Return even, white noise of a level per channel, for a solve that scales no channel."""
     return _combined([_Channel(level) for level in sigma], np.ones(len(sigma)))
 
 
 def noise_of(picture: np.ndarray) -> Noise:
     """Return the noise in a picture with its channels first, and with NaN where it has no data."""
-    picture = np.array([_clipped(channel) for channel in picture])
+    picture = np.array([_with_outliers_drawn_in(channel) for channel in picture])
     channels = [_estimate(channel.squeeze()) for channel in picture]
     sigma = np.array([channel.sigma for channel in channels])
     widths = np.array([np.ptp(_ends(channel, 0.005)) for channel in picture])
-    scales, noisy = np.ones(len(sigma)), sigma > 0
-    if noisy.any():
-        # A nearly clean channel would be magnified until the gap saw no other.
-        least = widths / (16 * (widths[noisy] / sigma[noisy]).min() or inf)
-        scales = np.where(widths > 0, np.maximum(sigma, least), sigma.max())
-    alike = not scales.min() or scales.max() < 1.25 * scales.min()
-    return _combined(channels, np.ones(len(sigma)) if alike else scales / scales.max())
+    return _combined(channels, _scales(sigma, widths))
 
 
-def _clipped(values: np.ndarray) -> np.ndarray:
-    known = values[~np.isnan(values)]
-    if not known.size:
-        return values
-    sample = np.sort(known[:: known.size // 8192 | 1])
-    return drawn_in(values, bulk_of(sample, (known.min(), known.max())))
+def _scales(sigma: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Return the divisors that even out the noise of channels whose values span `widths`."""
+    unscaled = np.ones(len(sigma))
+    noisy = sigma > 0
+    if not noisy.any():
+        return unscaled
+    # A nearly clean channel would be magnified until the gap saw no other channel.
+    greatest_width = 16 * (widths[noisy] / sigma[noisy]).min()
+    least = widths / (greatest_width or inf)
+    scales = np.where(widths > 0, np.maximum(sigma, least), sigma.max())
+    if not scales.min() or scales.max() < 1.25 * scales.min():
+        return unscaled
+    return scales / scales.max()
 
 
 def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:
-    sigma, spectra, brightness, levels, margins = zip(*channels, strict=True)
-    exponent = _EXPONENT * any(map(np.ptp, levels)) / (1 + any(s.size > 1 for s in spectra))
-    margin = float(np.mean(margins))
-    return Noise(np.array(sigma), scales, exponent, brightness, levels, spectra, margin)
+    if not any(np.ptp(channel.levels) for channel in channels):
+        exponent = 0.0
+    elif any(channel.spectrum.size > 1 for channel in channels):
+        exponent = _EXPONENT / 2
+    else:
+        exponent = _EXPONENT
+    return Noise(
+        sigma=np.array([channel.sigma for channel in channels]),
+        scales=scales,
+        exponent=exponent,
+        brightness=tuple(channel.brightness for channel in channels),
+        levels=tuple(channel.levels for channel in channels),
+        spectra=tuple(channel.spectrum for channel in channels),
+        margin=float(np.mean([channel.margin for channel in channels])),
+    )
+
+
+def _thinned(values: np.ndarray) -> np.ndarray:
+    """Return some thousands of the values. The stride is odd, so it seldom stays in one column."""
+    return values.ravel()[:: (values.size // 8192) | 1]
+
+
+def _with_outliers_drawn_in(values: np.ndarray) -> np.ndarray:
+    known = values[~np.isnan(values)]
+    if not known.size:
+        return values
+    return drawn_in(values, bulk_of(np.sort(_thinned(known)), (known.min(), known.max())))
 
 
 def _ends(values: np.ndarray, tail: float) -> np.ndarray:
-    values = values.ravel()[:: values.size // 8192 | 1]
+    """Return the range of the values, without the share `tail` at either end."""
+    values = _thinned(values)
     values = values[~np.isnan(values)]
     return np.quantile(values, [tail, 1 - tail]) if values.size else np.zeros(2)
 
 
 def _ramp(value: float, low: float, high: float) -> float:
-    """Return 0 up to `low`, 1 from `high` on, and between them a share."""
+    """Return 0 up to `low` and 1 from `high` on. Between them, rise with the logarithm."""
     return min(log(max(value, low) / low) / log(high / low), 1.0)
 
 
 def _estimate(picture: np.ndarray) -> _Channel:
+    """Return the noise in one channel, in as much detail as its blocks can show."""
     known = picture[~np.isnan(picture)]
-    if not known.size or (unit := np.ptp(known)) == 0:
+    if not known.size:
         return _Channel(0.0)
-    blocks = Blocks(picture := (picture - known.min()) / unit)
-    if len(blocks.usable) < 8 * blocks.cover and known.size < picture.size:
+    unit = np.ptp(known)
+    if unit == 0:
+        return _Channel(0.0)
+    picture = (picture - known.min()) / unit
+    has_holes = known.size < picture.size
+    blocks = Blocks(picture)
+    if has_holes and len(blocks.usable) < 8 * blocks.cover:
         jumps = np.concatenate([np.diff(picture, axis=a).ravel() for a in range(picture.ndim)])
         return _Channel(unit * jump_noise_level(np.abs(jumps[~np.isnan(jumps)]), Ranks()))
     if not len(blocks.usable):
         return _Channel(0.0)
-    even, width = np.ones(len(blocks.power)), np.ptp(_ends(picture, 0.05))
-    if len(blocks.usable) < 32 * blocks.cover or len(blocks.order) < 25:
-        return _Channel(unit * sqrt(_white_variance(blocks, even, width)))
+    width = np.ptp(_ends(picture, 0.05))
+    if len(blocks.usable) < 32 * blocks.cover or blocks.cells < 25:
+        return _Channel(unit * sqrt(_white_variance(blocks, np.ones(blocks.count), width)))
 
-    shape = blocks.spectrum(blocks.flattest(blocks.usable, _BAND, even), even)
-    correlated = _correlation_evidence(_drops(blocks, shape))
     # Small pieces, however many, cannot tell correlated noise from what they show.
-    if known.size < picture.size and _largest_piece(picture) < 32 * len(blocks.order):
-        correlated = 0.0
-    brightness, variances = _profile(blocks, shape if correlated else 0 * shape + 1, correlated)
+    in_small_pieces = has_holes and _largest_piece(picture) < 32 * blocks.cells
+    noise = _estimate_in_detail(picture, blocks, width, may_be_correlated=not in_small_pieces)
+    return noise._replace(
+        sigma=unit * noise.sigma, brightness=known.min() + unit * noise.brightness
+    )
+
+
+def _estimate_in_detail(
+    picture: np.ndarray, blocks: Blocks, width: float, may_be_correlated: bool
+) -> _Channel:
+    """Return the noise with its spectrum and its levels, in a picture with values from 0 to 1."""
+    # The belief that the noise is correlated, from 0 to 1.
+    correlated = 0.0
+    if may_be_correlated:
+        even = np.ones(blocks.count)
+        first_spectrum = blocks.spectrum(blocks.flattest(blocks.usable, _BAND, even), even)
+        correlated = _correlation_evidence(_drops(blocks, first_spectrum))
+    expected = first_spectrum if correlated else np.ones(blocks.cells)
+    brightness, variances = _profile(blocks, expected, correlated)
+    # The relative variance of the noise in each block.
     variance = np.interp(blocks.brightness, brightness, variances)
-    spectrum, margin = np.ones(1), 0.0
+
+    margin = 0.0
     if correlated:
-        spectrum = _spectrum(blocks, variance)
-        contrast = np.nanstd(np.clip(picture, *_ends(picture, 0.005))) or 1.0
-        # Texture has heavier tails than noise, and the more of the picture it is, the more is lost.
-        stake = sqrt(spectrum.mean() * variance[blocks.usable].mean()) / contrast
-        trust = 1 - _ramp((_tails(blocks, spectrum, variance) - 1) * stake, 0.08, 0.14)
-        correlated, variances = correlated * trust, variances**trust
+        measured = _spectrum(blocks, variance)
+        trust = _trust(picture, blocks, measured, variance)
+        correlated *= trust
+        variances = variances**trust
         variance = np.interp(blocks.brightness, brightness, variances)
         # A spectrum that still rises at its lowest frequency has power that no block can see.
-        margin = correlated * _ramp(_drops(blocks, spectrum)[0], 1.2, 2.2)
+        margin = correlated * _ramp(_drops(blocks, measured)[0], 1.2, 2.2)
+
     white = _white_variance(blocks, variance, width)
-    spectrum = white ** (1 - correlated) * spectrum**correlated if correlated else np.array([white])
-    mean = variance[blocks.usable].mean()
+    if correlated:
+        spectrum = (white ** (1 - correlated) * measured**correlated).reshape(blocks.sides)
+    else:
+        spectrum = np.array([white])
+    mean_variance = variance[blocks.usable].mean()
     return _Channel(
-        unit * sqrt(spectrum.mean() * mean),
-        (spectrum / spectrum.mean()).reshape(blocks.sides if correlated else 1),
-        known.min() + unit * brightness,
-        np.sqrt(np.maximum(variances / mean, 0.002)),
-        margin,
+        sigma=sqrt(spectrum.mean() * mean_variance),
+        spectrum=spectrum / spectrum.mean(),
+        brightness=brightness,
+        levels=np.sqrt(np.maximum(variances / mean_variance, 0.002)),
+        margin=margin,
     )
 
 
 def _largest_piece(picture: np.ndarray) -> int:
-    """Return the cells of the largest box that no layer of NaNs cuts through."""
+    """Return the number of cells in the largest box that no layer of NaNs cuts through."""
     cells = 1
     for axis, n in enumerate(picture.shape):
-        cuts = np.flatnonzero(np.isnan(picture).swapaxes(0, axis).reshape(n, -1).all(axis=1))
-        cells *= int(np.diff(cuts, prepend=-1, append=n).max()) - 1
+        empty_layers = np.isnan(picture).swapaxes(0, axis).reshape(n, -1).all(axis=1)
+        distances = np.diff(np.flatnonzero(empty_layers), prepend=-1, append=n)
+        cells *= int(distances.max()) - 1
     return cells
+
+
+def _high_bands(blocks: Blocks) -> np.ndarray:
+    """Return for each cosine the number of its band of high frequencies, or 0 if it is in none.
+
+    Bands 1 and 2 are the lower and the upper cosines that vary alike along all axes. From 3 on,
+    each axis has a band of the cosines that vary mainly along it.
+    """
+    index = blocks.index
+    height = index.sum(axis=0) / index[:, -1].sum()
+    oriented = np.ptp(index, axis=0) >= max(blocks.sides) / 2
+    bands = np.where(oriented, 3 + index.argmax(axis=0), np.where(height > 0.7, 2, 1))
+    return np.where(height > 0.42, bands, 0)
 
 
 def _white_variance(
     blocks: Blocks, variance: np.ndarray, width: float, share: float = _WHITE
 ) -> float:
-    """Measure the quietest band of high frequencies: white noise is in all, unlike a texture."""
+    """Measure the quietest band of high frequencies: white noise is in all, unlike a texture.
+
+    The answer is the factor on the blocks' relative `variance`. The picture's values span `width`.
+    """
     powers = blocks.powers(blocks.flattest(blocks.usable, share, variance), variance)
-    # A hot pixel in the middle of a block does not show in the odd cosines, which chose it.
+    # A hot pixel in the middle of a block does not show in the odd cosines, which chose the block.
     totals = powers[:, blocks.between(0.4, 1)].sum(axis=1)
-    powers, index = powers[totals <= 10 * np.median(totals)], blocks.index
-    height = index.sum(axis=0) / index[:, -1].sum()
-    oriented = np.ptp(index, axis=0) >= max(blocks.sides) / 2
-    bands = np.where(oriented, 3 + index.argmax(axis=0), 1 + (height > 0.7)) * (height > 0.42)
-    measured = [powers[:, bands == band] for band in set(bands[bands > 0].tolist())]
+    powers = powers[totals <= 10 * np.median(totals)]
+    bands = _high_bands(blocks)
+    measured = [powers[:, bands == band] for band in np.unique(bands[bands > 0])]
     # The least of a few means lies about one standard error too low.
-    white = min(band.mean() * (1 + sqrt(2 / band.size)) for band in measured) + 1e-40
-    # Where nearly all blocks show nothing else, more of them give a steadier figure.
-    activity = (blocks.activity.sum(axis=0) / variance)[blocks.usable]
-    flat = np.mean(activity < 6 * white * blocks.between(0, 0.4).sum())
-    if share == _WHITE and flat**3 > 2 * _WHITE:
-        return _white_variance(blocks, variance, width, flat**3 / 2)
-    # The grain of a picture of this `width` passes for noise, and smoothing it away does harm.
-    return white - min((width / 70) ** 2, 0.17 * white) / variance.max()
+    white = min(band.mean() * (1 + sqrt(2 / band.size)) for band in measured) + TINY
+    # Where nearly all blocks show nothing but noise, more of them give a steadier figure.
+    activity = blocks.relative_activity(variance)
+    flat_share = np.mean(activity < 6 * white * blocks.between(0, 0.4).sum())
+    if share == _WHITE and flat_share**3 > 2 * _WHITE:
+        return _white_variance(blocks, variance, width, flat_share**3 / 2)
+    # A picture's own grain passes for noise, and smoothing the grain away does harm.
+    grain = min((width / 70) ** 2, 0.17 * white)
+    return white - grain / variance.max()
 
 
 def _drops(blocks: Blocks, spectrum: np.ndarray) -> np.ndarray:
     """Return by what factor the power falls from each of five bands of frequency to the next."""
     edges = (0, 0.07, 0.2, 0.45, 0.75, 1)
-    bands = np.array([spectrum[blocks.between(*edges[k : k + 2])].mean() for k in range(5)])
-    return bands[:-1] / bands[1:]
+    powers = np.array([spectrum[blocks.between(low, high)].mean() for low, high in pairwise(edges)])
+    return powers[:-1] / powers[1:]
 
 
 def _correlation_evidence(drops: np.ndarray) -> float:
-    """Texture with white noise falls ever more slowly, to a floor. Filtered noise does not."""
-    steepening = (drops[1:] / np.minimum.accumulate(drops.clip(1))[:-1]).max()
+    """Return how surely a spectrum with these `_drops` is of correlated noise, from 0 to 1.
+
+    The spectrum of texture with white noise falls ever more slowly, to a floor. That of filtered
+    noise falls more steeply further on, or still falls at its end.
+    """
+    gentlest_before = np.minimum.accumulate(drops.clip(1))[:-1]
+    steepening = (drops[1:] / gentlest_before).max()
     return max(_ramp(steepening, 1.2, 1.5), _ramp(drops[-1], 1.27, 1.46))
 
 
-def _profile(blocks: Blocks, shape: np.ndarray, correlated: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return some brightnesses and the relative variance there, for a spectrum of this `shape`."""
-    even, bands, rows = np.ones(len(blocks.power)), blocks.by_brightness(), []
+def _profile(
+    blocks: Blocks, expected: np.ndarray, correlated: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some brightnesses, and the relative variance of the noise at each.
+
+    The noise's spectrum is a multiple of `expected`. What departs from that counts as texture.
+    """
+    # Two weightings of the cosines. Texture adds more to the coarse ones than to the fine ones.
     fine = blocks.frequency**2
-    coarse = (fine > 0) / np.maximum(fine, 2.25 * fine[1:].min())
-    if not correlated:
+    if correlated:
+        coarse = np.where(fine > 0, 1 / np.maximum(fine, 2.25 * fine[1:].min()), 0)
+    else:
         # Smooth objects do not reach the frequencies at which white noise is measured.
-        coarse = 1.0 * blocks.between(0.15, 0.45)
-    for band in bands:
+        coarse = blocks.between(0.15, 0.45).astype(float)
+
+    even = np.ones(blocks.count)
+    bands = blocks.by_brightness()
+    brightness, measured, texture, error = np.empty((4, len(bands)))
+    for k, band in enumerate(bands):
         chosen = blocks.flattest(band, _SPECTRUM if correlated else _BAND, even)
         spectrum = blocks.spectrum(chosen, even)
-        # Texture adds more to the coarse cosines than to the fine ones.
-        texture = (spectrum @ coarse / (shape @ coarse)) / (spectrum @ fine / (shape @ fine)) - 1
-        error = (
-            3 * sqrt(blocks.cover / len(chosen[0]) * np.sum((shape * fine) ** 2)) / (shape @ fine)
-        )
-        middle = np.median(blocks.brightness[chosen[0]])
-        rows.append((middle, blocks.roughness(chosen), max(texture, 0), error))
-    brightness, measured, texture, error = np.transpose(rows)
-    counts, variances = [len(band) for band in bands], measured
+        coarse_power = spectrum @ coarse / (expected @ coarse)
+        fine_power = spectrum @ fine / (expected @ fine)
+        deviation = sqrt(blocks.cover / chosen.shape[1] * np.sum((expected * fine) ** 2))
+        brightness[k] = np.median(blocks.brightness[chosen[0]])
+        measured[k] = blocks.roughness(chosen)
+        texture[k] = max(coarse_power / fine_power - 1, 0)
+        error[k] = 3 * deviation / (expected @ fine)
+
+    counts = [len(band) for band in bands]
+    variances = measured
     if correlated:
-        # Blurred edges have the spectrum of such noise, but for their coarse part.
+        # Blurred edges have the spectrum of correlated noise, except in the coarse cosines.
         usual = 1.7 * np.median(np.repeat(measured, counts))
         variances = np.minimum(measured, np.maximum(usual, measured * (1 - 1.8 * texture)))
     # Photon noise is monotone in the brightness, and a camera's tone curve adds only a low hump.
     variances = np.minimum(variances, _monotone_below(variances, counts) * 2**correlated)
-    certain = (variances * (1 - (0.3 if correlated else 0.8) * texture) * (1 - error)).max() / (
-        measured * (1 + error)
-    ).min()
-    return brightness, (variances / variances.min()) ** _ramp(certain, 1.4, 2.0)
+
+    # The variances count only as far as their differences exceed what texture and chance explain.
+    texture_share = (0.3 if correlated else 0.8) * texture
+    top_at_least = (variances * (1 - texture_share) * (1 - error)).max()
+    bottom_at_most = (measured * (1 + error)).min()
+    belief = _ramp(top_at_least / bottom_at_most, 1.4, 2.0)
+    return brightness, (variances / variances.min()) ** belief
 
 
 def _monotone_below(values: np.ndarray, counts: list[int]) -> np.ndarray:
     """Return the greater of the rising and the falling sequence that lie just below `values`."""
-    # Noise fades near saturation, which few blocks reach.
-    last = values[-1] * (4 if 8 * counts[-1] < sum(counts) else 1)
+    falling = np.minimum.accumulate(values)
+    # Noise fades near saturation. So a last band of few blocks does not pull the others down.
+    last = values[-1]
+    if 8 * counts[-1] < sum(counts):
+        last = 4 * last
     rising = np.minimum.accumulate(np.append(values[:-1], last)[::-1])[::-1]
-    rising[1:][-1:] = np.minimum(values[-1], 3 * rising[-2:-1])
-    return max(np.minimum.accumulate(values), rising, key=lambda below: np.log(below) @ counts)
+    if len(values) > 1:
+        rising[-1] = min(values[-1], 3 * rising[-2])
+    return max(falling, rising, key=lambda sequence: np.log(sequence) @ counts)
 
 
 def _spectrum(blocks: Blocks, variance: np.ndarray) -> np.ndarray:
-    """Measure more blocks the flatter the picture is: the very flattest also have least noise."""
-    activity = (blocks.activity.sum(axis=0) / variance)[blocks.usable]
-    flat = np.mean(activity < 3 * np.quantile(activity, 0.1))
-    chosen = blocks.flattest(blocks.usable, max(_SPECTRUM, flat**3), variance)
+    """Measure the spectrum of correlated noise.
+
+    The very flattest blocks also have the least noise. So the flatter the picture is, the more
+    blocks are measured.
+    """
+    activity = blocks.relative_activity(variance)
+    flat_share = np.mean(activity < 3 * np.quantile(activity, 0.1))
+    chosen = blocks.flattest(blocks.usable, max(_SPECTRUM, flat_share**3), variance)
     spectrum = blocks.spectrum(chosen, variance)
+    # A block's mean hides frequency 0, which takes the power of the next frequencies.
     spectrum[0] = spectrum[blocks.index.sum(axis=0) == 1].max()
     return spectrum
 
 
+def _trust(
+    picture: np.ndarray, blocks: Blocks, spectrum: np.ndarray, variance: np.ndarray
+) -> float:
+    """Return how far to trust that a measured `spectrum` is not of texture, from 0 to 1.
+
+    Texture has heavier tails than noise. The more of the picture's contrast the supposed noise
+    makes up, the more a mistake would lose.
+    """
+    contrast = np.nanstd(np.clip(picture, *_ends(picture, 0.005))) or 1.0
+    stake = sqrt(spectrum.mean() * variance[blocks.usable].mean()) / contrast
+    return 1 - _ramp((_tails(blocks, spectrum, variance) - 1) * stake, 0.08, 0.14)
+
+
 def _tails(blocks: Blocks, spectrum: np.ndarray, variance: np.ndarray) -> float:
-    """Return the mean of the strongest powers over their median, which is 1 for Gaussian noise."""
+    """Return the mean of the strongest powers over their median, scaled to 1 for Gaussian noise."""
     strong = np.argsort(-spectrum * blocks.frequency)[: len(spectrum) // 4]
-    local = blocks.around((blocks.power[:, strong] / spectrum[strong]).mean(axis=1)) + 1e-40
-    powers = blocks.powers(blocks.flattest(blocks.usable, 0.25, variance), local) / spectrum
-    return MEDIAN_SQUARE * powers[:, strong].mean() / (np.median(powers[:, strong]) + 1e-40)
+    local_variance = blocks.around((blocks.power[:, strong] / spectrum[strong]).mean(axis=1)) + TINY
+    chosen = blocks.flattest(blocks.usable, 0.25, variance)
+    powers = (blocks.powers(chosen, local_variance) / spectrum)[:, strong]
+    return MEDIAN_SQUARE * powers.mean() / (np.median(powers) + TINY)
 
 
 def jump_noise_level(jumps: np.ndarray, layout: Ranks) -> float:
     """Return the noise level that gives the median of all ranks' absolute `jumps` across faces."""
-    jumps = np.sort(jumps.astype(np.float64))
-    half = layout.sum(len(jumps)) / 2
-    # Bisect on the bits, which order floating-point numbers as they do integers.
-    low, high, bits = -1, 2**63 - 1, jumps.view(np.int64)
+    # Bisect on the bits, which as integers have the order of the floating-point numbers.
+    bits = np.sort(jumps.astype(np.float64)).view(np.int64)
+    half = layout.sum(len(bits)) / 2
+    low = -1
+    high = 2**63 - 1
     while high - low > 1:
         middle = (low + high) // 2
-        below = layout.sum(np.searchsorted(bits, middle, "right"))
-        low, high = (middle, high) if below < half else (low, middle)
-    return float(np.int64(high).view(np.float64)) / (0.6745 * sqrt(2))
+        if layout.sum(np.searchsorted(bits, middle, "right")) < half:
+            low = middle
+        else:
+            high = middle
+    median = float(np.int64(high).view(np.float64))
+    return median / _MEDIAN_JUMP

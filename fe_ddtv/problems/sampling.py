@@ -16,26 +16,41 @@ Picker = Callable[[list[np.ndarray]], np.ndarray]
 def tiles(
     shape: tuple[int, ...], budget: float, side: int, margin: int = 0
 ) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the indices of about `budget` cells, and which lie a `margin` away from the seams."""
-    picks, inner = [np.arange(0)] * len(shape), [np.ones(0, bool)] * len(shape)
+    """Choose about `budget` cells, in tiles with this `side`.
+
+    Returns
+    -------
+    picks
+        The indices of the chosen cells along each axis.
+    inner
+        A mask of the mosaic's cells that lie at least `margin` cells away from the seams.
+    """
+    picks = [np.arange(0)] * len(shape)
+    inner = [np.ones(0, bool)] * len(shape)
+    # A short axis is taken whole, and leaves the rest of its share to the longer axes.
     for done, axis in enumerate(np.argsort(shape, kind="stable")):
         n = shape[axis]
-        runs = max(1, round(budget ** (1 / (len(shape) - done)) / side))
-        if n < 1.25 * runs * side:
-            picks[axis], inner[axis] = np.arange(n), np.ones(n, bool)
+        share = budget ** (1 / (len(shape) - done))
+        count = max(1, round(share / side))
+        if n < 1.25 * count * side:
+            picks[axis] = np.arange(n)
+            inner[axis] = np.ones(n, bool)
         else:
-            starts, run = (2 * np.arange(runs) + 1) * n // (2 * runs) - side // 2, np.arange(side)
-            picks[axis] = np.add.outer(starts, run).ravel()
-            inner[axis] = np.tile((margin <= run) & (run < side - margin), runs)
+            centres = (2 * np.arange(count) + 1) * n // (2 * count)
+            in_tile = np.arange(side)
+            picks[axis] = np.add.outer(centres - side // 2, in_tile).ravel()
+            inner[axis] = np.tile((margin <= in_tile) & (in_tile < side - margin), count)
         budget /= len(picks[axis])
     return picks, reduce(np.logical_and.outer, inner)
 
 
 def picked(domain: GridDomain, f: np.ndarray, picks: list[np.ndarray]) -> np.ndarray:
     """Do as a `Picker` does for a cell field. The answer is the same on any number of ranks."""
-    mosaic, mine = np.zeros((len(f), *map(len, picks))), []
-    for axis, (box, block) in enumerate(zip(domain.box, domain.block, strict=True)):
-        mine.append(slice(*np.searchsorted(picks[axis], (box.start, box.stop))))
-        f = f.take(picks[axis][mine[-1]] - block.start, axis + 1)
-    mosaic[(slice(None), *mine)] = f
+    mosaic = np.zeros((len(f), *map(len, picks)))
+    place = []
+    for axis, (own, stored) in enumerate(zip(domain.box, domain.block, strict=True)):
+        mine = slice(*np.searchsorted(picks[axis], (own.start, own.stop)))
+        f = f.take(picks[axis][mine] - stored.start, axis + 1)
+        place.append(mine)
+    mosaic[:, *place] = f
     return domain.layout.sum(mosaic)

@@ -18,8 +18,9 @@ def local_means(domain: Domain, f: np.ndarray, known: np.ndarray | None = None) 
     if known is not None:
         shares = local_means(domain, known.astype(f.dtype))
         return local_means(domain, np.where(known, f, 0)) * known / np.maximum(shares, 1e-6)
-    space, u = domain.space, f.copy()
-    # The space of a segmentation has one channel.
+    space = domain.space
+    u = f.copy()
+    # The space of a segmentation has one channel, however many the data has.
     for part in np.split(u, len(u) // space.cell_shape[0]):
         for _ in range(4):
             part += 1.6 / (space.norm2 or 1.0) * space.div(space.grad(part))
@@ -30,22 +31,28 @@ def local_means(domain: Domain, f: np.ndarray, known: np.ndarray | None = None) 
 def robust_range(
     domain: Domain, f: np.ndarray, c: np.ndarray | None, paired: bool = False
 ) -> float:
-    """Return the widest range of a channel without noise, outliers and cells whose weight is 0.
+    """Return the widest range of a channel without noise, outliers and cells whose weight `c` is 0.
 
-    Small objects count, however few they are. It is 1 for constant data. For complex values, whose
-    parts are `paired`, it is that of the modulus.
+    Small objects count, however few they are. The range of constant data is 1. If the channels are
+    the `paired` parts of complex values, the range is that of the modulus.
     """
-    f = np.hypot(f[::2], f[1::2]).repeat(2, axis=0) if paired else f
-    f = f if c is None else filled(domain, f, c)
-    low, high = span = finite_range(domain, f, masked=c is not None)
+    if paired:
+        f = np.hypot(f[::2], f[1::2]).repeat(2, axis=0)
+    known = None
+    if c is not None:
+        f = filled(domain, f, c)
+        known = c > 0
+    span = finite_range(domain, f, masked=c is not None)
     limits = fences(bulk_of(sorted_sample(domain, f, c), span), span)
-    known = None if c is None else c > 0
+    lower, upper = limits
     if limits != span:
         # A far value that is also the extreme marks missing data, in however wide a region.
-        marked = ((f == low) & (low < limits[0])) | ((f == high) & (high > limits[1]))
-        f = without_dots(domain, np.where(marked, np.clip(f, *limits), f), limits)
+        low, high = span
+        marked = ((f == low) & (low < lower)) | ((f == high) & (high > upper))
+        f = without_dots(domain, np.where(marked, np.clip(f, lower, upper), f), limits)
         known = ~marked if known is None else known & ~marked
     means = local_means(domain, f - domain.means(f).astype(f.dtype), known)
     ends = [extremes(domain, channel[np.newaxis]) for channel in means]
     width = max(last - first for first, last in ends)
-    return width if width > 64 * np.finfo(f.dtype).eps * max(map(abs, limits)) else 1.0
+    rounding = 64 * np.finfo(f.dtype).eps * max(abs(lower), abs(upper))
+    return width if width > rounding else 1.0

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from skimage import data, restoration
 from support.grids import picture
+from support.norms import Doubled
 
 import fe_ddtv
 from fe_ddtv.compat import denoise_tv_chambolle
 from fe_ddtv.problems.noise import noise_of
+from fe_ddtv.regularisers import Isotropic
 
 
 def noisy(clean, sigma, seed=0):
@@ -171,6 +173,17 @@ def test_a_general_mesh_gets_a_good_weight_on_any_number_of_ranks(comm):
 def test_bad_input(keywords, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fe_ddtv.denoise(F, **keywords)
+
+
+def test_a_regulariser_object_gets_the_weight_of_its_name():
+    weights = [fe_ddtv.denoise(F, tv=tv).weight for tv in (Isotropic(), "isotropic", "anisotropic")]
+    assert weights[0] == weights[1] != weights[2]
+
+
+@pytest.mark.parametrize("keywords", [{}, {"weight": "auto"}, {"sigma": 0.1}])
+def test_a_regulariser_of_your_own_has_no_automatic_weight(keywords):
+    with pytest.raises(ValueError, match="no automatic weight for Doubled"):
+        fe_ddtv.denoise(F, tv=Doubled(), **keywords)
 
 
 def test_compat_has_the_signature_of_scikit_image():
