@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 from support.grids import differences, minimum
+from support.max_norm import MaxNorm
 from support.models import ShiftedHuber
 
 import fe_ddtv
@@ -24,7 +25,7 @@ from fe_ddtv.fidelities import term_of
 from fe_ddtv.local.chambolle_pock import ChambollePock
 from fe_ddtv.options import Options
 from fe_ddtv.parallel import ThreadPool
-from fe_ddtv.regularisers import regulariser_of
+from fe_ddtv.regularisers import Moduli, regulariser_of
 
 SHAPES = [(27,), (5, 16), (4, 3, 21)]
 # The total variation, and the number of channels. More than four are not unrolled.
@@ -33,6 +34,8 @@ SETS = {
     "ball": ("isotropic", 1),
     "coupled": ("isotropic", 3),
     "spectral": ("isotropic", 6),
+    "moduli": (Moduli(), 4),
+    "max": (MaxNorm(), 2),
 }
 MODES = ["plain", "proximal", "smoothed", "momentum", "momentum proximal"]
 FIDELITIES = [None, fe_ddtv.L2, fe_ddtv.L1, fe_ddtv.Poisson, ShiftedHuber]
@@ -41,13 +44,14 @@ FIDELITIES = [None, fe_ddtv.L2, fe_ddtv.L1, fe_ddtv.Poisson, ShiftedHuber]
 def variants():
     if os.environ.get("FE_DDTV_ALL_VARIANTS"):
         for shape, kind, mode in product([*SHAPES, None], SETS, MODES):
-            if shape or mode != "smoothed":
+            if mode != "smoothed" or (shape and isinstance(SETS[kind][0], str)):
                 yield from ((shape, kind, mode, f) for f in FIDELITIES[: 1 if "mom" in mode else 5])
         return
     for (i, shape), (j, mode) in product(enumerate(SHAPES), enumerate(MODES)):
         fidelity = None if "momentum" in mode else FIDELITIES[(3 * i + j) % 5]
         yield shape, list(SETS)[(i + j) % 4], mode, fidelity
     yield from [(None, "box", "plain", fe_ddtv.L1), (None, "box", "momentum proximal", None)]
+    yield from [(SHAPES[1], "moduli", "proximal", None), (SHAPES[2], "max", "plain", fe_ddtv.L1)]
 
 
 def spaces(shape, channels, rng):
@@ -81,7 +85,8 @@ def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelit
 
     def faces():
         p = space.faces(values=rng.normal(0, 0.1, space.face_shape))
-        space.project(p, o.bound, tv == "isotropic")
+        space.close(p)
+        o.regulariser.project(p, o.bound)
         return p
 
     o = Objective(g=cells(), bound=0.1, regulariser=regulariser_of(tv, 0.01 * (mode == "smoothed")))

@@ -140,7 +140,7 @@ class Statement:
                 else:
                     self.boundary.append((points[list(face)], points[k], share, sides[0][k]))
 
-    def variation(self, weight=lambda x: 1.0):
+    def variation(self, weight=lambda x: 1.0, p=2):
         import cvxpy as cp
 
         width = max(len(rows) for _, rows in self.groups)
@@ -148,7 +148,7 @@ class Statement:
             [weight(x) * np.pad(rows, [(0, width - len(rows)), (0, 0)]) for x, rows in self.groups]
         )
         parts = [sparse.csr_array(K[:, a]) @ self.u for a in range(width)]
-        return cp.sum(cp.norm(cp.hstack(parts), axis=1))
+        return cp.sum(cp.norm(cp.hstack(parts), p, axis=1))
 
     def distance(self, f):
         import cvxpy as cp
