@@ -5,7 +5,7 @@ from .grid.domain import GridDomain
 from .grid.space import Grid
 from .interface import Interface
 from .jump import JumpOperator
-from .objective import Objective
+from .objective import Objective, trailing
 from .space import Space
 
 __all__ = [
@@ -17,4 +17,5 @@ __all__ = [
     "Objective",
     "Space",
     "Subdomain",
+    "trailing",
 ]

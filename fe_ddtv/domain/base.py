@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from ..parallel import Links, Ranks, ThreadPool
 from .interface import Interface
-from .objective import Box, Index
+from .objective import Box, Index, trailing
 from .space import Space
 from .storage import filled
 
@@ -69,12 +69,12 @@ class Subdomain:
 
     def part_of(self, values: np.ndarray, where: Index) -> np.ndarray:
         """Return a copy of the `cells` or the `faces` of an array, in its last axes."""
-        part = values[..., *where]
+        part = values[trailing(where)]
         return filled(part.shape, values.dtype, part, None)
 
     def add(self, local: np.ndarray, values: np.ndarray, where: Index) -> None:
         """Add an array on the patch to the `cells` or the `faces` of one on the rank."""
-        values[..., *where] += local
+        values[trailing(where)] += local
 
     def place(self, local: np.ndarray, u: np.ndarray) -> None:
         """Copy this subdomain's own cells from a patch field into the rank's field `u`."""
@@ -202,7 +202,7 @@ class Domain(ABC):
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
         """Return the sum of `a` times `b` times the cell's volume over the mean one, in float64."""
-        products = a[..., *self.owned] * self._own_masses() * b[..., *self.owned]
+        products = a[trailing(self.owned)] * self._own_masses() * b[trailing(self.owned)]
         return self.layout.sum(products.sum()) * self.size / self.volume
 
     def integral(self, a: np.ndarray, b: np.ndarray) -> float:
@@ -215,12 +215,12 @@ class Domain(ABC):
 
     def means(self, u: np.ndarray) -> np.ndarray:
         """Return each channel's mean over the whole domain, shaped to broadcast against `u`."""
-        integrals = u[..., *self.owned] @ self._own_masses()
+        integrals = u[trailing(self.owned)] @ self._own_masses()
         return self.layout.sum(integrals[:, np.newaxis]) / self.volume
 
     def sample(self, u: np.ndarray, count: int) -> np.ndarray:
         """Return on every rank a cell field's values in about `count` cells, or in all if fewer."""
-        own = u[(..., *self.owned)]
+        own = u[trailing(self.owned)]
         own = own.reshape(len(u), own[0].size)
         picks = scattered(own.shape[1], -(-count * own.shape[1] // self.size))
         return np.concatenate(self.layout.gather(own[:, picks]), axis=1)
@@ -231,7 +231,7 @@ class Domain(ABC):
 
     def each_piece(self, task: Callable[[np.ndarray], T], u: np.ndarray) -> list[T]:
         """Return `task` of views that make up the owned part of a cell field, on all threads."""
-        own = u[..., *self.owned]
+        own = u[trailing(self.owned)]
         if own.size < 2 * _PIECE:
             return [task(own)]
         return self.team.map(task, np.array_split(own, min(own.size // _PIECE, own.shape[1]), 1))

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from types import EllipsisType
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from ..fidelities.term import QUADRATIC, Bounds, Term
 from ..kernels.generator import Fixed
-from ..kernels.steps import Data
+from ..kernels.steps import CellTerm, Data, Norm
 from ..regularisers import Anisotropic, Bound, Regulariser
 
 if TYPE_CHECKING:
@@ -20,6 +21,11 @@ if TYPE_CHECKING:
 Box = tuple[slice, ...]
 #: Slices or index arrays that select from a field's trailing axes.
 Index = tuple[slice | np.ndarray, ...]
+
+
+def trailing(index: Index) -> tuple[EllipsisType | slice | np.ndarray, ...]:
+    """Return the index that applies `index` to the last axes of a field."""
+    return (..., *index)
 
 
 class Mass(NamedTuple):
@@ -96,13 +102,13 @@ class Objective:
     def arguments(self, dtype: DTypeLike) -> Data:
         """Return what every kernel takes of the problem, if it computes in `dtype`."""
         return Data(
-            regulariser=self.regulariser,
+            regulariser=cast(Norm, self.regulariser),
             joined_channels=Fixed(self.regulariser.joined_channels(len(self.g))),
             bound=self.bound_as(dtype),
             offset=self.offset,
             centre=self.centre,
             mu=float(self.mu),
-            term=self.term,
+            term=cast(CellTerm, self.term),
             g=self.g,
             data_weight=self.data_weight,
             box=None if self.parameters is None else tuple(self.parameters.tolist()),
@@ -114,4 +120,4 @@ class Objective:
         """Return `bound` for a kernel: an array as it is, and a number rounded to `dtype`."""
         if isinstance(self.bound, np.ndarray) and self.bound.ndim:
             return self.bound
-        return float(np.dtype(dtype).type(self.bound))
+        return float(np.asarray(self.bound, dtype))

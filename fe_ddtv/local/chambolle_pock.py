@@ -138,5 +138,5 @@ class Relaxed(ChambollePock):
         counts = self._done + np.arange(steps + 1)
         rho = np.where((counts > 0) & (counts < self._steps - 1), self.rho, 1.0)
         rows[:, 2] = 1
-        self._done = self._done + steps
+        self._done += steps
         return np.column_stack([rows, rho[:-1], rho[1:]])

@@ -14,8 +14,9 @@ def nesterov_momentum() -> Iterator[float]:
     """Yield FISTA's extrapolation weights (t - 1) / t', from t = 1 on."""
     t = 1.0
     while True:
-        t, previous = (1 + sqrt(1 + 4 * t * t)) / 2, t
-        yield (previous - 1) / t
+        following = (1 + sqrt(1 + 4 * t * t)) / 2
+        yield (t - 1) / following
+        t = following
 
 
 class Fista(Iteration):

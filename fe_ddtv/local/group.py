@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from math import prod
-from typing import Any
+from typing import cast
 
 from ..domain import Domain, Subdomain
 from ..options import Options
@@ -91,11 +91,18 @@ class JoinedSolves(LocalSolves):
     """The same for problems on joined subdomains. All take the same steps, on all ranks."""
 
     kind: type[Iteration]
-    solvers: list[Any]
 
-    def __init__(self, whole: LocalProblem, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.max_it = arguments[-1].get("sub_max_it", self.kind.step_limit(whole))
+    def __init__(
+        self,
+        domain: Domain,
+        subdomains: Sequence[Subdomain],
+        problems: Sequence[LocalProblem],
+        kind: type[Iteration],
+        options: Options,
+        whole: LocalProblem,
+    ) -> None:
+        super().__init__(domain, subdomains, problems, kind, options)
+        self.max_it = options.get("sub_max_it", kind.step_limit(whole))
         self.pace = Pace()
 
     def solve(
@@ -107,11 +114,13 @@ class JoinedSolves(LocalSolves):
         """Solve local problems, and return the steps that they took."""
         domain = self.domain
         which = list(range(len(self.solvers)) if which is None else which)
-        solvers = [self.solvers[k] for k in which]
+        solvers = [cast(Iteration, self.solvers[k]) for k in which]
         size = domain.layout.sum(sum(prod(s.problem.u.shape[1:]) for s in solvers))
         with event("LocalSolves"):
-            limits = (tolerance * min(size / domain.size, 1), self.max_it)
-            steps = self.pace.solve(self.kind, solvers, *limits, domain.team, domain.layout)
+            share = tolerance * min(size / domain.size, 1)
+            steps = self.pace.solve(
+                self.kind, solvers, share, self.max_it, domain.team, domain.layout
+            )
             if then is not None:
                 domain.team.map(then, which)
         return steps

@@ -54,7 +54,9 @@ class Linearisation:
         grid = self.grid
         free = indicator(grid, problem.free)
         residual = (free * (problem.g - problem.u + grid.div(self.flux))).ravel()
-        free, bands, offsets = free.ravel(), [np.ones(free.size)], [0]
+        free = free.ravel()
+        bands = [np.ones(free.size)]
+        offsets = [0]
         for axis in np.flatnonzero(np.array(grid.shape) > 1):
             stride = prod(grid.shape[axis + 1 :])
             links = self.diffusivity[axis].ravel() / grid.spacing[axis] ** 2
@@ -99,7 +101,7 @@ class LaggedDiffusivity(LocalSolver):
         while not done or (done < max_it and problem.error() > tolerance):
             problem.u += self.correction(*linearisation.system())
             linearisation = Linearisation(problem)
-            done = done + 1
+            done += 1
             problem.p[...] = linearisation.flux
         return done
 

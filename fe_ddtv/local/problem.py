@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -68,13 +67,24 @@ class LocalProblem(Objective):
     def restricted(self, subdomain: Subdomain) -> LocalProblem:
         """Return a copy of this problem, posed on a whole rank, on a subdomain's patch alone."""
         bound = self.bound
-        space = subdomain.space
-        if np.ndim(bound):
+        if isinstance(bound, np.ndarray) and bound.ndim:
             groups = subdomain.cells if self.regulariser.joins_axes else subdomain.faces
             bound = subdomain.part_of(bound, groups)
-        fields = {name: getattr(self, name) for name in ("g", "data_weight", "lower", "upper", "u")}
-        local: Any = {name: subdomain.restrict(v) for name, v in fields.items() if v is not None}
-        return replace(self, space=space, bound=bound, p=subdomain.restrict_faces(self.p), **local)
+
+        def restrict(field: np.ndarray | None) -> np.ndarray | None:
+            return None if field is None else subdomain.restrict(field)
+
+        return replace(
+            self,
+            space=subdomain.space,
+            g=subdomain.restrict(self.g),
+            data_weight=restrict(self.data_weight),
+            lower=restrict(self.lower),
+            upper=restrict(self.upper),
+            bound=bound,
+            u=subdomain.restrict(self.u),
+            p=subdomain.restrict_faces(self.p),
+        )
 
     def take(self, other: LocalProblem) -> None:
         """Take the data, the bound and the starting point of another problem on the same patch."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import cast
 
 from ..local import LOCAL_SOLVERS, local_solver_class
 from ..options import Option
@@ -28,13 +28,16 @@ def method_class(name: str | type) -> type[Method]:
     return load_class(name, METHODS, Method, "ddtv_type")
 
 
-def declared_options(given: Mapping[str, Any]) -> list[Option]:
+def declared_options(given: Mapping[str, object]) -> list[Option]:
     """Return the own options of the method and the local solver that ``solver_parameters`` name."""
-    kinds: list[Any] = []
+    kinds: list[type] = []
+    sub_type = given.get("ddtv_sub_type")
     # A name that is wrong is reported when it is used.
     with suppress(TypeError, ValueError):
-        kinds.append(method_class(given.get("ddtv_type", "auto")))
-    with suppress(TypeError, ValueError, IndexError, AttributeError):
-        kinds.append(local_solver_class(given.get("ddtv_sub_type") or kinds[0].sub_type))
+        kinds.append(method_class(cast(str, given.get("ddtv_type", "auto"))))
+        sub_type = sub_type or getattr(kinds[0], "sub_type", None)
+    if sub_type:
+        with suppress(TypeError, ValueError):
+            kinds.append(local_solver_class(cast(str, sub_type)))
     bases = [base for kind in kinds for base in reversed(kind.__mro__)]
     return [option for base in bases for option in vars(base).get("declared_options", ())]

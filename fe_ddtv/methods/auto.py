@@ -3,6 +3,7 @@
 import math
 from typing import cast
 
+from ..domain import GridDomain
 from ..local.chambolle_pock import ChambollePock, Relaxed
 from ..model import Model, SeparableModel
 from ..model.units import rounded
@@ -73,7 +74,7 @@ class Auto(WholeIteration):
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""
         if self.axis is not None:
-            solve_signals(self.domain, self.whole, self.axis)
+            solve_signals(cast(GridDomain, self.domain), self.whole, self.axis)
         elif self.restarts is None:
             super().advance(steps)
         else:

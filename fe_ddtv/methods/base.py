@@ -100,7 +100,7 @@ class Method(ABC):
     def objection(cls, model: Model, options: Options) -> str | None:
         """Return why this method cannot solve `model`, or None."""
         reason = refusal(model.features, cls.handles)
-        return reason and f"it {reason}"
+        return f"it {reason}" if reason else None
 
     @classmethod
     def single_precision(cls, model: Model, options: Options) -> bool:
@@ -202,8 +202,10 @@ class DecompositionMethod(Method):
         if not self.joins:
             return self.attach(subdomains, problems)
         kind = self.local_solver(self.options)
-        arguments = (self.domain, subdomains, problems, kind, self.options)
-        self.local_solves = JoinedSolves(self.whole, *arguments)
+        assert issubclass(kind, Iteration)
+        self.local_solves = JoinedSolves(
+            self.domain, subdomains, problems, kind, self.options, self.whole
+        )
 
     def attach(self, subdomains: Sequence[Subdomain], problems: Sequence[LocalProblem]) -> None:
         """Make a local solver for each problem. Call it once, from `setup`."""

@@ -6,7 +6,6 @@ coarse answer is a good fine one, because RT0 on the coarse grid is a subspace w
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -61,11 +60,14 @@ def refining_tau(width: float) -> float:
     return 0.16 / width
 
 
-def _solve_coarser(domain: Any, problem: LocalProblem, options: Options, width: float) -> bool:
+def _solve_coarser(
+    domain: GridDomain, problem: LocalProblem, options: Options, width: float
+) -> bool:
     levels = Coarsening.of(domain) if domain.size > _COARSEST else None
     if levels is None:
         return False
-    iteration = Relaxed(coarse := _restricted(problem, levels), options, levels.coarse)
+    coarse = _restricted(problem, levels)
+    iteration = Relaxed(coarse, options, levels.coarse)
     if _solve_coarser(levels.coarse, coarse, options, width):
         iteration.first_tau = refining_tau(width)
     iteration.restart()
@@ -80,18 +82,32 @@ def _restricted(problem: LocalProblem, levels: Coarsening) -> LocalProblem:
     """Return the problem with its fields replaced by their means, at its default start."""
     space = levels.coarse.space
     team = levels.coarse.team
-    c = problem.data_weight
-    given = {name: getattr(problem, name) for name in ("g", "data_weight", "lower", "upper")}
-    fields: Any = {name: levels.restrict(v) for name, v in given.items() if v is not None}
-    g = fields["g"]
-    if c is not None:
-        c, total = fields["data_weight"], levels.restrict(c * problem.g)
-        np.divide(total, c, out=g, where=c > 0)
-    if np.ndim(bound := problem.bound):
+
+    def restrict(field: np.ndarray | None) -> np.ndarray | None:
+        return None if field is None else levels.restrict(field)
+
+    g = levels.restrict(problem.g)
+    data_weight = None
+    if problem.data_weight is not None:
+        data_weight = levels.restrict(problem.data_weight)
+        total = levels.restrict(problem.data_weight * problem.g)
+        np.divide(total, data_weight, out=g, where=data_weight > 0)
+    bound = problem.bound
+    if isinstance(bound, np.ndarray) and bound.ndim:
         means = levels.restrict(bound.reshape(-1, *problem.u.shape[1:]))
-        fields["bound"] = means[0] if problem.regulariser.joins_axes else means
+        bound = means[0] if problem.regulariser.joins_axes else means
+    softness = problem.softness
     if not problem.convexity:
-        fields["softness"] = problem.softness * (problem.space.norm2 / space.norm2) ** 0.5
-    u = space.cells(g.dtype, g, team)
-    p = space.faces(g.dtype, None, team)
-    return replace(problem, space=space, u=u, p=p, **fields)
+        softness *= (problem.space.norm2 / space.norm2) ** 0.5
+    return replace(
+        problem,
+        space=space,
+        g=g,
+        data_weight=data_weight,
+        lower=restrict(problem.lower),
+        upper=restrict(problem.upper),
+        bound=bound,
+        softness=softness,
+        u=space.cells(g.dtype, g, team),
+        p=space.faces(g.dtype, None, team),
+    )

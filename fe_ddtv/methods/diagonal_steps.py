@@ -30,7 +30,8 @@ class DiagonalSteps:
         self.gains = np.full_like(problem.u, _GAINS[0])
 
     def _beyond_bulk(self) -> np.ndarray:
-        self.model.domain.exchange(u := self.problem.u)
+        u = self.problem.u
+        self.model.domain.exchange(u)
         return np.abs(u - np.clip(u, *self.model.data.bulk))
 
     def update(self) -> None:

@@ -1,7 +1,5 @@
 """Primal-dual iterative substructuring."""
 
-import math
-
 import numpy as np
 
 from ..domain import Interface, JumpOperator
@@ -9,7 +7,6 @@ from ..domain.mesh.space import Graph
 from ..domain.storage import fill, filled
 from ..local import LocalProblem
 from ..model import Model
-from ..regularisers import Regulariser
 from .substructuring import Substructuring
 
 # On a mesh, the step of an inner face over that of an interface face.
@@ -73,17 +70,17 @@ class PrimalDualSubstructuring(Substructuring):
 
     def iterate(self) -> None:
         """Take one step on the multipliers and one on the torn fluxes."""
-        self.tau = tau = max(self.tau, self.step_size())
+        self.tau = tau = self.step_size()
         sigma = 1 / (2 * tau)
-        # Where the doublings begin the schedule ends: with both, tau would outgrow the interface.
-        self.count += self.count < 40 or self.gap > 1e-4
+        self.count += 1
 
         self.multipliers += sigma * (2 * self.Bp - self.previous_Bp)
         self.B.adjoint(-tau * self.multipliers, add_to=self.centres)
         for problem in self.problems:
             problem.mu = 1 / (self.stretch * tau)
         self.solve_locally(then=self.recentre)
-        self.previous_Bp, self.Bp = self.Bp, self.B(self.torn)
+        self.previous_Bp = self.Bp
+        self.Bp = self.B(self.torn)
 
     def recentre(self, k: int) -> None:
         """Make a local answer the next centre."""
@@ -107,10 +104,7 @@ class PrimalDualSubstructuring(Substructuring):
     def step_size(self) -> float:
         """Return tau on the interface: ``ddtv_step``, or one that grows finitely often."""
         unit = 1 / (self.domain.space.norm2 * self.whole.softness)
-        growth = 2 ** doublings(self.gap, self.model.regulariser)
-        return self.options.get(
-            "step", unit * growth * schedule(self.model, self.whole, self.count)
-        )
+        return self.options.get("step", unit * schedule(self.model, self.whole, self.count))
 
     def _pose(self, k: int) -> LocalProblem:
         subdomain = self.subdomains[k]
@@ -134,6 +128,7 @@ def schedule(model: Model, whole: LocalProblem, count: int) -> float:
 
     A short step closes the interface quickly, so it comes first. A long one helps the interior,
     which matters more in wide subdomains, and in the wide flat regions that make a solve long.
+    The step grows finitely often, so the proof for a constant step still holds.
     """
     # Without curvature the gap is linear in the interface's jump, whatever the width.
     if not (whole.convexity or model.data.curvature):
@@ -141,13 +136,3 @@ def schedule(model: Model, whole: LocalProblem, count: int) -> float:
     width = (model.domain.size / model.domain.subdomain_count) ** (1 / max(len(whole.p), 2))
     usual = 60 * min(max(width / 16, 1), 16) ** 0.62
     return min(24 * 1.25 ** min(count, 20), usual) * min(max(count / 40, 1), 8)
-
-
-def doublings(gap: float, regulariser: Regulariser) -> int:
-    """Return how often to double the step: about once per decade of the gap below 1e-4.
-
-    What remains by then is the error in the interior. The number is bounded, so the proof for a
-    constant step still holds.
-    """
-    decades = math.log10(1e-4 / min(max(gap, 1e-16), 1e-4))
-    return math.floor(decades * (0.8 if regulariser.separable else 1.2))

@@ -65,7 +65,7 @@ class PrimalSubstructuring(Substructuring):
         sides = zip(self.interface.sides, self.problems, strict=True)
         self.border_data = [side.trace(problem.g) for side, problem in sides]
         radii = self.whole.regulariser.radii(self.whole.bound)
-        self.bound = self.interface.read(radii) if np.ndim(radii) else radii
+        self.bound = self.interface.read(radii) if isinstance(radii, np.ndarray) else radii
         self.tau = self.options.get("step", self.interface.step)
         self.flux = self.q = self.interface.read(self.p)
         self.betas = nesterov_momentum()
@@ -98,7 +98,8 @@ class PrimalSubstructuring(Substructuring):
         flux = np.clip(q + tau * grad_u, -self.bound, self.bound)
         if self.options.stops_on_gap and self.interface.dot(q - flux, flux - self.flux) > 0:
             self.betas = nesterov_momentum()
-        self.flux, self.q = flux, flux + next(self.betas) * (flux - self.flux)
+        self.q = flux + next(self.betas) * (flux - self.flux)
+        self.flux = flux
         self.residual = (flux - q) / tau
 
     def solve_interiors(self, q: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ class WholeDomain(Method):
     def objection(cls, model: Model, options: Options) -> str | None:
         """Return why the solver cannot solve `model`, or None."""
         reason = cls.kind.objection(model)
-        return reason and f"it {reason}"
+        return f"it {reason}" if reason else None
 
     @classmethod
     def single_precision(cls, model: Model, options: Options) -> bool:

@@ -185,7 +185,7 @@ class Decomposition:
     def ramp(self, axis: int, k: int | np.ndarray, cells: np.ndarray, overlap: int) -> np.ndarray:
         """Return the factor of that weight along `axis`, for cells of the `k`-th subdomains."""
         rise, fall = (
-            np.clip(0.5 + (cells + 0.5 - self.cut(axis, j)) / max(2 * overlap, 1), 0, 1)
+            np.clip(0.5 + (cells + 0.5 - self.cut(axis, np.asarray(j))) / max(2 * overlap, 1), 0, 1)
             for j in (k, k + 1)
         )
         return np.where(k == 0, 1.0, rise) - np.where(k == self.counts[axis] - 1, 0.0, fall)

@@ -16,6 +16,7 @@ from ...parallel.communicator import Ranks
 from ...parallel.links import Links
 from ..base import Domain, Subdomain, scattered
 from ..interface import Interface
+from ..objective import trailing
 from .decomposition import Box, Decomposition, extent, relative, times
 from .dmda import dmda, ownership
 from .interface import grid_interface
@@ -182,8 +183,8 @@ class GridDomain(Domain):
         return np.concatenate(self.layout.gather(u[:, *local]), axis=1)
 
     def dot(self, a: np.ndarray, b: np.ndarray) -> float:
-        x = a[(..., *self.owned)]
-        y = b[(..., *self.owned)]
+        x = a[trailing(self.owned)]
+        y = b[trailing(self.owned)]
         axes = list(range(x.ndim))
         return self.layout.sum(np.einsum(x, axes, y, axes, [], dtype=np.float64))
 

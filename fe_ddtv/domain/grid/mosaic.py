@@ -18,7 +18,7 @@ from ...kernels.transfer import Runs, copy_runs
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
 from ..base import Subdomain
-from ..objective import Index
+from ..objective import Index, trailing
 from ..storage import aligned_empty
 from .decomposition import Decomposition
 from .share import Share
@@ -86,7 +86,7 @@ class MosaicGrid(Grid):
         if free is not self.inside:
             return super().hold(free, values, out)
         for axis, ring in enumerate(self._rings):
-            layers = (..., ring, *[slice(None)] * (len(self.shape) - 1 - axis))
+            layers = trailing((ring, *[slice(None)] * (len(self.shape) - 1 - axis)))
             out[layers] = values[layers] if isinstance(values, np.ndarray) else values
 
     def close(self, p: np.ndarray) -> None:

@@ -59,7 +59,7 @@ class Share:
 
     @cached_property
     def box(self) -> Box:
-        """This rank's cells in the whole grid."""
+        """The rank's cells in the whole grid."""
         return self.box_of(self.rank)
 
     @cached_property

@@ -9,7 +9,7 @@ from ...parallel import Communicator, ThreadPool
 from ...parallel.communicator import Ranks, Route
 from ...parallel.links import Links, links_to_owners
 from ..base import Domain
-from ..objective import Box, Mass
+from ..objective import Box, Mass, trailing
 from ..sparse.compiled import CompiledSpace, Entries
 
 
@@ -135,7 +135,7 @@ class NodalDomain(Domain):
     def with_halo(self, values: np.ndarray) -> np.ndarray:
         """Return values on this rank's own nodes, in the last axis, followed by the halo's."""
         field = np.empty((*values.shape[:-1], values.shape[-1] + len(self._ghosts)))
-        field[..., *self.owned] = values
+        field[trailing(self.owned)] = values
         self.exchange(field)
         return field
 

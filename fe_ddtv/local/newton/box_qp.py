@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from ..base import LocalSolveError
 from .dual import DualSolver
 
 if TYPE_CHECKING:
+    from petsc4py import PETSc
     from scipy.sparse import coo_array
 
 # Fluxes without divergence make the Hessian singular. This much is added to its unit diagonal.
@@ -37,7 +38,7 @@ class Engine(ABC):
         The PETSc options that apply unless the user gives others.
     """
 
-    solver: Any
+    solver: PETSc.TAO | PETSc.SNES
     qp: BoxQP
 
     def __init__(self, qp: BoxQP, settings: PetscOptions) -> None:
@@ -66,18 +67,18 @@ class Engine(ABC):
             raise ValueError(f"PETSc refuses an option that starts with {start}: {error}") from None
 
     @abstractmethod
-    def defaults_for(self, kind: str, max_it: int) -> dict[str, Any]:
+    def defaults_for(self, kind: str, max_it: int) -> dict[str, object]:
         """Return the PETSc options, without a prefix, that make this type converge."""
 
     @abstractmethod
-    def create(self, kind: str, qp: BoxQP) -> Any:
+    def create(self, kind: str, qp: BoxQP) -> PETSc.TAO | PETSc.SNES:
         """Return the PETSc solver, with its callbacks."""
 
     @abstractmethod
     def run(self) -> str | None:
         """Solve from `x` within `lower` and `upper`, and return what broke down, if anything."""
 
-    def assemble(self, qp: BoxQP) -> Any:
+    def assemble(self, qp: BoxQP) -> PETSc.Mat:
         """Make the matrices, and return the one that `refresh` fills."""
         PETSc = self.PETSc
         divergence = qp.divergence().tocsr()
@@ -94,7 +95,7 @@ class Engine(ABC):
         self._owned += [self.stiffness, self.hessian, self._diagonal]
         return self.hessian
 
-    def refresh(self, *_: Any) -> None:
+    def refresh(self, *_: object) -> None:
         """Fill the Hessian, whose proximal term may have changed, and which solvers overwrite."""
         self.stiffness.copy(self.hessian, self.PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
         self._diagonal.array = self.qp.problem.mu * self.qp.proximal + SHIFT
@@ -247,7 +248,8 @@ class BoxQP(DualSolver):
         if not error or self.engine is None:
             return 0
         p = problem.space.faces(values=problem.p)
-        self._start, self._bound = p.ravel()[self.unknowns], self.bounds()[self._active]
+        self._start = p.ravel()[self.unknowns]
+        self._bound = self.bounds()[self._active]
         slope = self._masses * self.scales * self.gradient(p).ravel()[self.unknowns]
         # Some solvers have absolute thresholds, which suit an x of about 1.
         sizes = np.maximum(abs(self._start) / self.scales, abs(slope))
@@ -256,7 +258,8 @@ class BoxQP(DualSolver):
             return 0
         self.slope = slope / size
         self._unit = size * self.scales
-        self._homogeneous, self._tolerance = self.homogeneous(), self.stopping_gap(tolerance, error)
+        self._homogeneous = self.homogeneous()
+        self._tolerance = self.stopping_gap(tolerance, error)
         iterations = self.engine.solve(self)
         self._move(self.engine.x.array_r)
         with collective(self.layout.comm):

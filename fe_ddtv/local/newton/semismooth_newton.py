@@ -1,9 +1,11 @@
 """Hintermüller and Langer's semismooth Newton method."""
 
+from __future__ import annotations
+
 import math
 import warnings
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from ...parallel.conjugate_gradients import conjugate_gradients
 from ..problem import LocalProblem
 from .dual import DualSolver
 from .stripe import Stripe
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 # Beyond this the penalty's excess over the bound is lost in rounding.
 _LARGEST_BETA = 1e13
@@ -177,14 +182,14 @@ class SemismoothNewton(DualSolver):
                 break
         return new
 
-    def _solve(self, matrix: Any, b: np.ndarray, stiff: np.ndarray) -> np.ndarray:
+    def _solve(self, matrix: sparray, b: np.ndarray, stiff: np.ndarray) -> np.ndarray:
         diagonal = matrix.diagonal().reshape(b.shape)
         times = partial(self._times, matrix)
         inverse = np.divide(1, diagonal, out=np.zeros(b.shape), where=self.unknown)
         # Penalised rows are almost diagonal, and their large residual would hide all the others.
         return conjugate_gradients(times, inverse, b, self.layout, 2000, inverse * b * stiff)
 
-    def _times(self, matrix: Any, v: np.ndarray) -> np.ndarray:
+    def _times(self, matrix: sparray, v: np.ndarray) -> np.ndarray:
         """Return the product on this rank's unknowns; it fills the halo of `v`."""
         if self.domain:
             self.domain.exchange_faces(v)

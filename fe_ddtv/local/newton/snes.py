@@ -1,19 +1,30 @@
 """PETSc's Newton methods for variational inequalities, on the dual problem."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from .box_qp import BoxQP, Engine
+
+if TYPE_CHECKING:
+    from petsc4py.PETSc import SNES, Vec
 
 
 class SnesEngine(Engine):
     """A SNES."""
 
-    def defaults_for(self, kind: str, max_it: int) -> dict[str, Any]:
+    def defaults_for(self, kind: str, max_it: int) -> dict[str, object]:
         """Leave stopping to the gap, and factorise the nearly singular Jacobian."""
-        defaults = {"snes_atol": 0, "snes_rtol": 1e-10, "snes_stol": 0, "snes_max_funcs": 10**9}
-        return defaults | {"snes_max_it": max_it, "pc_type": "lu"}
+        return {
+            "snes_atol": 0,
+            "snes_rtol": 1e-10,
+            "snes_stol": 0,
+            "snes_max_funcs": 10**9,
+            "snes_max_it": max_it,
+            "pc_type": "lu",
+        }
 
-    def create(self, kind: str, qp: BoxQP) -> Any:
+    def create(self, kind: str, qp: BoxQP) -> SNES:
         """Return a SNES."""
         snes = self.PETSc.SNES().create(self.comm)
         snes.setType(kind)
@@ -22,11 +33,11 @@ class SnesEngine(Engine):
         snes.setConvergenceTest(self._test)
         return snes
 
-    def _evaluate(self, snes: Any, x: Any, residual: Any) -> None:
+    def _evaluate(self, snes: SNES, x: Vec, residual: Vec) -> None:
         residual.array = self.qp.derivative(x.array_r)
 
-    def _test(self, snes: Any, iterations: int, norms: tuple[float, float, float]) -> int:
-        # A test of one's own replaces PETSc's, tolerances included.
+    def _test(self, snes: SNES, iterations: int, norms: tuple[float, float, float]) -> int:
+        # This test replaces PETSc's own, so it must apply the tolerances too.
         reasons = snes.ConvergedReason
         rtol, atol, _, _ = snes.getTolerances()
         if not iterations:

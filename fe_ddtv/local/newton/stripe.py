@@ -1,11 +1,13 @@
 """A patch of pixels with a stripe around it, whose fluxes are frozen."""
 
 from dataclasses import replace
+from types import EllipsisType
+from typing import cast
 
 import numpy as np
 
 from ...domain import Grid
-from ...domain.objective import Index
+from ...domain.objective import Box
 from ..problem import LocalProblem
 
 
@@ -25,15 +27,15 @@ class Stripe:
         assert isinstance(grid, Grid)
         space = Grid(tuple(n + 2 for n in grid.shape), grid.spacing, grid.channels)
         self._narrow = narrow
-        self._inner: Index = (..., *(slice(1, -1) for _ in grid.shape))
-        free = tuple(slice(side.start + 1, side.stop + 1) for side in narrow.free or grid.whole)
+        self._inner: tuple[EllipsisType | slice, ...] = (..., *(slice(1, -1) for _ in grid.shape))
+        sides = cast(Box, narrow.free or grid.whole)
+        free = tuple(slice(side.start + 1, side.stop + 1) for side in sides)
         g = space.cells()
         u = space.cells()
         p = space.faces()
         self._centre = space.faces()
-        self.problem = replace(
-            narrow, space=space, g=g, u=u, p=p, free=free, bound=np.zeros(p[:, 0].shape)
-        )
+        self._bound = np.zeros(p[:, 0].shape)
+        self.problem = replace(narrow, space=space, g=g, u=u, p=p, free=free, bound=self._bound)
 
     def load(self) -> None:
         """Take the data and the starting point from the narrow problem."""
@@ -42,8 +44,8 @@ class Stripe:
         inner = self._inner
         wide.g[inner] = narrow.g
         wide.p[inner] = narrow.p
-        wide.bound[inner] = narrow.bound
-        narrow.space.close(wide.bound[:, np.newaxis][inner])
+        self._bound[inner] = narrow.bound
+        narrow.space.close(self._bound[:, np.newaxis][inner])
         if narrow.centre is not None:
             wide.mu = narrow.mu
             wide.centre = self._centre

@@ -1,8 +1,13 @@
 """PETSc's bound-constrained optimisers on the dual problem."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from .box_qp import BoxQP, Engine
+
+if TYPE_CHECKING:
+    from petsc4py.PETSc import TAO, Vec
 
 _WITHOUT_HESSIAN = ("bqnls", "blmvm", "bncg", "bqnkls", "bqnktr", "bqnktl")
 
@@ -10,12 +15,20 @@ _WITHOUT_HESSIAN = ("bqnls", "blmvm", "bncg", "bqnkls", "bqnktr", "bqnktl")
 class TaoEngine(Engine):
     """A TAO."""
 
-    def defaults_for(self, kind: str, max_it: int) -> dict[str, Any]:
+    def defaults_for(self, kind: str, max_it: int) -> dict[str, object]:
         """Leave stopping to the gap, unless the gradient has fallen to where rounding begins."""
-        defaults = {"tao_gatol": 0, "tao_grtol": 0, "tao_gttol": 1e-7, "tao_max_funcs": 10**9}
-        return defaults | {"tao_max_it": max_it} | ({"pc_type": "lu"} if kind == "bqpip" else {})
+        defaults: dict[str, object] = {
+            "tao_gatol": 0,
+            "tao_grtol": 0,
+            "tao_gttol": 1e-7,
+            "tao_max_funcs": 10**9,
+            "tao_max_it": max_it,
+        }
+        if kind == "bqpip":
+            defaults["pc_type"] = "lu"
+        return defaults
 
-    def create(self, kind: str, qp: BoxQP) -> Any:
+    def create(self, kind: str, qp: BoxQP) -> TAO:
         """Return a TAO, with a Hessian only if its type uses one."""
         tao = self.PETSc.TAO().create(self.comm)
         tao.setType(kind)
@@ -26,12 +39,12 @@ class TaoEngine(Engine):
         tao.setConvergenceTest(self._test)
         return tao
 
-    def _evaluate(self, tao: Any, x: Any, gradient: Any) -> float:
+    def _evaluate(self, tao: TAO, x: Vec, gradient: Vec) -> float:
         point = x.array_r
         gradient.array = derivative = self.qp.derivative(point)
         return self.qp.layout.sum(point @ (self.qp.slope + derivative)) / 2
 
-    def _test(self, tao: Any) -> None:
+    def _test(self, tao: TAO) -> None:
         if not tao.reason and self.qp.finished(self.x.array_r, tao.getIterationNumber()):
             tao.setConvergedReason(tao.ConvergedReason.CONVERGED_USER)
 
