@@ -1,5 +1,6 @@
 """Chambolle and Pock's primal-dual iteration."""
 
+from functools import lru_cache
 from math import sqrt
 
 import numpy as np
@@ -83,18 +84,27 @@ class ChambollePock(Iteration):
             if self.problem.convexity < modulus:  # typical, and not a bound: so no acceleration
                 return np.array([(modulus / (step * norm2), step / modulus, 1.0, mu)] * steps)
             return np.array([(step / mu, step / modulus, 1 - gamma, mu)] * steps)
-        rows = []
-        for _ in range(steps):
-            theta = 1 / sqrt(1 + self.convexity * self.tau)
-            rows.append((1 / (self.tau * norm2), self.tau, theta, 0.0))
-            self.tau *= theta
-        return np.array(rows)
+        rows, self.tau = _accelerated(self.tau, self.convexity, norm2, steps)
+        return rows.copy()
 
     def advance(self, steps: int, team: ThreadPool) -> None:
         """Take `steps` steps."""
         problem = self.problem
         state = (problem.u, self.ubar, problem.p, problem.p)
         problem.space.sweep(problem, state, self.schedule(steps), team)
+
+
+@lru_cache(32)
+def _accelerated(
+    tau: float, convexity: float, norm2: float, steps: int
+) -> tuple[np.ndarray, float]:
+    """Return the schedule without a proximal term, and the tau that follows it."""
+    rows = []
+    for _ in range(steps):
+        theta = 1 / sqrt(1 + convexity * tau)
+        rows.append((1 / (tau * norm2), tau, theta, 0.0))
+        tau *= theta
+    return np.array(rows), tau
 
 
 class Relaxed(ChambollePock):
@@ -135,8 +145,11 @@ class Relaxed(ChambollePock):
         if self._done == self._steps:
             self._done = 0
             self._steps = steps
-        counts = self._done + np.arange(steps + 1)
-        rho = np.where((counts > 0) & (counts < self._steps - 1), self.rho, 1.0)
-        rows[:, 2] = 1
+        relaxed = np.ones((steps, 6))
+        relaxed[:, :4] = rows
+        relaxed[:, 2] = 1
+        end = max(self._steps - 1 - self._done, 0)
+        relaxed[0 if self._done else 1 : end, 4] = self.rho
+        relaxed[: max(end - 1, 0), 5] = self.rho
         self._done += steps
-        return np.column_stack([rows, rho[:-1], rho[1:]])
+        return relaxed

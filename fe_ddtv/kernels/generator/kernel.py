@@ -107,6 +107,17 @@ def _attributes(value: object) -> dict[str, object] | None:
     return {name: Fixed(v) if type(v) is int else v for name, v in vars(value).items()}
 
 
+def _address(array: np.ndarray) -> int:
+    """Return where the values of an array begin."""
+    flags = array.flags
+    if not flags.c_contiguous:
+        raise ValueError("a kernel needs C-contiguous arrays")
+    if flags.writeable and array.size:
+        # This is several times faster than `ndarray.ctypes`, which a small call would feel.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
 class _Flattened:
     """Arguments as the numbers that the machine code gets, and the structure that selects it."""
 
@@ -131,21 +142,21 @@ class _Flattened:
                 numbers.extend(value.numbers)
                 self.arrays.extend(value.arrays)
             elif isinstance(value, np.ndarray):
-                if not value.flags.c_contiguous:
-                    raise ValueError("a kernel needs C-contiguous arrays")
                 structure.append(value.dtype)
-                numbers.append(value.ctypes.data)
+                numbers.append(_address(value))
                 self.arrays.append(value)
             elif isinstance(value, tuple):
                 structure.append(kind)
                 self.add(value)
             elif isinstance(value, np.generic):
                 self.add((value.item(),))
-            elif (attributes := _attributes(value)) is not None:
+            elif (attributes := _attributes(value)) is None:
+                structure.append(value)
+            elif attributes:
                 structure.extend((kind, *attributes))
                 self.add(tuple(attributes.values()))
             else:
-                structure.append(value)
+                structure.append(kind)
 
 
 class _Unpacked:
