@@ -123,7 +123,12 @@ def _arranged(target: Picture, field: Field, kind: Format, labels: bool) -> tupl
     else:
         if same_family and _native_describes_axes(source):
             target = replace(target, native={})
-        order, axes = _spatial_axes(target, field, kind, channel)
+        if source.origin is not None and "affine" in kind.keeps:
+            space, frames, channel = _roles_under_affine(target, field, kind, channel, labels)
+        else:
+            space = [axis for axis in field.space if axis != channel]
+            frames = field.frames
+        order, axes = _spatial_axes(target, kind, space, bool(frames))
         if channel is not None and not labels:
             at = _place_of_planes(target, field, kind, channel)
             if at is not None:
@@ -136,8 +141,8 @@ def _arranged(target: Picture, field: Field, kind: Format, labels: bool) -> tupl
                     target = replace(target, colour="rgb")
         # NIfTI has frames after space, and the other formats have them first.
         at = len(axes.strip("SC")) if target.format == "nifti" else 0
-        order[at:at] = field.frames
-        axes = axes[:at] + "".join(_frame_letters(source, field.frames)) + axes[at:]
+        order[at:at] = frames
+        axes = axes[:at] + "".join(_frame_letters(source, frames)) + axes[at:]
 
     target = replace(
         target,
@@ -181,20 +186,44 @@ def _own_axes(
     return list(kept), axes
 
 
-def _spatial_axes(
-    target: Picture, field: Field, kind: Format, channel: int | None
-) -> tuple[Order, str]:
-    """Return the spatial axes in the order that the output's format expects, and their letters."""
+def _roles_under_affine(
+    target: Picture, field: Field, kind: Format, channel: int | None, labels: bool
+) -> tuple[list[int], list[int], int | None]:
+    """Return the spatial axes, the frames and the channel axis of an output that keeps the affine.
+
+    The affine places the file's own Z, Y and X. So those stay space, and time stays time, whatever
+    ``--axes`` or ``--channel-axis`` has made of them for the solve.
+    """
     source = field.picture
-    order: Order = [axis for axis in field.space if axis != channel]
-    if source.origin is not None and "affine" in kind.keeps:
-        # NIfTI has x first, and the other formats have it last.
-        order = [source.axes.index(letter) for letter in "ZYX" if letter in source.axes]
-        if target.format == "nifti":
-            order.reverse()
+    space = [source.axes.index(letter) for letter in "ZYX" if letter in source.axes]
+    if target.format == "nifti":  # NIfTI has x first, and the other formats have it last
+        space.reverse()
+    if channel in space:
+        if labels:
+            raise FileError(
+                f"{kind.title} cannot place a segmentation that lacks the spatial axis {channel} "
+                f"of {source.path}, which holds the channels; {_INSTEAD}"
+            )
+        channel = None
+    others = [axis for axis in field.space if axis not in space and axis != channel]
+    for axis in others:
+        if source.axes[axis] not in FRAMES:
+            raise FileError(
+                f"{kind.title} cannot place axis {axis} of {source.path} in space, since the "
+                f"affine gives it no direction; {_INSTEAD}"
+            )
+    frames = sorted(axis for axis in field.frames + others if axis not in space)
+    return space, frames, channel
+
+
+def _spatial_axes(
+    target: Picture, kind: Format, space: list[int], has_frames: bool
+) -> tuple[Order, str]:
+    """Return the axes `space` with any new axes that the format needs, and their letters."""
+    order: Order = list(space)
     if len(order) == 1 and (kind.channels or target.format == "tiff"):  # a picture of one row
         order.insert(0, None)
-    if field.frames and kind.module_name == "itk":  # time is the fourth axis
+    if has_frames and kind.module_name == "itk":  # time is the fourth axis
         order = [None] * (3 - len(order)) + order
     return order, "TZYX"[-len(order) :]
 

@@ -46,6 +46,41 @@ def test_a_volume_stays_in_its_place(shell, source, target):
     assert source not in ("nrrd", "mha") or written.GetMetaData("scanner") == "ours"
 
 
+@pytest.mark.parametrize(
+    "source, target, flags, keywords",
+    [
+        ("nrrd", "nii", "--channel-axis 0", {"channel_axis": 0, "spacing": (2, 1)}),
+        ("nrrd", "nii", "--axes 1 2", {"axes": (1, 2), "spacing": (2, 1)}),
+        ("nii", "nrrd", "--channel-axis 1", {"channel_axis": 1, "spacing": (4, 1)}),
+        ("nii", "mha", "--axes 0 1", {"axes": (1, 2), "spacing": (2, 1)}),
+    ],
+)
+def test_an_axis_that_is_no_space_to_the_solve_stays_in_its_place(
+    shell, source, target, flags, keywords
+):
+    sitk.WriteImage(placed(VOLUME), f"in.{source}")
+    shell(f"denoise in.{source} out.{target} --weight 0.003 {flags} -ddtv_rtol 1e-10")
+    assert_in_place(
+        f"out.{target}", 32767 * fe_ddtv.denoise(VOLUME, 0.003, rtol=1e-10, **keywords).u
+    )
+
+
+def test_time_that_is_space_to_the_solve_stays_time(shell):
+    sitk.WriteImage(sitk.JoinSeries([placed(VOLUME), placed(-VOLUME)]), "in.nii")
+    shell("denoise in.nii out.nrrd --weight 0 --axes 0 1 3")
+    written = sitk.ReadImage("out.nrrd")
+    assert np.array_equal(sitk.GetArrayFromImage(written), [VOLUME, -VOLUME])
+    assert written.GetSpacing()[:3] == pytest.approx((0.5, 1, 2))
+
+
+def test_what_an_affine_cannot_place_is_refused(shell):
+    sitk.WriteImage(placed(VOLUME), "in.nrrd")
+    assert "lacks the spatial axis 0" in shell("segment in.nrrd out.nii --channel-axis 0", 2).err
+    sitk.WriteImage(sitk.GetImageFromArray(VOLUME, isVector=True), "vectors.nrrd")
+    line = "denoise vectors.nrrd out.nii --channel-axis none"
+    assert "cannot place axis 2 of vectors.nrrd in space" in shell(line, 2).err
+
+
 @pytest.mark.parametrize("target", ["nii", "nrrd"])
 def test_a_dicom_series_is_ordered_by_position_and_rescaled(shell, target):
     os.mkdir("ct")
