@@ -9,7 +9,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "imaging": ["deblur", "denoise", "inpaint", "reconstruct", "segment"],
     "options": ["Option"],
-    "proximal": ["TotalVariation"],
+    "total_variation": ["TotalVariation"],
     "fidelities": ["ChanVese", "Fidelity", "L1", "L2", "Misfit", "Poisson"],
     "result": [
         "ConvergenceError",

@@ -1,11 +1,19 @@
 """What a solve gives back."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from ufl.core.expr import Expr
+
+_Value = TypeVar("_Value")
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -102,7 +110,7 @@ class Noise:
 
     @property
     def correlated(self) -> bool:
-        """Whether it is not white."""
+        """Whether the noise is not white."""
         return any(spectrum.size > 1 for spectrum in self.spectra)
 
 
@@ -115,7 +123,9 @@ class Result:
     u
         The restored array or Function.
     weight
-        The weight of the total variation.
+        The weight of the total variation: a number, or a weight that varies as it was given. If
+        the members of a batch have chosen different weights, it is an array that can be passed
+        as `weight` again.
     energy
         The energy of `u`.
     gap
@@ -138,29 +148,33 @@ class Result:
         Of a segmentation: where u exceeds ½, and the values c₀ and c₁ that `energy` is about.
     noise, strength
         Of an automatic weight: the `Noise`, and the factor on `weight` in each cell, if it varies.
+        If the members of a batch have measured different noise, `noise` is an array of objects,
+        with a `Noise` or None for each member.
     """
 
+    # A field is an array, a Function or the caller's `out`, so its type is left open.
     u: Any = field(repr=False)
-    weight: Any
+    weight: float | ArrayLike | Expr
     energy: float
     gap: float
     iterations: int
     converged: bool
     reason: str
-    history: list[Any] = field(repr=False)
+    history: list[Record] | list[MisfitRecord] = field(repr=False)
     residual: float | None = field(default=None, repr=False)
     box: tuple[slice, ...] | None = field(default=None, repr=False)
     mask: Any = field(default=None, repr=False)
-    means: Any = field(default=None, repr=False)
-    noise: Noise | None = field(default=None, repr=False)
+    means: tuple[float | np.ndarray, ...] | np.ndarray | None = field(default=None, repr=False)
+    noise: Noise | np.ndarray | None = field(default=None, repr=False)
     strength: Any = field(default=None, repr=False)
+    # The multipliers of a solve with an operator, from which a later solve can start.
     _dual: Any = field(default=None, repr=False)
     # Where the image is masked, and the answer there, which `u` does not show.
     _hidden: tuple[np.ndarray, np.ndarray] | None = field(default=None, repr=False)
     # The gap after rounding to the integers of the command's output.
     _quantised_gap: float | None = field(default=None, repr=False)
-    _p: Callable[[], Any] = field(repr=False)
-    _multipliers: Callable[[], Any] | None = field(default=None, repr=False)
+    _p: Callable[[], object] = field(repr=False)
+    _multipliers: Callable[[], object] | None = field(default=None, repr=False)
 
     @property
     def p(self) -> Any:
@@ -170,42 +184,45 @@ class Result:
         It is put into this form on first use, which saves the time and memory if there is none.
         A solve by blocks keeps none.
         """
-        self.p = p = self._p()
+        p = self._p()
+        self.p = p
         return p
 
     @p.setter
-    def p(self, p: Any) -> None:
-        # In the field itself, which is all that `dataclasses.replace` passes on.
+    def p(self, p: object) -> None:
+        # It goes into the dataclass field, which is all that `dataclasses.replace` passes on.
         self._p = constant(p)
 
     @property
     def multipliers(self) -> Any:
-        """Those of ``primal_dual_substructuring``, or None: values of -u between the subdomains.
+        """The multipliers of ``primal_dual_substructuring``, or None.
 
-        They are zero on other faces. They come in the layout of `p`, or in Firedrake as a Function
-        in ``"HDiv Trace"`` of degree 0.
+        They are values of -u between the subdomains, and zero on other faces. They come in the
+        layout of `p`, or in Firedrake as a Function in ``"HDiv Trace"`` of degree 0.
         """
         if self._multipliers is None:
             return None
-        self._multipliers = constant(values := self._multipliers())
+        values = self._multipliers()
+        self._multipliers = constant(values)
         return values
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # A stored result may hold `p` in place of `_p`.
         for name, value in state.items():
             setattr(self, name, value)
 
 
-def constant(value: Any) -> Callable[[], Any]:
+def constant(value: _Value) -> Callable[[], _Value]:
     """Return a function that returns `value`, and that can be pickled."""
     return partial(_itself, value)
 
 
-def _itself(value: Any) -> Any:
+def _itself(value: _Value) -> _Value:
     return value
 
 
 def sparse_field(shape: tuple[int, ...], index: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return an array of zeros with `values` at a flat `index`. Pickled results refer to this."""
-    (array := np.zeros(shape, values.dtype)).put(index, values)
+    array = np.zeros(shape, values.dtype)
+    array.put(index, values)
     return array

@@ -24,17 +24,20 @@ class Certificate(NamedTuple):
     @property
     def gap(self) -> float:
         """The error relative to the size of the energy."""
-        return _relative(self.error, self.energy)
+        return relative(self.error, self.energy)
 
     @property
     def bulk_gap(self) -> float:
         """The same of the bulk."""
-        return _relative(self.bulk_error, self.bulk_energy)
+        return relative(self.bulk_error, self.bulk_energy)
 
     def meets(self, tolerance: float) -> bool:
         """Tell whether both gaps are within `tolerance`."""
         return self.gap <= tolerance and self.bulk_gap <= tolerance
 
 
-def _relative(error: float, energy: float) -> float:
-    return error / abs(energy) if energy else math.inf if error else 0.0
+def relative(error: float, energy: float) -> float:
+    """Return an error over the size of an energy."""
+    if energy:
+        return error / abs(energy)
+    return math.inf if error else 0.0

@@ -159,7 +159,7 @@ class StreamedSchwarz(Stepper[Record]):
         self.keeps = self.scratch.has_room and (self.keeps or not may_end)
         self.kept[tiles] = self.keeps
         with collective(layout.comm):
-            own = state[..., *relative(place.own, place.patch)]
+            own = state[:, :, *relative(place.own, place.patch)]
             self.scratch.write(place.own, own, self.keeps)
         # Later blocks of the first sweep write the overlap.
         box = intersection(place.own, self.tiling.without_overlap(block) if first else block)

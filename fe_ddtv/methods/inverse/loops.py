@@ -22,7 +22,8 @@ from .denoisers import Acceptance, Denoiser, Sweeps
 class Splitting(Method):
     """An iteration on u and the multipliers q and s, around the method of ``ddtv_type``."""
 
-    cheap = flatten = True
+    cheap = True
+    flatten = True
     inner: ClassVar[type[Method]]
     model: InverseModel
 
@@ -33,11 +34,16 @@ class Splitting(Method):
 
     def setup(self) -> None:
         """Start from the multipliers of the latest certificate, which at first are zero."""
-        model, dtype = self.model, self.u.dtype
-        self.A, self.term = model.A, model.term(dtype)
+        model = self.model
+        dtype = self.u.dtype
+        self.A = model.A
+        self.term = model.term(dtype)
         self.q, self.s, _ = model.dual.astype(dtype)
-        self.tau, self.taken = self.step_size(), 0
-        self.slack, self._mark = 0.5, (0, math.inf)
+        self.tau = self.step_size()
+        self.taken = 0
+        self.slack = 0.5  # the error allowed to the denoiser, over the energy of its move
+        self._marked_step = 0
+        self._marked_gap = math.inf
         if self.inner is Auto:
             self.denoise: Denoiser = Sweeps(model, self.options, self.p, self.tau)
         else:
@@ -60,9 +66,9 @@ class Splitting(Method):
         def accept(denoising: Model, answer: Certificate) -> bool:
             move = answer.u - denoising.units.inward(start)
             negligible = 0.05 * self.tau * self.options["rtol"] * self.energy
-            return answer.error <= self.slack * max(
-                volume * self.domain.dot(move, move) / 2, negligible / denoising.units.energy
-            )
+            move_energy = volume * self.domain.dot(move, move) / 2
+            allowed = max(move_energy, negligible / denoising.units.energy)
+            return answer.error <= self.slack * allowed
 
         return accept
 
@@ -73,10 +79,11 @@ class Splitting(Method):
     def advance(self, steps: int) -> None:
         """Take `steps` steps, and spend about a third as much again on the dual point."""
         # The gap falls at least like 1/n. If it does not, the denoiser is too inexact.
-        if self.taken >= 1.5 * self._mark[0] + 16:
-            if self.gap > 0.8 * self._mark[1]:
+        if self.taken >= 1.5 * self._marked_step + 16:
+            if self.gap > 0.8 * self._marked_gap:
                 self.slack /= 10
-            self._mark = (self.taken, self.gap)
+            self._marked_step = self.taken
+            self._marked_gap = self.gap
         self.iterate(steps)
         self.taken += steps
         self.local_iterations = self.denoise.iterations
@@ -136,7 +143,8 @@ class Accelerated(ForwardBackward):
     def setup(self) -> None:
         """Start without momentum."""
         super().setup()
-        self.y, self.betas = self.u.copy(), nesterov_momentum()
+        self.y = self.u.copy()
+        self.betas = nesterov_momentum()
 
     def step(self) -> None:
         """Take one step."""
@@ -172,43 +180,56 @@ class PrimalDual(Splitting):
         """Return a tau that is long, but leaves the denoising problem one of mild smoothing."""
         model = self.model
         spread = model.spread()
-        self.mild = mild = 0.85 * spread / rounded(model.div_scale)
+        self.mild = 0.85 * spread / rounded(model.div_scale)
         unit = model.gain * model.data.typical_weight
-        # The Poisson fidelity is like half the square over the counts.
-        counts = (
-            1.0
-            if model.quadratic
-            else rounded(model.data.domain.means(model.blurred).mean()) or 1.0
-        )
-        longest = (spread if model.data.traits.polyhedral else 40 * counts / model.gain) / unit
-        return min(max(mild, longest / 100), longest)
+        if model.data.traits.polyhedral:
+            longest = spread / unit
+        elif model.quadratic:
+            longest = 40 / model.gain / unit
+        else:
+            # The Poisson fidelity is like half the square over the counts.
+            counts = rounded(model.data.domain.means(model.blurred).mean()) or 1.0
+            longest = 40 * counts / model.gain / unit
+        return min(max(self.mild, longest / 100), longest)
 
     def setup(self) -> None:
-        """Start the relaxed iterates at the first ones."""
+        """Start the relaxed iterates, and plan the first change of the step size."""
         super().setup()
-        self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
+        self._start_relaxed()
         # For a blur with L2, and for L1, the first step size does better than any that adapts.
         traits = self.model.data.traits
         adapts = traits.curved and not (traits.quadratic and self.model.like_data)
-        self.count, self.epoch = 0, 8 if adapts else -1
+        self.count = 0
+        self.rebalance_at = 8 if adapts else None
         self.anchor: tuple[np.ndarray, np.ndarray] | None = None
         self.use(self.tau)
+
+    def _start_relaxed(self) -> None:
+        """Put the relaxed iterates x, y and t at u, q and s."""
+        self.x = self.u.copy()
+        self.y = self.q.copy()
+        self.t = self.s
 
     def use(self, tau: float) -> None:
         """Take this step size, and share the condition tau sigma |A|² <= 1 between q and s."""
         share = 1.0 if self.s is None else 0.8
         self.sigma = np.asarray(share / (tau * self.model.gram), self.u.dtype)
-        self.tau, self.sigma_s = tau, (1 - share) / tau
+        self.sigma_s = (1 - share) / tau
+        self.tau = tau
         self.denoise.use(tau)
 
     def rebalance(self) -> None:
         """Move tau towards the ratio of the distances that u and q have gone in an epoch."""
-        model, anchor, self.anchor = self.model, self.anchor, (self.u.copy(), self.q.copy())
-        self.epoch = max(self.count + 16, self.count * 3 // 2)
+        anchor = self.anchor
+        self.anchor = (self.u.copy(), self.q.copy())
+        self.rebalance_at = max(self.count + 16, self.count * 3 // 2)
         if anchor is None:
             return
-        du, dq = self.u - anchor[0], self.q - anchor[1]
-        primal, dual = self.domain.dot(du, du), model.data.domain.dot(dq, model.gram * dq)
+        earlier_u, earlier_q = anchor
+        du = self.u - earlier_u
+        dq = self.q - earlier_q
+        primal = self.domain.dot(du, du)
+        dual = self.model.data.domain.dot(dq, self.model.gram * dq)
         if primal > 0 and dual > 0:
             tau = math.sqrt(self.tau * math.sqrt(primal / dual))
             tau = min(max(tau, self.tau / 4), 4 * self.tau, 2 * self.mild)
@@ -216,11 +237,15 @@ class PrimalDual(Splitting):
 
     def step(self) -> None:
         """Take one step."""
-        if self.count == self.epoch:
+        if self.count == self.rebalance_at:
             self.rebalance()
-        x, y, t, self.count = self.x, self.y, self.t, self.count + 1
+        self.count += 1
+        x = self.x
+        y = self.y
+        t = self.t
         slope = self.A.adjoint(y) if t is None else self.A.adjoint(y) + t
-        self.u[...] = u = self.denoise(x - self.tau * slope, self.close_to(x))
+        u = self.denoise(x - self.tau * slope, self.close_to(x))
+        self.u[...] = u
         move = u - x
         ahead = u + move
         self.q = self.term.ascend(y, self.A(ahead), self.sigma)
@@ -240,11 +265,14 @@ class PrimalDual(Splitting):
             self.step()
             average.add(self.state())
         average.restart(self.state())
-        self.x, self.y, self.t = self.u.copy(), self.q.copy(), self.s
+        self._start_relaxed()
 
     def state(self) -> list[np.ndarray]:
         """Return the primal point and the multipliers."""
-        return [self.u, self.q, self.denoise.flux, *([] if self.s is None else [self.s])]
+        fields = [self.u, self.q, self.denoise.flux]
+        if self.s is not None:
+            fields.append(self.s)
+        return fields
 
 
 LOOPS = {"forward_backward": ForwardBackward, "fista": Accelerated, "primal_dual": PrimalDual}
@@ -253,8 +281,8 @@ LOOPS = {"forward_backward": ForwardBackward, "fista": Accelerated, "primal_dual
 def around(inner: type[Method], model: InverseModel, options: Options) -> type[Method]:
     """Return the loop of ``ddtv_outer`` with `inner` as its denoiser."""
     smooth = model.quadratic and model.dual.s is None
-    papers = smooth and inner is DualDecomposition
-    name = options.get("outer", "forward_backward" if papers else "primal_dual")
+    as_in_paper = smooth and inner is DualDecomposition
+    name = options.get("outer", "forward_backward" if as_in_paper else "primal_dual")
     if LOOPS[name] is not PrimalDual and not smooth:
         raise ValueError(
             f"ddtv_outer {name} takes gradient steps, so it needs the L2 fidelity and no bounds; "

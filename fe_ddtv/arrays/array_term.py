@@ -1,39 +1,42 @@
-"""The total variation of arrays as a term of its own."""
+"""The adapter between `TotalVariation` and arrays."""
 
 from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..fidelities import L2
 from ..model import SeparableModel
-from ..model.bounds import checked_bounds
+from ..model.bounds import GivenBounds, checked_bounds
 from ..model.checks import checked_weight
-from ..model.outliers import Range
 from ..parallel.threads import default_threads
 from ..problems.proximal import ProximalMap, term_at_data
 from ..problems.restoration import separable_model
 from ..problems.tracking import Tracker
-from ..result import Result
+from ..regularisers import Regulariser
+from ..result import Record, Result
 from ..solver import Solver
 from ..solver.solution import Solution
 from .blocks import precision
-from .call import ArrayCall, is_array, require_complex_model
-from .checks import checked_shape, require_real, sliceable
+from .call import require_complex_model
+from .checks import require_real, sliceable
+from .memory import loaded
+from .request import Request
+from .types import Weight, has_shape, is_array
 
 
 @dataclass(eq=False)
 class ArrayTerm:
     """What `TotalVariation` is on arrays: weight TV(x) + <slope, x> + constant, within bounds.
 
-    The other arguments are that class's. It has its own copy of each, and never changes them.
+    The other arguments are as for `TotalVariation`. The term copies each, and never changes them.
     All that a call changes is in a `Workspace`, which no other call uses meanwhile.
 
     Other libraries' inner product is a plain sum. So the total variation is divided by the volume
@@ -41,25 +44,25 @@ class ArrayTerm:
     """
 
     shape: tuple[int, ...]
-    weight: ArrayLike
-    bounds: Range | None
-    solver: Mapping[str, Any]
-    tv: str
+    weight: Weight
+    tv: str | Regulariser
+    bounds: GivenBounds
     spacing: ArrayLike | None
     channel_axis: int | None
+    solver_parameters: Mapping[str, object] | None
+    options_prefix: str | None
     slope: np.ndarray | None = None
     constant: float = 0.0
     _idle: list[Workspace] = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        self.shape = checked_shape(self.shape)
         self.weight = _product(1.0, self.weight)
         self.bounds = checked_bounds(self.bounds)
         self.spacing = None if self.spacing is None else np.array(self.spacing).tolist()
         self._idle = []
         self.value(np.zeros(self.shape))  # which checks the arguments
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_idle": []}
 
     def times(self, factor: float) -> ArrayTerm:
@@ -71,13 +74,14 @@ class ArrayTerm:
             constant=factor * self.constant,
         )
 
-    def plus(self, addend: float | np.ndarray) -> ArrayTerm:
+    def plus(self, addend: Real | np.ndarray) -> ArrayTerm:
         """Return a new term with a number added, or the inner product with an array."""
-        if not np.isfinite(addend).all():
+        values = np.asanyarray(addend)
+        if not np.isfinite(values).all():
             raise ValueError("what is added to a TotalVariation must be finite")
-        if not np.ndim(addend):
-            return replace(self, constant=self.constant + float(addend))
-        slope = self._checked(addend, "the added array")
+        if not values.ndim:
+            return replace(self, constant=self.constant + float(values))
+        slope = self._checked(values, "the added array")
         return replace(self, slope=slope.copy() if self.slope is None else self.slope + slope)
 
     def _checked(self, x: ArrayLike, name: str = "x") -> np.ndarray:
@@ -156,11 +160,11 @@ class ArrayTerm:
     def _over_box(self, y: np.ndarray, low: float, high: float) -> float:
         """Return the supremum. In a box, -y x is a weighted L1 distance from a corner."""
         corner = np.where(y > 0, high, low)
-        call = self._side_call(corner)
         # A channel without any weight would count as missing.
         data_weight = np.maximum(np.abs(y), 1e-12 * np.abs(y).max())
-        result = call.restore(self.weight, self.tv, "l1", (low, high), data_weight)
-        return float(np.vdot(y, corner) - result.energy / math.prod(call.spacing))
+        request = self._side_request(corner, (low, high))
+        call = loaded(replace(request, fidelity="l1", data_weight=data_weight))
+        return float(np.vdot(y, corner) - call.solve().energy / math.prod(call.checked.spacing))
 
     def _over_cone(self, y: np.ndarray, low: float, high: float) -> float:
         """Return the supremum without a bound on some side: its value at the apex, or infinity.
@@ -169,19 +173,32 @@ class ArrayTerm:
         from where the supremum is finite.
         """
         sides = [0.0 if math.isfinite(side) else side for side in (low, high)]
-        call = self._side_call(y)
-        distance = np.linalg.norm(call.restore(self.weight, self.tv, bounds=sides).u)
+        call = loaded(self._side_request(y, sides))
+        distance = np.linalg.norm(call.solve().u)
         # Twice what the gap allows where the distance is 0.
         if distance > 2 * math.sqrt(call.solver.options["rtol"]) * np.linalg.norm(y):
             return math.inf
         apex = next(filter(math.isfinite, (low, high)), 0.0)
         return apex * float(y.real.sum())
 
-    def _side_call(self, f: np.ndarray) -> ArrayCall:
-        """Return a call with the term's tolerance and the default method, which takes any model."""
-        solver = Solver(self.solver["solver_parameters"], self.solver["options_prefix"])
-        rtol = solver.options["rtol"]
-        return ArrayCall(f, self.spacing, self.channel_axis, rtol, None, None, None)
+    def request(self, f: np.ndarray) -> Request:
+        """Return the request to denoise `f` with this term."""
+        return Request(
+            f,
+            self.weight,
+            tv=self.tv,
+            bounds=self.bounds,
+            spacing=self.spacing,
+            channel_axis=self.channel_axis,
+            solver_parameters=self.solver_parameters,
+            options_prefix=self.options_prefix,
+        )
+
+    def _side_request(self, f: np.ndarray, bounds: GivenBounds) -> Request:
+        """Return a request for the default method, which takes any model, at the term's gap."""
+        rtol = Solver(self.solver_parameters, self.options_prefix).options["rtol"]
+        request = replace(self.request(f), bounds=bounds, rtol=rtol)
+        return replace(request, solver_parameters=None, options_prefix=None, comm=None)
 
 
 class Workspace:
@@ -191,9 +208,9 @@ class Workspace:
         if x.dtype.kind == "c":
             require_complex_model(L2, term.bounds)
         self.dtype = x.dtype
-        self.call = ArrayCall(x, term.spacing, term.channel_axis, None, None, **term.solver)
-        self.volume = math.prod(self.call.spacing)
-        self._problem = self.call.problem(term.weight, term.tv, term.bounds)
+        self.call = loaded(term.request(x))
+        self.volume = math.prod(self.call.checked.spacing)
+        self._problem = self.call.problem()
         self._map = ProximalMap(self.call.solver)
         self._tracker: Tracker | None = None
         self._first_tau = 1.0
@@ -223,10 +240,10 @@ class Workspace:
 
     def _follow(self, tracker: Tracker, factor: float) -> Solution | None:
         call = self.call
-        assert self._map.previous is not None
-        before, last = self._map.previous
-        if factor == tracker.factor and np.array_equal(call.f, before):
-            record = last.history[-1]._replace(iteration=0)
+        last = self._map.solution
+        assert last is not None
+        if factor == tracker.factor and np.array_equal(call.f, self._map.f):
+            record = Record(0, last.energy, last.gap, 0.0)
             return replace(last, u=last.u.copy(), iterations=0, history=[record])
         call.domain.team.size = call.solver.options.get("threads", default_threads())
         solution = tracker.follow(call.f, factor)
@@ -235,11 +252,15 @@ class Workspace:
         return solution
 
 
-def _product(factor: float, weight: Any) -> Any:
+def _product(factor: float, weight: Weight) -> float | np.ndarray | Sequence[np.ndarray]:
     """Return `factor` times a weight, which may have an array for each axis, in new memory."""
     if not is_array(weight):
         return factor * checked_weight(weight)
-    if isinstance(weight, list | tuple) and all(hasattr(part, "shape") for part in weight):
-        return type(weight)(_product(factor, part) for part in weight)
-    weight = sliceable(weight, "weight")
-    return factor * np.asanyarray(weight[(slice(None),) * len(weight.shape)])
+    if isinstance(weight, list | tuple) and all(map(has_shape, weight)):
+        return type(weight)(_array_product(factor, part) for part in weight)
+    return _array_product(factor, weight)
+
+
+def _array_product(factor: float, weight: object) -> np.ndarray:
+    array = sliceable(weight, "weight")
+    return factor * np.asanyarray(array[(slice(None),) * len(array.shape)])

@@ -3,14 +3,35 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, cast
 
 import numpy as np
 
 from .model.checks import checked_weight
 from .result import Result
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+    from ufl import FunctionSpace
+    from ufl.core.expr import Expr
+
+    from .arrays.array_term import ArrayTerm
+    from .arrays.types import Weight
+    from .fem.function_term import FunctionTerm
+    from .fidelities.base import Coefficient
+    from .regularisers import Regulariser
+
+
+class _Container(Protocol):
+    """What a term uses of a DataContainer of CIL."""
+
+    def as_array(self) -> np.ndarray: ...
+
+
+#: What a term takes as x.
+_Point: TypeAlias = "ArrayLike | _Container | Expr"
 
 
 class TotalVariation:
@@ -55,40 +76,53 @@ class TotalVariation:
 
     def __init__(
         self,
-        space: Any,
-        weight: Any,
+        space: int | Sequence[int] | FunctionSpace,
+        weight: Weight | Coefficient,
         *,
-        tv: str | None = None,
-        bounds: tuple[Any, Any] | None = None,
-        spacing: Any = None,
+        tv: str | Regulariser | None = None,
+        bounds: tuple[Coefficient | None, Coefficient | None] | None = None,
+        spacing: ArrayLike | None = None,
         channel_axis: int | None = None,
-        bcs: Any = None,
+        bcs: object = None,
         quadrature_degree: int | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = "",
     ) -> None:
         if weight is None or isinstance(weight, str):
             raise ValueError("TotalVariation has no automatic weight: give one")
-        solver = {"solver_parameters": _copied(solver_parameters), "options_prefix": options_prefix}
-        on_arrays = {"spacing": spacing, "channel_axis": channel_axis}
-        on_functions = {"bcs": bcs, "quadrature_degree": quadrature_degree}
-        self._on_arrays = not hasattr(space, "ufl_element")
         if hasattr(space, "dat"):
             raise TypeError(f"TotalVariation takes a function space, not {type(space).__name__}")
-        for name, value in (on_functions if self._on_arrays else on_arrays).items():
-            if value is not None:
-                raise ValueError(
-                    f"{name} is only for {'Functions' if self._on_arrays else 'arrays'}"
-                )
+        self._on_arrays = not hasattr(space, "ufl_element")
+        self._term: ArrayTerm | FunctionTerm
         if self._on_arrays:
-            from .arrays.proximal import ArrayTerm
+            _refuse_given("Functions", bcs=bcs, quadrature_degree=quadrature_degree)
+            from .arrays.array_term import ArrayTerm
+            from .arrays.checks import checked_shape
 
-            tv = tv or "anisotropic"
-            self._term: Any = ArrayTerm(space, weight, bounds, solver, tv, spacing, channel_axis)
+            self._term = ArrayTerm(
+                checked_shape(space),
+                weight,
+                tv=tv or "anisotropic",
+                bounds=bounds,
+                spacing=spacing,
+                channel_axis=channel_axis,
+                solver_parameters=_copied(solver_parameters),
+                options_prefix=options_prefix,
+            )
         else:
-            from .fem.proximal import FunctionTerm
+            _refuse_given("arrays", spacing=spacing, channel_axis=channel_axis)
+            from .fem.function_term import FunctionTerm
 
-            self._term = FunctionTerm(space, weight, bounds, solver, tv=tv, **on_functions)
+            self._term = FunctionTerm(
+                space,
+                weight,
+                tv=tv,
+                bounds=bounds,
+                bcs=bcs,
+                quadrature_degree=quadrature_degree,
+                solver_parameters=_copied(solver_parameters),
+                options_prefix=options_prefix,
+            )
         self._clear_results()
 
     def _clear_results(self) -> None:
@@ -105,13 +139,14 @@ class TotalVariation:
 
     @result.setter
     def result(self, result: Result | None) -> None:
-        self._this_thread.result = self._latest = result
+        self._this_thread.result = result
+        self._latest = result
 
-    def __call__(self, x: Any) -> float:
+    def __call__(self, x: _Point) -> float:
         """Return weight TV(x), or infinity if x breaks the bounds or the nodal conditions."""
         return self._term.value(_unwrapped(x))
 
-    def prox(self, x: Any, tau: Any = 1.0, *, atol: float | None = None) -> Any:
+    def prox(self, x: _Point, tau: _Point = 1.0, *, atol: float | None = None) -> Any:
         """Return the y that minimises ½ ∫ (y - x)² + tau term(y): a new array or Function.
 
         On arrays the integral is the plain sum over the values.
@@ -127,10 +162,11 @@ class TotalVariation:
             ``ddtv_rtol``, and y follows even a smaller change of x, so no loop stops short.
         """
         x = _unwrapped(x)
-        self.result = result = self._term.prox(x, _unwrapped(tau), atol)
+        result = self._term.prox(x, _unwrapped(tau), atol)
+        self.result = result
         return result.u.reshape(np.shape(x)) if self._on_arrays else result.u
 
-    def proxdual(self, x: Any, tau: Any = 1.0) -> Any:
+    def proxdual(self, x: _Point, tau: _Point = 1.0) -> Any:
         """Return the proximal point of `tau` times the conjugate term.
 
         On a function space it is a UFL expression.
@@ -146,19 +182,19 @@ class TotalVariation:
             raise ValueError(f"tau must be positive and finite, but is {tau}")
         return x - tau * self.prox(x / tau, 1 / tau)
 
-    def grad(self, x: Any) -> Any:
+    def grad(self, x: _Point) -> Any:
         """Return the gradient of the Moreau envelope, x - prox(x), as PyProximal's terms do."""
         return self.proxdual(x)
 
-    def proximal(self, x: Any, tau: Any, out: Any = None) -> Any:
+    def proximal(self, x: _Point, tau: _Point, out: _Point | None = None) -> Any:
         """Do as `prox` does, also for a container of CIL's, and into `out` if given."""
         return _stored(self.prox(x, tau), x, out)
 
-    def proximal_conjugate(self, x: Any, tau: Any, out: Any = None) -> Any:
+    def proximal_conjugate(self, x: _Point, tau: _Point, out: _Point | None = None) -> Any:
         """Do as `proxdual` does, also for a container of CIL's, and into `out` if given."""
         return _stored(self.proxdual(x, tau), x, out)
 
-    def convex_conjugate(self, x: Any) -> float:
+    def convex_conjugate(self, x: _Point) -> float:
         """Return the supremum over y of the inner product of x and y less term(y), for an array.
 
         It costs a cold solve. Unless there are two bounds, it is infinite outside a convex set. An
@@ -166,34 +202,34 @@ class TotalVariation:
         """
         if not self._on_arrays:
             raise NotImplementedError("convex_conjugate is only for arrays")
-        return self._term.conjugate(_unwrapped(x))
+        return cast("ArrayTerm", self._term).conjugate(_unwrapped(x))
 
-    def __mul__(self, factor: Any) -> TotalVariation:
+    def __mul__(self, factor: Coefficient) -> TotalVariation:
         if isinstance(factor, Real):
             number = checked_weight(factor, "the factor of a TotalVariation")
             # The tape follows an AdjFloat, but not its value.
-            return self._with(self._term.times(number if self._on_arrays else factor))
+            return self._with(self._term.times(number if self._on_arrays else cast(float, factor)))
         if not self._on_arrays and hasattr(factor, "ufl_shape"):
             return self._with(self._term.times(factor))
         return NotImplemented
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> TotalVariation:
+    def __truediv__(self, divisor: Coefficient) -> TotalVariation:
         return self * (1 / divisor)
 
-    def __add__(self, addend: Any) -> TotalVariation:
+    def __add__(self, addend: _Point) -> TotalVariation:
         addend = _unwrapped(addend)
         if self._on_arrays and isinstance(addend, Real | np.ndarray):
-            return self._with(self._term.plus(addend))
+            return self._with(cast("ArrayTerm", self._term).plus(addend))
         return NotImplemented
 
     __radd__ = __add__
 
-    def __sub__(self, subtrahend: Any) -> TotalVariation:
+    def __sub__(self, subtrahend: _Point) -> TotalVariation:
         return self + -1.0 * _unwrapped(subtrahend)
 
-    def _with(self, term: Any) -> TotalVariation:
+    def _with(self, term: ArrayTerm | FunctionTerm) -> TotalVariation:
         """Return an object like this one for another `ArrayTerm` or `FunctionTerm`."""
         other = object.__new__(type(self))
         other.__setstate__(vars(self) | {"_term": term})
@@ -203,29 +239,36 @@ class TotalVariation:
         return self._with(self._term.times(1))
 
     def __deepcopy__(self, memo: dict[int, object]) -> TotalVariation:
-        # Its arrays never change, and a mesh and its Functions are meant to be shared.
+        # The term's arrays never change, and a mesh and its Functions are meant to be shared.
         return self.__copy__()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         if not self._on_arrays:
             raise TypeError(
                 "a TotalVariation on a function space cannot be pickled, as no mesh can"
             )
         return vars(self) | {"_latest": None, "_this_thread": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._clear_results()
 
 
-def _copied(parameters: Any) -> Any:
+def _refuse_given(meant_for: str, **arguments: object) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"{name} is only for {meant_for}")
+
+
+def _copied(parameters: Mapping[str, Any] | None) -> Mapping[str, object] | None:
     """Return nested options in new dictionaries. Callbacks stay the caller's own."""
     if not isinstance(parameters, Mapping):
         return parameters
     return {key: _copied(value) for key, value in parameters.items()}
 
 
-def _unwrapped(x: Any) -> Any:
+def _unwrapped(x: _Point) -> Any:
+    """Return the array in a container of CIL, and anything else as it is."""
     return x.as_array() if hasattr(x, "as_array") else x
 
 
