@@ -1,7 +1,9 @@
 """UFL expressions as numbers, or as values at nodes."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
@@ -10,63 +12,75 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 from ufl.domain import extract_domains
 
 from ..parallel.communicator import Ranks
-from .spaces import dg0_space, is_like, mesh_of, require_dg0, shaped
+from .spaces import dg0_space, is_like, require_dg0, shaped
+
+if TYPE_CHECKING:
+    from firedrake.functionspaceimpl import WithGeometry
+    from firedrake.mesh import MeshGeometry
 
 
-def _is_real(value: Any) -> bool:
-    """Tell a Function in the Real space, which has one value for the whole mesh."""
+def _is_real(value: object) -> bool:
+    """Tell whether a value is a Function in the Real space, with one value for the whole mesh."""
     return isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
 
 
-def _is_cellwise(value: Any) -> bool:
+def _is_cellwise(value: object) -> bool:
     return isinstance(value, fd.Function) and not _is_real(value)
 
 
-def is_uniform(value: Any) -> bool:
-    """Tell an expression of Constants alone."""
+def is_uniform(value: object) -> bool:
+    """Tell whether a value is an expression of Constants alone."""
     return isinstance(value, Expr) and all(
         isinstance(part, ConstantValue | MultiIndex | Label) or _is_real(part)
         for part in traverse_unique_terminals(value)
     )
 
 
-def varies(value: Any) -> bool:
-    """Tell what is meant to have a value per cell from a number."""
+def varies(value: object) -> bool:
+    """Tell whether an argument is meant to have a value per cell, and not to be one number."""
     if isinstance(value, Expr):
         return bool(value.ufl_shape) or not is_uniform(value)
     return bool(getattr(value, "shape", ()))
 
 
-def require_values(value: Any, name: str, mesh: Any, dg0: bool) -> bool:
-    """Refuse all but a Function, perhaps in `dg0`, or an expression; tell if it lives on `mesh`."""
+def require_values(value: object, name: str, dg0: bool) -> None:
+    """Refuse all but an expression or a Function. With `dg0`, a Function must be in DG0."""
     if dg0 and (_is_cellwise(value) or not isinstance(value, Expr)):
         require_dg0(value, name, " or a UFL expression")
-        return mesh_of(value) is mesh
     if not isinstance(value, Expr):
         raise TypeError(
             f"{name} must be a Function or a UFL expression, not {type(value).__name__}"
         )
-    parts = list(traverse_unique_terminals(value))
-    if any(isinstance(part, Argument) for part in parts) or value.ufl_free_indices:
+    has_argument = any(isinstance(part, Argument) for part in traverse_unique_terminals(value))
+    if has_argument or value.ufl_free_indices:
         raise ValueError(f"{name} must have no test or trial function, and no free index")
+
+
+def lives_on(value: Expr, mesh: MeshGeometry) -> bool:
+    """Tell whether all that varies in an expression is on `mesh`."""
     return all(
         set(extract_domains(part)) <= {mesh}
-        for part in parts
+        for part in traverse_unique_terminals(value)
         if not isinstance(part, ConstantValue) and not _is_real(part)
     )
 
 
-def numeric(value: Any) -> Any:
+def indicator_if_condition(value: Expr) -> Expr:
+    """Return a condition as 1 where it holds and 0 elsewhere, and any other value as it is."""
+    return fd.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else value
+
+
+def numeric(value: Expr) -> Expr:
     """Return an expression, with a condition as 1 or 0, and with Constants for Real Functions.
 
-    Those are on no mesh, and so on any.
+    A Real Function may be on another mesh than u. A Constant can be used on any mesh.
     """
-    value = fd.conditional(value, 1.0, 0.0) if isinstance(value, Condition) else value
+    value = indicator_if_condition(value)
     reals = [part for part in traverse_unique_terminals(value) if _is_real(part)]
     return fd.replace(value, {part: fd.Constant(_values(part)) for part in reals})
 
 
-def interpolated(value: Any, name: str, space: Any) -> Any:
+def interpolated(value: Expr, name: str, space: WithGeometry) -> fd.Function:
     """Return an expression at the nodes of a scalar `space`, and a Function there as it is."""
     if _is_cellwise(value) and is_like(value, space):
         return value
@@ -78,8 +92,11 @@ def interpolated(value: Any, name: str, space: Any) -> Any:
         raise ValueError(f"{name} has no value at {place}: {error!r}") from error
 
 
-def as_numbers(value: Any, name: str, mesh: Any) -> Any:
-    """Return a number, or tuples of them, with each expression evaluated. Collective."""
+def as_numbers(value: object, name: str, mesh: MeshGeometry) -> Any:
+    """Return an argument with numbers in place of its expressions. Collective.
+
+    Whatever else the caller has passed is left as it is, for the model to check.
+    """
     if isinstance(value, list | tuple):
         return tuple(as_numbers(part, name, mesh) for part in value)
     if not isinstance(value, Expr):
@@ -90,10 +107,12 @@ def as_numbers(value: Any, name: str, mesh: Any) -> Any:
         return _values(value)
     # UFL's own float() knows few operators, and recurses without end on the others.
     rows = interpolated(value, name, dg0_space(mesh)).dat.data_ro
-    return np.concatenate(Ranks(mesh.comm).gather(rows[:1]))[0].tolist()
+    # A rank may have no cell.
+    first_rows = np.concatenate(Ranks(mesh.comm).gather(rows[:1]))
+    return first_rows[0].tolist()
 
 
-def outline(value: Any) -> Any:
+def outline(value: object) -> object:
     """Return what all ranks must agree on: of an expression, its operators and its numbers."""
     if isinstance(value, list | tuple):
         return [outline(part) for part in value]
@@ -103,29 +122,33 @@ def outline(value: Any) -> Any:
     return parts if len(parts) > 1 else parts[0]
 
 
-def _outline_of(part: Any) -> Any:
+def _outline_of(part: Expr) -> object:
     if isinstance(part, fd.Constant) or _is_real(part):
         return _values(part)
     return float(part) if isinstance(part, ScalarValue) else type(part)
 
 
-def _values(constant: Any) -> Any:
+def _values(constant: fd.Constant | fd.Function) -> float | list[float]:
     return constant.dat.data_ro.reshape(constant.ufl_shape).tolist()
 
 
-def terminals(value: Any) -> list[Any]:
+def terminals(value: object) -> list[object]:
     """Return the Functions, Constants and numbers that an argument is made of."""
     if isinstance(value, list | tuple):
         return [leaf for part in value for leaf in terminals(part)]
     return list(traverse_unique_terminals(value)) if isinstance(value, Expr) else [value]
 
 
-def substituted(value: Any, values: Mapping[int, Any]) -> Any:
+def substituted(value: object, values: Mapping[int, object]) -> Any:
     """Return an argument with other `values` for those of its `terminals` that have these ids."""
     if isinstance(value, list | tuple):
         parts = [substituted(part, values) for part in value]
-        return getattr(value, "_make", type(value))(parts)
-    if id(value) in values or not isinstance(value, Expr):
-        return values.get(id(value), value)
-    parts = traverse_unique_terminals(value)
-    return fd.replace(value, {part: values[id(part)] for part in parts if id(part) in values})
+        if hasattr(value, "_make"):  # a named tuple
+            return value._make(parts)
+        return type(value)(parts)
+    if id(value) in values:
+        return values[id(value)]
+    if not isinstance(value, Expr):
+        return value
+    leaves = traverse_unique_terminals(value)
+    return fd.replace(value, {leaf: values[id(leaf)] for leaf in leaves if id(leaf) in values})

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 from weakref import WeakKeyDictionary
 
 import firedrake as fd
@@ -16,107 +16,165 @@ from .coordinates import has_moved, points_of
 from .spaces import dg0_space, rt0_space
 from .topology import column_ends, inner_faces
 
-_known: WeakKeyDictionary[Any, tuple[np.ndarray, Lattice | None]] = WeakKeyDictionary()
+if TYPE_CHECKING:
+    from firedrake.mesh import MeshGeometry
+    from ufl.core.expr import Expr
 
 
 @dataclass(frozen=True)
 class Lattice:
-    """A box of equal cells, and the place in it of each cell that this rank owns in the mesh."""
+    """A box of equal cells, and the place in the box of each cell that this rank owns."""
 
     shape: tuple[int, ...]
     spacing: tuple[float, ...]
     origin: np.ndarray
     cells: tuple[np.ndarray, ...]
 
-    def faces(self, mesh: Any) -> tuple[np.ndarray, tuple[np.ndarray, ...], np.ndarray]:
+    def faces(self, mesh: MeshGeometry) -> tuple[np.ndarray, tuple[np.ndarray, ...], np.ndarray]:
         """Return for each owned RT0 dof its axis, the cell before it, and its value for flux 1.
 
         Signs of dofs change with the partition, so all this is read off the moments of the basis.
         """
-        ndim, x = len(self.shape), fd.SpatialCoordinate(mesh)
+        ndim = len(self.shape)
+        x = fd.SpatialCoordinate(mesh)
         q = fd.dot(fd.TestFunction(rt0_space(mesh)), fd.as_vector([1.0] * ndim))
 
-        def moments(value: Any) -> np.ndarray:
+        def moments(value: Expr | int) -> np.ndarray:
             return fd.assemble(value * q * fd.dx(degree=2)).dat.data_ro.ravel()
 
+        def in_cells(axis: int) -> Expr:
+            distance = x[ndim - 1 - axis] - fd.Constant(self.origin[axis])
+            return distance / fd.Constant(self.spacing[axis])
+
         mass = moments(1)
-        axes_of = enumerate(zip(self.origin, self.spacing, strict=True))
-        in_cells = [(x[ndim - 1 - a] - fd.Constant(x0)) / fd.Constant(h) for a, (x0, h) in axes_of]
-        place = np.array([moments(coordinate) / mass for coordinate in in_cells])
-        # The centre of mass is on a grid line along the face's own axis, or at the boundary a third
-        # of a cell from it, and midway along the others.
-        axes = np.abs(place - np.rint(place)).argmin(axis=0)
-        cells, unit = np.floor(place - 0.4).astype(np.intp), prod(self.spacing) / mass
-        return axes, tuple(np.maximum(cells, 0)), np.where(cells.min(axis=0) < 0, 0.0, unit)
+        centres = np.array([moments(in_cells(axis)) / mass for axis in range(ndim)])
+        # Along the face's own axis, a basis function has its centre of mass on a grid line, or at
+        # the boundary a third of a cell away. Along the other axes the centre lies midway.
+        axes = np.abs(centres - np.rint(centres)).argmin(axis=0)
+        cells = np.floor(centres - 0.4).astype(np.intp)
+        # A face at the start of an axis has no cell before it, and no flux.
+        units = np.where(cells.min(axis=0) < 0, 0.0, prod(self.spacing) / mass)
+        return axes, tuple(np.maximum(cells, 0)), units
+
+
+class _Finding(NamedTuple):
+    """The grid that a mesh was, if any, when its coordinates were `points`."""
+
+    points: np.ndarray
+    lattice: Lattice | None
+
+
+_findings: WeakKeyDictionary[MeshGeometry, _Finding] = WeakKeyDictionary()
 
 
 @no_annotations
-def lattice_of(mesh: Any) -> Lattice | None:
+def lattice_of(mesh: MeshGeometry) -> Lattice | None:
     """Return the pixel grid that `mesh` is, or None if it is none. Collective."""
-    if has_moved(mesh, _known.get(mesh, (None,))[0]):
+    points = _findings[mesh].points if mesh in _findings else None
+    if has_moved(mesh, points):
         lattice = _fit(mesh)
-        _known[mesh] = (points_of(mesh), lattice if lattice and _joined(mesh, lattice) else None)
-    return _known[mesh][1]
+        if lattice is not None and not _is_connected_as_pixels(mesh, lattice):
+            lattice = None
+        _findings[mesh] = _Finding(points_of(mesh), lattice)
+    return _findings[mesh].lattice
 
 
-def _fit(mesh: Any) -> Lattice | None:
-    """Return the grid of which every cell is a pixel, if it has as many as the mesh."""
-    ndim, layout = mesh.topological_dimension, Ranks(mesh.comm)
+def _may_have_pixels(mesh: MeshGeometry) -> bool:
+    """Tell whether the kind of mesh allows a grid, whatever its coordinates are."""
+    ndim = mesh.topological_dimension
     # A periodic mesh has discontinuous coordinates, and faces that a grid lacks.
     continuous = mesh.ufl_coordinate_element().sobolev_space == fd.H1
     if ndim != mesh.geometric_dimension or not continuous:
+        return False
+    if ndim == 1:
+        return True
+    return not mesh.ufl_cell().is_simplex and (ndim == 2 or mesh.extruded)
+
+
+def _fit(mesh: MeshGeometry) -> Lattice | None:
+    """Return the grid of which every cell is a pixel, if it has as many cells as the mesh."""
+    if not _may_have_pixels(mesh):
         return None
-    if ndim > 1 and (mesh.ufl_cell().is_simplex or (ndim == 3 and not mesh.extruded)):
+    layout = Ranks(mesh.comm)
+    centres, sizes, bends = _measure(mesh)
+    finite = all(np.isfinite(values).all() for values in (centres, sizes, bends))
+    if layout.max(not (finite and (sizes > 0).all())):
         return None
-    values = _measure(mesh)
-    if layout.max(not (np.isfinite(values).all() and (values[:, ndim:-1] > 0).all())):
-        return None
-    high = layout.max(values.max(axis=0, initial=-np.inf))
-    low = -layout.max(-values.min(axis=0, initial=np.inf))
-    extent, widths = (high - low)[:ndim], high[ndim : 2 * ndim]
+
+    first, last = _column_ranges(centres, layout)
+    smallest, largest = _column_ranges(sizes, layout)
+    extent = last - first
+    widths = largest[:-1]
     counts = np.rint(extent / widths) + 1
     spacing = np.where(counts > 1, extent / np.maximum(counts - 1, 1), widths)
     # Rounding in the coordinates must not make the answer depend on the partition.
     spacing = np.array([float(f"{h:.12g}") for h in spacing])
-    place = (values[:, :ndim] - low[:ndim]) / spacing
-    sizes = np.append(spacing, spacing.prod())
-    misfit = max(
-        np.abs(place - np.rint(place)).max(initial=0) * 1e-2,
-        np.abs(np.array([low[ndim:-1], high[ndim:-1]]) / sizes - 1).max(),
-        np.sqrt(high[-1] / sizes[-1]) * 1e-2,
-    )
-    if layout.max(misfit) > 1e-8 or layout.sum(len(values)) != counts.prod():
+
+    volume = spacing.prod()
+    places = (centres - first) / spacing
+    displacement = np.abs(places - np.rint(places)).max(initial=0)
+    size_error = np.abs(np.array([smallest, largest]) / np.append(spacing, volume) - 1).max()
+    bend = np.sqrt(bends.max(initial=0) / volume)
+    misfit = max(1e-2 * displacement, size_error, 1e-2 * bend)
+    if layout.max(misfit) > 1e-8 or layout.sum(len(centres)) != counts.prod():
         return None
-    cells = tuple(np.rint(place.T).astype(np.intp))
-    origin = low[:ndim] - spacing / 2
-    return Lattice(tuple(map(int, counts)), tuple(spacing.tolist()), origin, cells)
+    return Lattice(
+        shape=tuple(map(int, counts)),
+        spacing=tuple(spacing.tolist()),
+        origin=first - spacing / 2,
+        cells=tuple(np.rint(places.T).astype(np.intp)),
+    )
 
 
-def _measure(mesh: Any) -> np.ndarray:
-    """Return per owned cell its centre, widths and volume, and how far it is from being affine."""
-    J, x, ndim = fd.Jacobian(mesh), fd.SpatialCoordinate(mesh), mesh.topological_dimension
+def _column_ranges(rows: np.ndarray, layout: Ranks) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value in each column, over the rows of all ranks."""
+    least = -layout.max(-rows.min(axis=0, initial=np.inf))
+    greatest = layout.max(rows.max(axis=0, initial=-np.inf))
+    return least, greatest
+
+
+def _measure(mesh: MeshGeometry) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return three arrays with a row for each owned cell.
+
+    Returns
+    -------
+    centres
+        The coordinates of the cell's centre, in the order of the array axes.
+    sizes
+        The cell's widths along those axes, and then its volume.
+    bends
+        How far the cell is from being affine.
+    """
+    ndim = mesh.topological_dimension
+    J = fd.Jacobian(mesh)
+    x = fd.SpatialCoordinate(mesh)
     axes = range(ndim - 1, -1, -1)
     widths = [sum(abs(J[a, k]) for k in range(ndim)) for a in axes]
-    sizes = fd.as_vector([*(x[a] for a in axes), *widths, abs(fd.det(J))])
-    central = fd.Function(dg0_space(mesh, sizes.ufl_shape)).interpolate(sizes)
+    geometry = fd.as_vector([*(x[a] for a in axes), *widths, abs(fd.det(J))])
+    central = fd.Function(dg0_space(mesh, geometry.ufl_shape)).interpolate(geometry)
     # A trapezoid or a curved cell can pass for a pixel at its centre, but not all over.
     bend = sum((width / central[ndim + a] - 1) ** 2 for a, width in enumerate(widths))
     dx = fd.dx(degree=4 * mesh.ufl_coordinate_element().embedded_superdegree)
     bends = fd.assemble(bend * fd.TestFunction(dg0_space(mesh)) * dx)
-    return np.column_stack([central.dat.data_ro, bends.dat.data_ro])
+    centres, sizes = np.split(central.dat.data_ro, [ndim], axis=1)
+    return centres, sizes, bends.dat.data_ro
 
 
-def _joined(mesh: Any, lattice: Lattice) -> bool:
-    """Tell whether the cells are connected as the pixels are: no fold, and no crack."""
-    layout, base = Ranks(mesh.comm), lattice.shape
+def _is_connected_as_pixels(mesh: MeshGeometry, lattice: Lattice) -> bool:
+    """Tell whether the cells are connected as the pixels are: with no fold, and no crack."""
+    layout = Ranks(mesh.comm)
+    # Each pixel is counted on one rank. In a fold, two cells claim the same pixel.
     places, ranks = np.divmod(np.ravel_multi_index(lattice.cells, lattice.shape), layout.size)
-    if layout.max(np.bincount(Route(layout, ranks, places).places).max(initial=0)) > 1:
+    claims = np.bincount(Route(layout, ranks, places).places)
+    if layout.max(claims.max(initial=0)) > 1:
         return False
+    base = lattice.shape
     if mesh.extruded:
         bottoms, tops = column_ends(mesh)
-        if bottoms != {0} or len(tops) > 1 or max(tops) not in lattice.shape:
+        layers = max(tops)
+        if bottoms != {0} or len(tops) > 1 or layers not in lattice.shape:
             return False
-        axis = lattice.shape.index(max(tops))  # the layers may run along any axis
+        axis = lattice.shape.index(layers)  # the layers may run along any axis
         base = lattice.shape[:axis] + lattice.shape[axis + 1 :]
-    # With a cell for each pixel, every face of the mesh is one of the grid's.
+    # With a cell for each pixel, every face of the mesh is a face of the grid. A crack lacks some.
     return inner_faces(mesh) == sum(prod(base) // n * (n - 1) for n in base)

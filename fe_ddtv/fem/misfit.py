@@ -1,9 +1,11 @@
 """A ReducedFunctional as a function of a cell field."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import firedrake as fd
 import numpy as np
@@ -12,41 +14,30 @@ from pyadjoint.enlisting import Enlist
 from ..parallel.communicator import Ranks
 from ..parallel.errors import collective, require_same
 from .expressions import outline
-from .spaces import mesh_of
 from .statement import Statement
 from .transfer import Transfer
+
+if TYPE_CHECKING:
+    from pyadjoint import ReducedFunctional
 
 _FAILURES = (fd.ConvergenceError, fd.PETSc.Error, ArithmeticError)
 
 
-def require_functional(J: Any, u: Any) -> None:
-    """Refuse all but a ReducedFunctional of one Function like `u`."""
-    if not (callable(J) and hasattr(J, "derivative") and hasattr(J, "controls")):
-        raise TypeError(f"Misfit takes a ReducedFunctional, not {type(J).__name__}")
-    controls = [control.control for control in J.controls]
-    if len(controls) != 1 or not isinstance(control := controls[0], fd.Function):
-        raise ValueError("the ReducedFunctional of a Misfit must have one control, a Function")
-    if mesh_of(control) is not mesh_of(u) or control.ufl_element() != u.ufl_element():
-        raise ValueError("the control of the ReducedFunctional must be in the space of u")
-    if not getattr(J, "scatter_control", True) and J.ensemble.ensemble_comm.size > 1:
-        raise ValueError("the members of an ensemble must share u: pass scatter_control=True")
-
-
 class _MembersPart:
-    """A member's own `functional`, whose errors all `members` of its ensemble raise."""
+    """A member's own `functional`, whose errors are raised on all `members` of its ensemble."""
 
-    def __init__(self, functional: Any, members: Ranks) -> None:
+    def __init__(self, functional: ReducedFunctional, members: Ranks) -> None:
         self.functional = functional
         self.members = members
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> object:
         return getattr(self.functional, name)
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: fd.Function | list[fd.Function]) -> float:
         with collective(self.members.comm):
             return self.functional(values)
 
-    def derivative(self, *arguments: Any, **keywords: Any) -> Any:
+    def derivative(self, *arguments: object, **keywords: object) -> object:
         with collective(self.members.comm):
             return self.functional.derivative(*arguments, **keywords)
 
@@ -55,13 +46,21 @@ class ReducedMisfit:
     """The `Functional` that replays the tape of a `statement`'s J. Collective over an ensemble."""
 
     def __init__(self, statement: Statement, transfer: Transfer) -> None:
-        self.J = statement.given["J"]
+        self.J = cast("ReducedFunctional", statement.J)
         self.transfer = transfer
         self.point = fd.Function(self.J.controls[0].control.function_space())
         ensemble = getattr(self.J, "ensemble", None)
-        self.ranks = Ranks(transfer.mesh.comm if ensemble is None else ensemble.global_comm)
-        self.members = Ranks(None if ensemble is None else ensemble.ensemble_comm)
-        common = {name: outline(statement.given[name]) for name in ("weight", "bounds", "tv")}
+        if ensemble is None:
+            self.ranks = Ranks(transfer.mesh.comm)
+            self.members = Ranks(None)
+        else:
+            self.ranks = Ranks(ensemble.global_comm)
+            self.members = Ranks(ensemble.ensemble_comm)
+        common = {
+            "weight": outline(statement.weight),
+            "bounds": outline(statement.bounds),
+            "tv": statement.tv,
+        }
         require_same(self.ranks.comm, common)
 
     def shared(self, u: np.ndarray) -> np.ndarray:

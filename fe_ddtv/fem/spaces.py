@@ -1,14 +1,21 @@
 """Recognise the dofs of a Function, and make the spaces that go with it."""
 
+from __future__ import annotations
+
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
 from ufl import identity_pullback
 
+if TYPE_CHECKING:
+    from finat.ufl import FiniteElementBase
+    from firedrake.functionspaceimpl import WithGeometry
+    from firedrake.mesh import MeshGeometry
 
-def require_function(function: Any, name: str, wanted: str) -> None:
+
+def require_function(function: fd.Function, name: str, wanted: str) -> None:
     """Refuse anything but a real Function on one space, with a dof for each component at a node."""
     if not isinstance(function, fd.Function):
         raise TypeError(f"{name} must be a Function in {wanted}, not {type(function).__name__}")
@@ -20,25 +27,27 @@ def require_function(function: Any, name: str, wanted: str) -> None:
         raise TypeError("fe_ddtv needs a Firedrake built for real numbers")
 
 
-def is_like(function: Any, space: Any) -> bool:
+def is_like(function: fd.Function, space: WithGeometry) -> bool:
     """Tell whether each component of a Function is in the scalar `space`, with the same dofs."""
-    element, wanted = scalar_element(function), space.ufl_element()
-    same = element == wanted or element.embedded_superdegree == 0 == wanted.embedded_superdegree
+    element = scalar_element(function)
+    wanted = space.ufl_element()
+    # The element of constants has several names.
+    both_constant = element.embedded_superdegree == 0 and wanted.embedded_superdegree == 0
     return (
-        same
+        (element == wanted or both_constant)
         and element.pullback == identity_pullback
         and function.dat.cdim == prod(function.ufl_shape)
         and function.function_space().node_set is space.node_set
     )
 
 
-def scalar_element(function: Any) -> Any:
+def scalar_element(function: fd.Function) -> FiniteElementBase:
     """Return the element of one component of a Function."""
     element = function.ufl_element()
     return element.sub_elements[0] if element.sub_elements else element
 
 
-def require_dg0(function: Any, name: str, other: str = "") -> None:
+def require_dg0(function: fd.Function, name: str, other: str = "") -> None:
     """Refuse anything but a real Function whose dofs are its cells' values."""
     require_function(function, name, f"DG0{other}")
     if not is_like(function, dg0_space(mesh_of(function))):
@@ -48,28 +57,32 @@ def require_dg0(function: Any, name: str, other: str = "") -> None:
         )
 
 
-def mesh_of(function: Any) -> Any:
+def mesh_of(function: fd.Function) -> MeshGeometry:
     """Return a Function's mesh."""
     return function.function_space().mesh()
 
 
-def shaped(mesh: Any, element: Any, shape: tuple[int, ...]) -> Any:
+def shaped(mesh: MeshGeometry, element: FiniteElementBase, shape: tuple[int, ...]) -> WithGeometry:
     """Return the space with a copy of `element` for each entry of a tensor of that `shape`."""
     if len(shape) == 1:
-        return fd.FunctionSpace(mesh, fd.VectorElement(element, dim=shape[0]))
-    return fd.FunctionSpace(mesh, fd.TensorElement(element, shape=shape) if shape else element)
+        element = fd.VectorElement(element, dim=shape[0])
+    elif shape:
+        element = fd.TensorElement(element, shape=shape)
+    return fd.FunctionSpace(mesh, element)
 
 
-def dg0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
+def dg0_space(mesh: MeshGeometry, shape: tuple[int, ...] = ()) -> WithGeometry:
     """Return DG0 on `mesh`, or one copy per channel if `shape` is not empty."""
     space = fd.FunctionSpace(mesh, "DG", 0)
     return shaped(mesh, space.ufl_element(), shape) if shape else space
 
 
-def rt0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
+def rt0_space(mesh: MeshGeometry, shape: tuple[int, ...] = ()) -> WithGeometry:
     """Return RT0 on `mesh`, or one copy per channel if `shape` is not empty."""
-    cell, dimension = mesh.ufl_cell(), mesh.topological_dimension
-    if cell.cellname == "hexahedron" or dimension == 1 < mesh.geometric_dimension:
+    cell = mesh.ufl_cell()
+    dimension = mesh.topological_dimension
+    is_curve = dimension == 1 and mesh.geometric_dimension > 1
+    if cell.cellname == "hexahedron" or is_curve:
         raise NotImplementedError(
             "p is not available: Firedrake has no RT0 on curves, or on hexahedra unless extruded"
         )
@@ -84,11 +97,20 @@ def rt0_space(mesh: Any, shape: tuple[int, ...] = ()) -> Any:
         # In one dimension, RT0 is the continuous piecewise linears.
         return fd.TensorFunctionSpace(mesh, "CG", 1, shape=(*shape, 1))
     if mesh.extruded and cell.sub_cells[0].cellname == "triangle":
-        sides = fd.FiniteElement("RT", "triangle", 1), fd.FiniteElement("DG", "interval", 0)
-        lids = fd.FiniteElement("DG", "triangle", 0), fd.FiniteElement("CG", "interval", 1)
-        sides, lids = (fd.HDiv(fd.TensorProductElement(*factors)) for factors in (sides, lids))
-        element = sides + lids
+        element = _rt0_on_prisms()
+    elif cell.is_simplex:
+        element = fd.FiniteElement("RT", cell, 1)
     else:
-        family = "RT" if cell.is_simplex else "RTCF" if dimension == 2 else "NCF"
-        element = fd.FiniteElement(family, cell, 1)
+        element = fd.FiniteElement("RTCF" if dimension == 2 else "NCF", cell, 1)
     return shaped(mesh, element, shape)
+
+
+def _rt0_on_prisms() -> FiniteElementBase:
+    """Return the element with a flux through each side of a prism, and through each lid."""
+    sides = fd.TensorProductElement(
+        fd.FiniteElement("RT", "triangle", 1), fd.FiniteElement("DG", "interval", 0)
+    )
+    lids = fd.TensorProductElement(
+        fd.FiniteElement("DG", "triangle", 0), fd.FiniteElement("CG", "interval", 1)
+    )
+    return fd.HDiv(sides) + fd.HDiv(lids)

@@ -17,12 +17,14 @@ def require_firedrake() -> None:
             "run `make shell` in the source tree to build one. Arrays and files work without it."
         )
     found = next((package.version for package in metadata.distributions(name="firedrake")), "")
-    # A checkout without tags has no version to go by.
-    if (numbers := re.match(r"(\d+)\.([1-9]\d*)", found)) is None:
+    numbers = re.match(r"(\d+)\.([1-9]\d*)", found)
+    if numbers is None:  # a checkout without tags has no version to go by
         return
     series = tuple(map(int, numbers.groups()))
-    if series < NEEDED and not ("dev" in found and series > _RELEASE_BEFORE):
+    leads_to_needed = "dev" in found and series > _RELEASE_BEFORE
+    if series < NEEDED and not leads_to_needed:
+        year, month = NEEDED
         raise ImportError(
-            f"meshes and Functions need Firedrake {NEEDED[0]}.{NEEDED[1]}.0 or later, but this is "
+            f"meshes and Functions need Firedrake {year}.{month}.0 or later, but this is "
             f"{found}. Arrays and files work without it."
         )

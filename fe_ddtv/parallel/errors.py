@@ -40,7 +40,7 @@ def _text(value: object) -> str:
     if isinstance(value, np.ndarray):
         value = value.tolist()
     if is_dataclass(value) and not isinstance(value, type):
-        value = list(vars(value).values())
+        return type(value).__name__ + _text(list(vars(value).values()))
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_text, value))})"
     if isinstance(value, type):

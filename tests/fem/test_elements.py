@@ -19,6 +19,7 @@ from support.elements import (
     variation,
 )
 from support.models import DELTA, SHIFT, ShiftedHuber
+from support.norms import Doubled, DoubledJumps
 
 from fe_ddtv import L1, L2, ChanVese, PixelMesh, Poisson, TVProblem, TVSolver, to_function
 
@@ -296,6 +297,46 @@ def test_the_automatic_weight_is_near_the_best():
     result = solved(L2(f), V, None, 1e-4)
     others = [solved(L2(f), V, result.weight * factor, 1e-4).u for factor in (0.5, 0.7, 1.4, 2)]
     assert fd.errornorm(clean, result.u) < 1.05 * min(fd.errornorm(clean, u) for u in others)
+
+
+def test_a_number_as_data_weight_counts_beside_missing_data():
+    V, f, _ = alone("triangles", "CG1")
+    missing = field(V, hole)
+    weighted = solved(L2(f, missing=missing, data_weight=4.0), V, 0.04)
+    plain = solved(L2(f, missing=missing), V, 0.01)
+    assert weighted.energy == pytest.approx(4 * plain.energy, rel=3e-6)
+
+
+@pytest.mark.parametrize("fidelity", [L2, L1])
+def test_a_regulariser_of_your_own_with_a_weight_that_varies(fidelity):
+    V, f, _ = alone("triangles", "CG1")
+    weight = 0.01 * (1 + fd.SpatialCoordinate(V.mesh())[0])
+    own = solved(fidelity(f), V, weight, tv=Doubled())
+    assert own.energy == pytest.approx(solved(fidelity(f), V, 2 * weight).energy, rel=3e-6)
+
+
+def test_a_regulariser_of_your_own_with_boundary_values_in_dg0():
+    V = space_of(simplices("triangles", fd.COMM_SELF), "DG0")
+    f = noisy_step(V)
+    bcs = fd.DirichletBC(V, 0, "on_boundary")
+    own = solved(L2(f), V, 0.01, tv=DoubledJumps(), bcs=bcs)
+    assert own.energy == pytest.approx(solved(L2(f), V, 0.02, bcs=bcs).energy, rel=3e-6)
+    with pytest.raises(ValueError, match="DG0 with bcs takes only .* joins_axes is False"):
+        solved(L2(f), V, tv=Doubled(), bcs=bcs)
+
+
+@pytest.mark.parametrize(
+    ("name", "tv", "weight", "message"),
+    [
+        ("CG1", DoubledJumps(), 0.01, "CG1 takes only .* joins_axes is True"),
+        ("DG1", Doubled(), 0.01, "DG1 takes no regulariser of your own"),
+        ("CG1", Doubled(), "auto", "no automatic weight for Doubled"),
+    ],
+)
+def test_a_regulariser_of_your_own_is_refused_where_it_cannot_work(name, tv, weight, message):
+    V, f, _ = alone("triangles", name)
+    with pytest.raises(ValueError, match=message):
+        solved(L2(f), V, weight, tv=tv)
 
 
 def test_what_is_not_supported_is_refused_with_what_is():

@@ -6,6 +6,7 @@ import pytest
 from support.meshes import dg0, everywhere, mesh_optimum, noisy
 
 from fe_ddtv import L2, ChanVese, TVProblem, TVSolver
+from fe_ddtv.regularisers import Anisotropic, Isotropic
 
 
 @pytest.fixture
@@ -86,6 +87,7 @@ def test_what_differs_between_ranks_is_named_on_all(square, comm):
         ),
         ("weight", TVProblem(L2(f), u, f if comm.rank else 0.1)),
         ("sigma", TVProblem(L2(f), u, sigma=mine)),
+        ("tv", TVProblem(L2(f), u, 0.1, tv=(Anisotropic(), Isotropic())[comm.rank])),
         ("bounds", TVProblem(L2(f, bounds=(fd.Constant(mine), None)), u)),
         ("missing", TVProblem(L2(f, missing=f if comm.rank else None), u)),
         ("means", TVProblem(ChanVese(f, (0, mine)), u)),

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from support.meshes import assert_certified_in_ufl, dg0, everywhere, load, mesh_optimum, noisy
+from support.norms import Doubled, DoubledJumps
 from support.solving import SUBSTRUCTURING
 
 import fe_ddtv
@@ -87,6 +88,19 @@ def test_separable_fidelities(name, method, comm):
     result = TVSolver(problem, solver_parameters=options).solve()
     assert result.gap < 0.2
     assert -1e-8 <= 1 - mesh_optimum(f, weight, cost, bounds) / result.energy <= result.gap + 1e-8
+
+
+@pytest.mark.parametrize("side", [0, 1])
+def test_bounds_can_push_u_far_from_data_that_is_nearly_constant(side):
+    mesh = fd.UnitSquareMesh(6, 6)
+    x, y = fd.SpatialCoordinate(mesh)
+    f = dg0(mesh, 1e-9 * x)
+    known = dg0(mesh, fd.conditional(x < 0.3, 1.0, 0.0))
+    bounds = [None, None]
+    bounds[side] = dg0(mesh, (1 - 2 * side) * fd.conditional(fd.And(x > 0.8, y > 0.5), 1.0, -1.0))
+    problem = TVProblem(L2(f, missing=1 - known, bounds=bounds), fd.Function(f), 0.05)
+    result = TVSolver(problem, solver_parameters={"ddtv_max_it": 3000}).solve()
+    assert result.converged and np.abs(result.u.dat.data_ro).max() == pytest.approx(1)
 
 
 @pytest.mark.parallel([1, 4])
@@ -307,6 +321,15 @@ def test_a_huge_weight_gives_the_mean_by_volume_and_a_second_solve_starts_warm()
     solver = solver_for(f, 100.0, rtol=1e-6)
     np.testing.assert_allclose(everywhere(solver.solve().u), fd.assemble(f * fd.dx) / 3, rtol=1e-6)
     assert solver.solve().iterations == 0
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_regulariser_of_your_own_must_keep_the_faces_apart():
+    f = noisy(load("disk"))
+    own = solver_for(f, 0.01, tv=DoubledJumps()).solve()
+    assert own.energy == pytest.approx(solver_for(f, 0.02).solve().energy, rel=3e-7)
+    with pytest.raises(ValueError, match="Doubled joins the axes .* not a pixel grid"):
+        solver_for(f, tv=Doubled()).solve()
 
 
 @pytest.mark.parallel([1, 2])
