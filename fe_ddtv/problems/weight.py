@@ -96,7 +96,7 @@ class Risk:
         residual = np.square(plain.u - plain.g) * self.counted
         divergence = (perturbed.u - plain.u) * self.probe_weights
         owned = self.domain.owned
-        sums = [term[..., *owned].sum(dtype=np.float64) for term in (residual, divergence)]
+        sums = [term[:, *owned].sum(dtype=np.float64) for term in (residual, divergence)]
         return self.domain.layout.sum(sums)
 
     def minimiser(self, start: float, margin: float = 0.0, limit: int = 10) -> float:
@@ -208,6 +208,11 @@ def _common_level(noise: Noise) -> float:
     return math.hypot(*(noise.sigma / noise.scales)) / math.sqrt(len(noise.sigma))
 
 
+def sampled_cells(shape: tuple[int, ...]) -> tuple[float, float]:
+    """Return about in how many cells the noise is measured, and on how many the trials run."""
+    return _NOISE_CELLS, min(max(math.prod(shape) / 16, _FEWEST_CELLS), _MOST_CELLS)
+
+
 def noise_on_grid(shape: tuple[int, ...], pick: Picker) -> Noise:
     """Return the noise in an image, whose values are NaN where it has no data."""
     picks, _ = tiles(shape, _NOISE_CELLS, 4 * SIDES[_long_axes(shape)])
@@ -227,7 +232,7 @@ def weight_on_grid(
     their unit of value is the level of the noise.
     """
     regulariser = _for_trials(regulariser)
-    budget = min(max(math.prod(shape) / 16, _FEWEST_CELLS), _MOST_CELLS)
+    _, budget = sampled_cells(shape)
     side, seam = _TILES[_long_axes(shape)]
     picks, counted = tiles(shape, budget, side, seam)
     f = pick(picks)
@@ -256,7 +261,8 @@ def weight_on_grid(
     bound: Bound = 1.0
     if strength is not None or not known.all():
         per_cell = np.ones(counted.shape) if strength is None else strength[0]
-        bound = regulariser.on_groups(mosaic.space, per_cell, ~known.all(axis=0))
+        excluded = np.asarray(~known.all(axis=0))
+        bound = regulariser.on_groups(mosaic.space, per_cell, excluded)
 
     means = f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)
     risk = Risk(mosaic, regulariser, (f - means) / scales / level, probe, counted & known, bound)
@@ -301,6 +307,6 @@ def weight_on_mesh(
     probe = signs * (noise.sigma / noise.scales / level)[:, None]
     # A square pixel of this width has a gradient of the same norm.
     width = math.sqrt(8 / space.norm2)
-    counted = space.cell_masses / domain.volume
+    counted = np.asarray(space.cell_masses / domain.volume)
     risk = Risk(domain, regulariser, f, probe, counted, width, mass)
     return float(risk.minimiser(0.42) * level * width)

@@ -5,48 +5,53 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from types import EllipsisType
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ..domain import GridDomain, Objective
 from ..domain.grid.decomposition import Box, extent, intersection, relative
 from ..model import Problem, SeparableModel
-from ..model.bounds import CellBounds, rounded_inwards
+from ..model.bounds import CellBounds, is_unbounded, rounded_inwards
 from ..model.outliers import Range
 from ..model.storage import Quantiser, Storage
+from ..model.units import Units
+from ..problems.memory import Traits
 from ..problems.weight import strength_of
-from ..regularisers import regulariser_of
+from ..regularisers import Bound, Regulariser
 from ..result import Noise
 from .tiling import AFTER, BEFORE, Tiling
 
-#: The cells by which the strength of a face reaches into the image.
+#: The number of cells around a face on which its strength depends.
 STRENGTH_MARGIN = 5
-#: Those of `Statement.features` that only the data shows.
-FEATURES = frozenset({"varying weight", "missing", "copy", "cell bounds"})
 
 
 @dataclass(frozen=True, kw_only=True)
-class Statement:
-    """What all blocks share. Data, `box` and `bulk` are in units of the channels' `scales`.
+class WholeImage:
+    """What is known of the whole image, from which each block's `Problem` is made.
 
     Attributes
     ----------
-    weight, noise, tv, spacing, bounds
-        As for `denoise`.
+    weight, noise, regulariser, spacing, bounds
+        What the caller gave, or what was chosen for the image.
     scales
-        A field of one cell, as in `Noise`.
-    box, bulk
-        An interval that holds the minimiser, and that without the outliers if there are any.
+        The divisor of each channel, as a field of one cell. The blocks' data, `box` and `bulk` are
+        in these units.
+    box
+        An interval that holds the minimiser.
+    bulk
+        That interval without the outliers, or None if there are none.
     masked, partly_masked
-        Whether any value is masked, and whether any cell has such values beside others.
+        Whether any value is masked, and whether any cell has masked values beside unmasked ones.
     flatness
-        About the weight over the one that is best for the noise.
+        About the ratio of the weight to the weight that is best for the noise.
     """
 
     weight: float
     noise: Noise | None
-    tv: str
+    regulariser: Regulariser
     spacing: tuple[float, ...]
     bounds: Range
     scales: np.ndarray
@@ -57,22 +62,49 @@ class Statement:
     flatness: float
 
     @property
-    def margin(self) -> int:
-        """The cells around a patch that must be read too."""
-        return STRENGTH_MARGIN * bool(self.noise and self.noise.exponent)
+    def scaled(self) -> bool:
+        """Whether the channels have different scales."""
+        return bool(np.ptp(self.scales))
 
     @property
-    def features(self) -> set[str]:
-        """What takes memory, as `bytes_per_value` names it."""
-        scaled = bool(np.ptp(self.scales))
-        present = {
-            "varying weight": self.masked or self.margin,
-            "isotropic": self.tv == "isotropic",
-            "missing": self.partly_masked,
-            "copy": self.masked or scaled or self.bulk,
-            "cell bounds": scaled and np.isfinite(self.bounds).any(),
-        }
-        return {name for name, there in present.items() if there}
+    def margin(self) -> int:
+        """The number of cells around a patch that must be read too."""
+        if self.noise is not None and self.noise.exponent:
+            return STRENGTH_MARGIN
+        return 0
+
+    @property
+    def traits(self) -> Traits:
+        """What the data has that takes memory."""
+        low, high = self.bulk or self.box
+        units = Units.of(low, high)
+        move = self.weight * math.hypot(*(2 / size for size in self.spacing))
+        return Traits(
+            masked=self.masked,
+            missing=self.partly_masked,
+            outliers=self.bulk not in (None, self.box),
+            converted=units.converts,
+            fine=move <= 1e-3 * max(abs(low - units.offset), abs(high - units.offset)),
+            uneven=self.margin > 0,
+            scaled=self.scaled,
+        )
+
+    def scaled_bounds(self, dtype: DTypeLike) -> np.ndarray:
+        """Return the lower and the upper bound of each channel, in the units of `scales`."""
+        exact = np.multiply.outer(self.bounds, 1 / self.scales.astype(float))
+        return rounded_inwards(exact, dtype)
+
+
+class Cut(NamedTuple):
+    """A side of a rank's cells, at the start or the end of an axis, where another block lies."""
+
+    axis: int
+    at_end: bool
+
+    @property
+    def layer(self) -> tuple[slice | int, ...]:
+        """The index, without a channel axis, of the rank's cells along the cut."""
+        return (*[slice(None)] * self.axis, -1 if self.at_end else 0)
 
 
 class Place:
@@ -84,124 +116,182 @@ class Place:
         The block, and its cells on the ranks.
     own, cells
         This rank's cells, without and with their halo.
-    patch, source
-        The latter with the ring that the gap needs, and with what that needs of the image.
+    patch
+        `cells` with the ring around them that the gap needs.
+    source
+        The part of the image that is read for the patch: `margin` cells more on every side.
     """
 
     def __init__(self, tiling: Tiling, block: Box, domain: GridDomain, margin: int) -> None:
-        self.tiling, self.block, self.domain = tiling, block, domain
-        origin = tuple(slice(-side.start, None) for side in block)
-        self.own, self.cells = relative(domain.box, origin), relative(domain.block, origin)
+        self.tiling = tiling
+        self.block = block
+        self.domain = domain
+        # The image as a box in the block's own indices.
+        image = tuple(slice(-side.start, None) for side in block)
+        self.own = relative(domain.box, image)
+        self.cells = relative(domain.block, image)
         self.patch = tiling.grown(self.cells, BEFORE, AFTER)
         self.source = tiling.grown(self.patch, margin, margin)
 
-    def cuts(self) -> list[tuple[int, int]]:
-        """Return the axis and the end (0 or -1) of each side of `cells` that lies on a cut."""
+    def cuts(self) -> list[Cut]:
+        """Return the sides of `cells` that are sides of the block, but not of the image."""
         found = []
         for axis, (mine, side) in enumerate(zip(self.cells, self.block, strict=True)):
-            found += [(axis, 0)] * (mine.start == side.start > 0)
-            found += [(axis, -1)] * (mine.stop == side.stop < self.tiling.shape[axis])
+            if mine.start == side.start > 0:
+                found.append(Cut(axis, at_end=False))
+            if mine.stop == side.stop < self.tiling.shape[axis]:
+                found.append(Cut(axis, at_end=True))
         return found
 
 
 class Patch:
-    """The terms of the whole image's model at a `Place`, given the field of its `source`."""
+    """The terms of the whole image's model at a `Place`, given the field `f` of its `source`.
 
-    def __init__(self, statement: Statement, place: Place, f: np.ndarray) -> None:
-        self.statement, self.place = s, _ = statement, place
-        self.inner: Any = (..., *relative(place.cells, place.patch))
-        self.regulariser = regulariser_of(s.tv)
-        masked = np.ma.getmaskarray(f) if place.domain.layout.max(np.ma.is_masked(f)) else None
+    A `state` is an array on the patch, with u as its first entry and the components of p after it.
+
+    Attributes
+    ----------
+    inner
+        The index of the place's `cells` in a field on the patch.
+    given, f
+        The data on the patch as it was read, and as the model has it.
+    masked
+        The masked values, or None if the block has none on any rank.
+    bound
+        The bound on p.
+    """
+
+    def __init__(self, whole: WholeImage, place: Place, f: np.ndarray) -> None:
+        self.whole = whole
+        self.place = place
+        self._cells = relative(place.cells, place.patch)
+        self.inner: tuple[EllipsisType | slice, ...] = (..., *self._cells)
+        masked = None
+        if place.domain.layout.max(np.ma.is_masked(f)):
+            masked = np.ma.getmaskarray(f)
         f = np.asarray(f)
-        part: Any = (..., *relative(place.patch, place.source))
-        self.bound, self.masked = self._bound(f, masked, part), None
-        self.given = f = np.ascontiguousarray(f[part])
-        f = f / s.scales if np.ptp(s.scales) else f
+        in_source = relative(place.patch, place.source)
+        self.bound = self._bound(f, masked, in_source)
+        self.given = np.ascontiguousarray(f[:, *in_source])
+        self.f = self.given / whole.scales if whole.scaled else self.given
+        self.masked = None
         if masked is not None:
-            self.masked = np.ascontiguousarray(masked[part])
-            f = np.where(self.masked, self._neutral(), f)
-        self.f = f
-        self.grid = GridDomain(f.shape[1:], None, s.spacing, len(f)).space
+            self.masked = np.ascontiguousarray(masked[:, *in_source])
+            self.f = np.where(self.masked, self._neutral(), self.f)
+        self.grid = GridDomain(self.f.shape[1:], None, whole.spacing, len(f)).space
 
     def _neutral(self) -> np.ndarray:
-        """Return a value for masked cells that is no outlier, and within the bounds."""
-        s = self.statement
-        middle = np.full_like(s.scales, sum(s.bulk or s.box) / 2)
-        return np.clip(middle, *self._limits(s.scales.dtype))
+        """Return a value for masked cells that is no outlier, and is within the bounds."""
+        whole = self.whole
+        low, high = whole.bulk or whole.box
+        middle = np.full_like(whole.scales, (low + high) / 2)
+        return np.clip(middle, *whole.scaled_bounds(middle.dtype))
 
-    def _limits(self, dtype: Any) -> np.ndarray:
-        s = self.statement
-        return rounded_inwards(np.multiply.outer(s.bounds, 1 / s.scales.astype(float)), dtype)
-
-    def _bound(self, f: np.ndarray, masked: np.ndarray | None, part: Any) -> Any:
-        s = self.statement
-        if masked is None and not s.margin:
-            return s.weight
-        domain = GridDomain(f.shape[1:], None, s.spacing, len(f))
-        known = None if masked is None else ~masked
-        strength = strength_of(domain, f, known, s.noise) if s.noise else None
-        weight = np.full(f.shape[1:], s.weight) * (1 if strength is None else strength[0])
-        excluded = None if masked is None else masked.all(axis=0)
-        return np.ascontiguousarray(
-            self.regulariser.on_groups(domain.space, weight, excluded)[part]
-        )
+    def _bound(self, f: np.ndarray, masked: np.ndarray | None, patch: Box) -> Bound:
+        """Return the bound on p in the part `patch` of the source, whose data is `f`."""
+        whole = self.whole
+        if masked is None and not whole.margin:
+            return whole.weight
+        source = GridDomain(f.shape[1:], None, whole.spacing, len(f))
+        weight = np.full(f.shape[1:], whole.weight, float)
+        if whole.noise is not None:
+            known = None if masked is None else ~masked
+            strength = strength_of(source, f, known, whole.noise)
+            if strength is not None:
+                weight *= strength[0]
+        excluded = None if masked is None else np.asarray(masked.all(axis=0))
+        bound = whole.regulariser.on_groups(source.space, weight, excluded)
+        index: tuple[EllipsisType | slice, ...] = (..., *patch)
+        return np.ascontiguousarray(bound[index])
 
     def _cell_bounds(self, shape: tuple[int, ...]) -> CellBounds | None:
-        """Return the bounds as fields, if they differ between channels."""
-        s = self.statement
-        if not np.ptp(s.scales) or np.isinf(s.bounds).all():
+        """Return the bounds as fields of this shape, if they differ between channels."""
+        whole = self.whole
+        if not whole.scaled or is_unbounded(whole.bounds):
             return None
-        return CellBounds(*(np.broadcast_to(x, shape).copy() for x in self._limits(self.f.dtype)))
+        sides = whole.scaled_bounds(self.f.dtype)
+        lower, upper = (np.broadcast_to(side, shape).copy() for side in sides)
+        return CellBounds(lower, upper)
 
     def local_model(self, state: np.ndarray, first: bool) -> SeparableModel:
-        """Return the block's problem, with the flux of `state` frozen on the cuts."""
-        s, place, layout = self.statement, self.place, self.place.domain.layout
-        g, u, p = self.f[self.inner].copy(), state[0][self.inner], state[1:]
-        missing, layer = None, tuple[Any, ...]()
-        if self.masked is not None and s.partly_masked:
-            missing = (self.masked & ~self.masked.all(axis=0))[self.inner]
-            # A missing value has no datum to take up the flux, so a proximal term holds it.
-            for axis, end in place.cuts():
-                layer = (slice(None),) * (1 + axis) + (end,)
-                np.copyto(g[layer + (...,)], np.clip(u[layer], *s.box), where=missing[layer])
-                missing[layer] = False
+        """Return the block's problem, with the flux of `state` frozen on the cuts.
+
+        `first` tells that this is the first sweep.
+        """
+        whole = self.whole
+        g = self.f[self.inner].copy()
+        missing = self._hold_missing_on_cuts(g, state[0][self.inner])
+        for cut in self.place.cuts():
+            flux = self._flux(state, cut)
+            outflow = flux if cut.at_end else -flux
+            g[:, *cut.layer] += outflow / whole.spacing[cut.axis]
+
+        bound = self.bound[self.inner] if isinstance(self.bound, np.ndarray) else self.bound
         # In the first sweep later blocks replace the last layer, so it need not be feasible.
-        used = np.zeros(g.shape[1:]) if s.tv == "isotropic" and not first else None
-        for axis, end in place.cuts():
-            faces, layer = list(self.inner[1:]), (slice(None),) * axis + (end, ...)
-            faces[axis] = faces[axis].stop - 1 if end else faces[axis].start - 1
-            flux = p[axis][:, *faces]
-            g[:, *layer] += (flux if end else -flux) / s.spacing[axis]
-            if end and used is not None:
-                used[layer] += np.square(flux, dtype=float).sum(axis=0)
-        bound = self.bound[self.inner] if np.ndim(self.bound) else self.bound
-        if used is not None and layout.max(used.any()):
-            # A frozen face leaves the others of its cell the rest of the ball.
-            rest = np.sqrt(np.maximum((1 - 1e-14) * bound**2 - used, 0))
-            bound = np.where(used > 0, rest, bound)
-        varies = np.ndim(bound) > 0
+        if whole.regulariser.joins_axes and not first:
+            bound = self._left_by_frozen_faces(bound, state)
+        weight = bound
+        group_weights = None
+        if isinstance(bound, np.ndarray):
+            weight = np.full_like(g[:1], whole.weight)
+            group_weights = bound
         problem = Problem(
-            place.domain,
+            self.place.domain,
             g,
-            np.full_like(g[:1], s.weight) if varies else bound,
-            self.regulariser,
+            weight,
+            whole.regulariser,
+            bounds=self._cell_bounds(g.shape) or whole.bounds,
             missing=missing,
-            bounds=self._cell_bounds(g.shape) or s.bounds,
-            group_weights=bound if varies else None,
+            group_weights=group_weights,
         )
         return SeparableModel(problem)
 
-    def take(self, state: np.ndarray, u: np.ndarray, p: np.ndarray, dtype: Any) -> np.ndarray:
+    def _hold_missing_on_cuts(self, g: np.ndarray, u: np.ndarray) -> np.ndarray | None:
+        """Put `u` into the data `g` where a value on a cut is missing; return what stays missing.
+
+        A missing value has no datum to take up the frozen flux, so a proximal term holds it.
+        """
+        if self.masked is None or not self.whole.partly_masked:
+            return None
+        missing = (self.masked & ~self.masked.all(axis=0))[self.inner]
+        for cut in self.place.cuts():
+            held = np.clip(u[:, *cut.layer], *self.whole.box)
+            np.copyto(g[:, *cut.layer], held, where=missing[:, *cut.layer])
+            missing[:, *cut.layer] = False
+        return missing
+
+    def _flux(self, state: np.ndarray, cut: Cut) -> np.ndarray:
+        """Return p on the faces of a cut. A face has the index of the cell before it."""
+        side = self._cells[cut.axis]
+        faces: list[slice | int] = list(self._cells)
+        faces[cut.axis] = side.stop - 1 if cut.at_end else side.start - 1
+        return state[1 + cut.axis][:, *faces]
+
+    def _left_by_frozen_faces(self, bound: Bound, state: np.ndarray) -> Bound:
+        """Return the radius of what a cell's frozen faces leave of the ball to its other faces."""
+        used = np.zeros(extent(self._cells))
+        for cut in self.place.cuts():
+            if cut.at_end:
+                used[cut.layer] += np.square(self._flux(state, cut), dtype=float).sum(axis=0)
+        if not self.place.domain.layout.max(used.any()):
+            return bound
+        rest = np.sqrt(np.maximum((1 - 1e-14) * bound**2 - used, 0))
+        return np.where(used > 0, rest, bound)
+
+    def take(self, state: np.ndarray, u: np.ndarray, p: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Put a local solution into `state`, and return what an output of `dtype` gets."""
-        s, inside = self.statement, state[self.inner]
-        frozen = [(1 + axis, slice(None)) + (slice(None),) * axis + (-1,) for axis in range(len(p))]
-        fluxes = [inside[layer].copy() for layer in frozen]
-        inside[0], inside[1:] = u, p
-        for layer, flux in zip(frozen, fluxes, strict=True):
-            inside[layer] = flux
-        if np.ptp(s.scales) or not np.can_cast(u.dtype, dtype):
-            u = np.clip((u * s.scales).astype(dtype), *rounded_inwards(s.bounds, np.dtype(dtype)))
-            inside[0] = np.clip(u / s.scales, *self._limits(inside.dtype))
+        whole = self.whole
+        inside = state[self.inner]
+        inside[0] = u
+        for axis, component in enumerate(p):
+            # The last faces along the axis lead out of the cells, and keep their flux.
+            solved = (*[slice(None)] * axis, slice(-1))
+            inside[1 + axis][:, *solved] = component[:, *solved]
+        if whole.scaled or not np.can_cast(u.dtype, dtype):
+            # The gap is to be that of u as the output holds it.
+            limits = rounded_inwards(whole.bounds, np.dtype(dtype))
+            u = np.clip((u * whole.scales).astype(dtype), *limits)
+            inside[0] = np.clip(u / whole.scales, *whole.scaled_bounds(inside.dtype))
         if self.masked is None:
             return u
         np.copyto(state[0], self.f, where=self.masked.all(axis=0))
@@ -209,22 +299,24 @@ class Patch:
         return np.ma.array(np.where(masked, self.given[self.inner], u), mask=masked)
 
     def _objectives(self) -> list[Objective]:
-        """Return that of the gap, and that of the bulk's gap if it differs."""
-        s = self.statement
-        exact = Objective(g=self.f, bound=self.bound, regulariser=self.regulariser)
-        if s.partly_masked or np.isfinite(s.bounds).any():
-            exact.parameters = np.array(s.box)
-            exact.lower, exact.upper = self._cell_bounds(self.f.shape) or (None, None)
-        if s.partly_masked and self.masked is not None:
+        """Return the objective of the gap, and then that of the bulk's gap if it differs."""
+        whole = self.whole
+        exact = Objective(g=self.f, bound=self.bound, regulariser=whole.regulariser)
+        if whole.partly_masked or not is_unbounded(whole.bounds):
+            exact.parameters = np.array(whole.box)
+            cell_bounds = self._cell_bounds(self.f.shape)
+            if cell_bounds is not None:
+                exact.lower, exact.upper = cell_bounds
+        if whole.partly_masked and self.masked is not None:
             exact.data_weight = (~self.masked).astype(self.f.dtype)
-        if s.bulk is None:
+        if whole.bulk is None:
             return [exact]
-        return [exact, replace(exact, parameters=np.array(s.bulk), clipped=True)]
+        return [exact, replace(exact, parameters=np.array(whole.bulk), clipped=True)]
 
     def measure_quantised(self, state: np.ndarray, quantiser: Quantiser) -> np.ndarray:
         """Return `measure` with u rounded to the integers of the output."""
         u = state[0].copy()
-        state[0] = Storage(quantiser=quantiser, scales=self.statement.scales).quantised(u)
+        state[0] = Storage(quantiser=quantiser, scales=self.whole.scales).quantised(u)
         if self.masked is not None:
             np.copyto(state[0], u, where=self.masked)
         sums = self.measure(state)
@@ -232,24 +324,37 @@ class Patch:
         return sums
 
     def measure(self, state: np.ndarray) -> np.ndarray:
-        """Return this rank's part of the energy, the error and the bulk's two, tile by tile.
+        """Return this rank's part of the energy, the error, and the bulk's two, tile by tile.
 
         The tiles are those of the block and of the layer before it, whose faces lead into it.
         """
-        place, grid, tiling = self.place, self.grid, self.place.tiling
+        place = self.place
+        tiling = place.tiling
         changed = tiling.grown(place.block, 1, 0)
+        # A rank at the start of the block also measures the layer before its cells.
         mine = tuple(
-            slice(whole.start if own.start == side.start else own.start, own.stop)
-            for own, side, whole in zip(place.own, place.block, changed, strict=True)
+            slice(grown.start if own.start == side.start else own.start, own.stop)
+            for own, side, grown in zip(place.own, place.block, changed, strict=True)
         )
+        u = state[0]
+        p = state[1:]
+        self.grid.close(p)
+        objectives = self._objectives()
         tiles = tiling.tiles(changed)
-        edges = [e[t.start : t.stop + 1] for e, t in zip(tiling.edges, tiles, strict=True)]
-        sums, objectives = np.zeros((*extent(tiles), 2, 2)), self._objectives()
-        grid.close(state[1:])
-        for at in product(*map(range, extent(tiles))):
-            tile = tuple(slice(e[k], e[k + 1]) for e, k in zip(edges, at, strict=True))
-            if part := intersection(tile, mine):
-                arguments = (state[0], state[1:], relative(part, place.patch), place.domain.team)
-                found = [grid.measure(objective, *arguments) for objective in objectives]
-                sums[at] = [(e, math.inf if excess else error) for e, error, excess in found]
-        return sums.reshape(*extent(tiles), 4)
+        sums = np.zeros((*extent(tiles), 4))
+        indices = product(*(range(side.start, side.stop) for side in tiles))
+        for row, index in zip(sums.reshape(-1, 4), indices, strict=True):
+            part = intersection(tiling.tile(index), mine)
+            if part is not None:
+                box = relative(part, place.patch)
+                found = [self._measure_box(objective, u, p, box) for objective in objectives]
+                # Without outliers the first objective is also the last, that of the bulk.
+                row[:] = (*found[0], *found[-1])
+        return sums
+
+    def _measure_box(
+        self, objective: Objective, u: np.ndarray, p: np.ndarray, box: Box
+    ) -> tuple[float, float]:
+        """Return the energy and the error in a box. An infeasible p makes the error infinite."""
+        energy, error, excess = self.grid.measure(objective, u, p, box, self.place.domain.team)
+        return energy, math.inf if excess else error

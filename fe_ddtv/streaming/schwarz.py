@@ -18,7 +18,7 @@ from ..problems.proximal import gap_for
 from ..result import Record
 from ..solver import Solver
 from .ledger import Ledger
-from .patch import Patch, Place, Statement
+from .patch import Patch, Place, WholeImage
 from .scratch import Scratch
 from .tiling import Tiling
 from .transfer import Transfer
@@ -51,12 +51,12 @@ class StreamedSchwarz(Stepper[Record]):
     def __init__(
         self,
         solver: Solver,
-        statement: Statement,
+        whole: WholeImage,
         tiling: Tiling,
         transfer: Transfer,
         scratch: Scratch,
     ) -> None:
-        self.statement = statement
+        self.whole = whole
         self.tiling = tiling
         self.transfer = transfer
         self.scratch = scratch
@@ -71,7 +71,7 @@ class StreamedSchwarz(Stepper[Record]):
         self.quantised = Ledger(tiling, self.rtol)  # of the integers that the output may hold
         self.kept = np.zeros(self.ledger.sums.shape[:-1], bool)  # the tiles in the scratch file
         # At three times the usual weight one sweep is rarely enough.
-        self.keeps = statement.flatness > 3
+        self.keeps = whole.flatness > 3
 
     def solve(self) -> str:
         """Sweep until there is a reason to stop, and return the reason."""
@@ -113,7 +113,7 @@ class StreamedSchwarz(Stepper[Record]):
         if not first:
             blocks = self.ledger.worst(blocks)
         domains = {shape: self._domain(shape) for shape in dict.fromkeys(map(extent, blocks))}
-        margin = self.statement.margin
+        margin = self.whole.margin
         places = [Place(self.tiling, block, domains[extent(block)], margin) for block in blocks]
         fields = self.transfer.each([place.source for place in places])
         for k, place in enumerate(places):
@@ -133,7 +133,7 @@ class StreamedSchwarz(Stepper[Record]):
         with collective(layout.comm):
             f = next(fields)
             state = self.scratch.read(place.patch, place.cells if warm else None)
-        patch = Patch(self.statement, place, f)
+        patch = Patch(self.whole, place, f)
         model = patch.local_model(state, first)
         del f
         u = None
@@ -171,7 +171,7 @@ class StreamedSchwarz(Stepper[Record]):
         return max(rtol, gap_for(model, None, rtol * average_energy / 2))
 
     def _domain(self, shape: tuple[int, ...]) -> GridDomain:
-        spacing = self.statement.spacing
+        spacing = self.whole.spacing
         halo = self.local.kind.halo(self.options)
         channels = self.transfer.channels
         return GridDomain(shape, None, spacing, channels, halo, self.layout.program_comm)

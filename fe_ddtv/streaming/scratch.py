@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from math import prod
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -21,21 +22,38 @@ from ..io.contiguous import Contiguous
 from ..io.output import on_root
 from ..io.staging import scratch
 from ..parallel import Ranks, collective
-from .tiling import Tiling
+from .tiling import Tiling, among
+
+
+class _Layers(NamedTuple):
+    """The border layers across one axis that lie in a box.
+
+    Attributes
+    ----------
+    array, in_file
+        All the border layers across that axis, and the index of their part in the box.
+    axis, in_box
+        The axis, and the places of the layers along it in the box.
+    """
+
+    array: Contiguous
+    in_file: Box
+    axis: int
+    in_box: np.ndarray
 
 
 class Scratch:
     """Holds u and p, as one array with u for its first component.
 
     The layers at the blocks' borders are always kept, since they make a block's problem. The cells
-    within only shorten a second solve. They take disk space only once they are written.
+    within the blocks only shorten a second solve, and take no disk space until they are written.
 
     Parameters
     ----------
     folder
         Where the file is to be. All ranks must see it.
     tiling, channels, dtype, layout
-        The blocks, the values, and the ranks.
+        The blocks, the number and the type of the values in a cell, and the ranks.
     reserved
         The bytes of that disk that the output will take.
 
@@ -54,28 +72,36 @@ class Scratch:
         layout: Ranks,
         reserved: int,
     ) -> None:
-        self._folder, self._tiling, self._stack = folder, tiling, ExitStack()
-        self._fields, self._dtype = (1 + len(tiling.shape), channels), dtype
-        # With the layers' axis first and the fields last, each of them is written in long runs.
-        shapes = [
-            (len(layers), *np.delete(tiling.shape, axis).tolist(), *self._fields)
+        self._folder = folder
+        self._tiling = tiling
+        self._dtype = dtype
+        self._fields = (1 + len(tiling.shape), channels)
+        self._stack = ExitStack()
+        # The file has the border layers across each axis, and then all cells. With the layers' axis
+        # first and the fields last, a layer is written in long runs.
+        layer_shapes = [
+            (len(layers), *tiling.shape[:axis], *tiling.shape[axis + 1 :], *self._fields)
             for axis, layers in enumerate(tiling.borders)
-        ] + [(*self._fields, *tiling.shape)]
-        ends = np.cumsum([0, *(prod(shape) * dtype.itemsize for shape in shapes)]).tolist()
+        ]
+        whole_shape = (*self._fields, *tiling.shape)
+        sizes = [prod(shape) * dtype.itemsize for shape in layer_shapes]
+        *offsets, layers_end = accumulate(sizes, initial=0)
+        whole_end = layers_end + prod(whole_shape) * dtype.itemsize
         try:
-            create = partial(self._create, ends[-2], ends[-1], reserved)
+            create = partial(self._create, layers_end, whole_end, reserved)
             path, self.has_room = on_root(layout.comm, create)
             file = self._opened(path, layout)
         except BaseException:
             self.close()
             raise
-        first = Contiguous(file, 0, (), dtype)
-        *self._layers, self._whole = (
-            replace(first, offset=end, shape=shape)
-            for end, shape in zip(ends, shapes, strict=False)
-        )
+        self._layers = [
+            Contiguous(file, offset, shape, dtype)
+            for offset, shape in zip(offsets, layer_shapes, strict=True)
+        ]
+        self._whole = Contiguous(file, layers_end, whole_shape, dtype)
 
     def _create(self, least: int, most: int, reserved: int) -> tuple[Path, bool]:
+        """Create a file of `most` bytes or else of `least`, and tell whether it is the larger."""
         with self._errors():
             free = shutil.disk_usage(self._folder).free - reserved
             if free < least:
@@ -84,12 +110,16 @@ class Scratch:
                     f"{in_bytes(free + reserved)} is free; ddtv_scratch names another folder"
                 )
             path = self._stack.enter_context(scratch(self._folder / "iterate"))
+            has_room = most <= free
             with path.open("wb") as file:
-                file.truncate(most if most <= free else least)
-        return path, most <= free
+                file.truncate(most if has_room else least)
+        return path, has_room
 
     def _opened(self, path: Path, layout: Ranks) -> Path | int:
-        """On one machine the file needs no name, and then no end of the process leaves it."""
+        """Return the file's descriptor if all ranks are on one machine, and otherwise its path.
+
+        On one machine the file's name is removed at once, so a killed process leaves no file.
+        """
         local = len(set(layout.gather(socket.gethostname()))) == 1 and os.name == "posix"
         with collective(layout.comm), self._errors():
             descriptor = os.open(path, os.O_RDWR)
@@ -106,60 +136,69 @@ class Scratch:
             cause = error.strerror or error
             raise OSError(f"cannot keep a scratch file in {self._folder}: {cause}") from error
 
-    def _parts(self, box: Box) -> Iterator[tuple[Contiguous, Box, int, np.ndarray]]:
-        """Yield each axis's layers, their part in a box, the axis, and their places in the box."""
-        for axis, (array, layers) in enumerate(
-            zip(self._layers, self._tiling.borders, strict=True)
-        ):
-            mine = slice(*np.searchsorted(layers, (box[axis].start, box[axis].stop)).tolist())
-            if mine.start < mine.stop:
-                index = (mine, *box[:axis], *box[axis + 1 :], slice(None), slice(None))
-                yield array, index, axis, layers[mine] - box[axis].start
+    def _layers_across(self, axis: int, box: Box) -> _Layers:
+        borders = self._tiling.borders[axis]
+        mine = among(borders, box[axis])
+        in_file = (mine, *box[:axis], *box[axis + 1 :], slice(None), slice(None))
+        return _Layers(self._layers[axis], in_file, axis, borders[mine] - box[axis].start)
+
+    def _layers_in(self, box: Box) -> list[_Layers]:
+        """Return the border layers in a box, for each axis that has any."""
+        found = [self._layers_across(axis, box) for axis in range(len(box))]
+        return [layers for layers in found if len(layers.in_box)]
 
     def _chunks(self, box: Box) -> Iterator[tuple[Contiguous, Box, Box]]:
-        """Yield each chunk that meets a box, and their common cells within it and within the grid.
+        """Yield each chunk that meets a box, and their common cells in the chunk and in the grid.
 
-        A chunk lies in one piece: a write of less than a page would first read it from the disk.
+        A chunk lies in one piece in the file: a write of less than a page would first read it.
         """
-        shape, size = self._tiling.shape, prod(self._fields) * self._dtype.itemsize
+        shape = self._tiling.shape
+        bytes_per_cell = prod(self._fields) * self._dtype.itemsize
         for chunk in self._tiling.chunks(box):
-            sizes, part = extent(chunk), cast(Box, intersection(chunk, box))
-            before = sum(
-                prod(sizes[:a]) * s.start * prod(shape[a + 1 :]) for a, s in enumerate(chunk)
+            sizes = extent(chunk)
+            # The chunks follow one another in C order.
+            cells_before = sum(
+                prod(sizes[:axis]) * side.start * prod(shape[axis + 1 :])
+                for axis, side in enumerate(chunk)
             )
-            offset = self._whole.offset + size * before
+            offset = self._whole.offset + bytes_per_cell * cells_before
             array = replace(self._whole, offset=offset, shape=(*self._fields, *sizes))
-            yield array, (slice(None), slice(None), *relative(part, chunk)), part
+            common = cast(Box, intersection(chunk, box))
+            yield array, (slice(None), slice(None), *relative(common, chunk)), common
 
     def read(self, box: Box, cells: Box | None = None) -> np.ndarray:
         """Return the fields in a box, which are zero but for the borders and any `cells`."""
         state = np.zeros((*self._fields, *extent(box)), self._dtype)
         with self._errors():
-            for array, index, part in self._chunks(cells) if cells else ():
-                state[:, :, *relative(part, box)] = array[index]
-            parts = [(a, places, array[index]) for array, index, a, places in self._parts(box)]
-        for axis, places, values in parts:
-            _by_layers(state, axis)[places] = values
-        # Where layers cross, only those across a face's axis have what `write_flux` wrote.
-        for axis, places, values in parts:
-            _by_layers(state, axis)[..., 1 + axis, :][places] = values[..., 1 + axis, :]
+            if cells is not None:
+                for array, in_chunk, common in self._chunks(cells):
+                    state[:, :, *relative(common, box)] = array[in_chunk]
+            borders = [(layers, layers.array[layers.in_file]) for layers in self._layers_in(box)]
+        for layers, values in borders:
+            _by_layers(state, layers.axis)[layers.in_box] = values
+        # Where layers cross, only the layer across a face's axis has what `write_flux` wrote.
+        for layers, values in borders:
+            component = 1 + layers.axis
+            flux = _by_layers(state, layers.axis)[..., component, :]
+            flux[layers.in_box] = values[..., component, :]
         return state
 
     def write_flux(self, plane: Box, axis: int, flux: np.ndarray) -> None:
-        """Keep the flux through a border layer of `axis`."""
-        array, index, _, _ = next(part for part in self._parts(plane) if part[2] == axis)
+        """Keep the flux through a border layer across `axis`."""
+        layers = self._layers_across(axis, plane)
         state = np.zeros((*self._fields, *extent(plane)), self._dtype)
         state[1 + axis] = flux
         with self._errors():
-            array[index] = _by_layers(state, axis)
+            layers.array[layers.in_file] = _by_layers(state, axis)
 
     def write(self, box: Box, state: np.ndarray, whole: bool) -> None:
-        """Keep the borders of the fields in a box, or the `whole` of them."""
+        """Keep the borders of the fields in a box, or the `whole` of the fields."""
         with self._errors():
-            for array, index, part in self._chunks(box) if whole else ():
-                array[index] = state[:, :, *relative(part, box)]
-            for array, index, axis, places in self._parts(box):
-                array[index] = _by_layers(state, axis)[places]
+            if whole:
+                for array, in_chunk, common in self._chunks(box):
+                    array[in_chunk] = state[:, :, *relative(common, box)]
+            for layers in self._layers_in(box):
+                layers.array[layers.in_file] = _by_layers(state, layers.axis)[layers.in_box]
 
     def close(self) -> None:
         """Remove the file."""

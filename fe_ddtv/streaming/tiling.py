@@ -10,15 +10,56 @@ import numpy as np
 
 from ..domain.grid.decomposition import Box
 
-#: The cells before and after a block on which the terms of the gap that it changes depend.
-BEFORE, AFTER = 2, 1
-# In the time that a solve takes per cell: starting a row, decoding a value, and a face on a cut.
-_ROW, _READ, _CUT = 40, 0.25, 16
+#: The terms of the gap that a block changes depend on so many cells before and after the block.
+BEFORE = 2
+AFTER = 1
+# What it costs to start a row, to decode a value, and to have a face on a cut. The unit is the time
+# that a solve takes per cell.
+_ROW = 40
+_READ = 0.25
+_CUT = 16
+
+
+class _Choices:
+    """The widths of block that are worth trying along an axis of `n` cells, and what each costs.
+
+    Attributes
+    ----------
+    widths, sizes
+        The cells from one cut to the next, and the cells that a block has in memory.
+    solved, read, cuts
+        Per cell of the axis: the cells that are solved, those that are read, and the cuts.
+    """
+
+    def __init__(self, n: int, chunk: int, overlap: int, margin: int) -> None:
+        counts = np.unique(np.geomspace(1, n, 48).astype(int))
+        even = _rounded_up(n - overlap, counts)
+        whole_chunks = _rounded_up(even, chunk) * chunk
+        narrowest = 2 * overlap
+        widths = np.concatenate([even, whole_chunks, [narrowest]])
+        widths = np.unique(np.minimum(np.maximum(widths, narrowest), n))
+        cuts = np.maximum(_rounded_up(n - overlap, widths), 1) - 1
+        # Whole chunks are decoded, and a chunk that a cut divides is encoded twice.
+        extra = np.minimum(chunk + max(chunk, overlap), n - widths)
+        extra += np.where(widths % chunk > 0, 4 * chunk, 0)
+        self.widths = widths
+        self.sizes = np.minimum(widths + overlap + margin, n)
+        self.solved = 1 + cuts * overlap / n
+        self.read = 1 + cuts * extra / n
+        self.cuts = cuts / n
+
+
+def _rounded_up(dividend: int | np.ndarray, divisor: int | np.ndarray) -> np.ndarray:
+    """Return a quotient of whole numbers, rounded up."""
+    return -np.floor_divide(-dividend, divisor)
 
 
 @dataclass(frozen=True)
 class Tiling:
-    """Two covers of a grid by blocks, of which the second has its cuts midway between the first's.
+    """Two covers of a grid by blocks. The cuts of the second lie midway between those of the first.
+
+    The sides of all these blocks divide the grid into chunks. The layer before each block is cut
+    off as well, which divides the chunks into tiles.
 
     Attributes
     ----------
@@ -41,32 +82,32 @@ class Tiling:
         margin: int,
         chunks: tuple[int, ...],
     ) -> Tiling:
-        """Return the cheapest one whose blocks, a `margin` wider, have at most so many cells."""
-        widths, sizes, work, reads, cuts = [], [], [], [], []
-        for n, chunk in zip(shape, chunks, strict=True):
-            counts = np.unique(np.geomspace(1, n, 48).astype(int))
-            even = -(-(n - overlap) // counts)
-            w = np.unique([*even, *(-(-even // chunk) * chunk), 0])
-            w = np.unique(np.clip(w, 2 * overlap, None).clip(None, n))
-            k = np.maximum(-(-(n - overlap) // w), 1) - 1
-            # Whole chunks are decoded, and one that a cut divides is encoded twice.
-            spare = np.minimum(chunk + max(chunk, overlap), n - w) + 4 * chunk * (w % chunk > 0)
-            widths.append(w)
-            sizes.append(np.minimum(w + overlap + margin, n))
-            work.append(1 + k * overlap / n)
-            reads.append(1 + k * spare / n)
-            cuts.append(k / n)
-        size, solve, read = (reduce(np.multiply.outer, x) for x in (sizes, work, reads))
-        cost = solve * (1 + _ROW / sizes[-1] + _CUT * reduce(np.add.outer, cuts)) + _READ * read
-        best = np.unravel_index(np.where(size <= cells, cost, 1e9 * size).argmin(), size.shape)
-        return cls(shape, tuple(int(w[k]) for w, k in zip(widths, best, strict=True)), overlap)
+        """Return the cheapest tiling whose blocks, a `margin` wider, have at most so many `cells`.
+
+        If there is none, return the tiling with the smallest blocks. `chunks` is the shape of what
+        the file decodes as a whole.
+        """
+        axes = [_Choices(n, chunk, overlap, margin) for n, chunk in zip(shape, chunks, strict=True)]
+        # These arrays have an entry for each combination of widths.
+        size = reduce(np.multiply.outer, [axis.sizes for axis in axes])
+        solved = reduce(np.multiply.outer, [axis.solved for axis in axes])
+        read = reduce(np.multiply.outer, [axis.read for axis in axes])
+        cuts = reduce(np.add.outer, [axis.cuts for axis in axes])
+        cost = solved * (1 + _ROW / axes[-1].sizes + _CUT * cuts) + _READ * read
+        cost = np.where(size <= cells, cost, 1e9 * size)
+        best = np.unravel_index(cost.argmin(), cost.shape)
+        widths = tuple(int(axis.widths[k]) for axis, k in zip(axes, best, strict=True))
+        return cls(shape, widths, overlap)
 
     def _sides(self, axis: int, shifted: bool) -> list[slice]:
-        n, width = self.shape[axis], self.widths[axis]
+        """Return the extents of one cover's blocks along an axis."""
+        n = self.shape[axis]
+        width = self.widths[axis]
         first = width // 2 if shifted and width + self.overlap < n else width
-        cuts = list(range(first, n - self.overlap, width))
+        cuts = range(first, n - self.overlap, width)
+        starts = [0, *cuts]
         stops = [*(cut + self.overlap for cut in cuts), n]
-        return [slice(*ends) for ends in zip([0, *cuts], stops, strict=True)]
+        return [slice(start, stop) for start, stop in zip(starts, stops, strict=True)]
 
     def blocks(self, shifted: bool = False) -> list[Box]:
         """Return the blocks of one cover, in order."""
@@ -75,14 +116,16 @@ class Tiling:
     def without_overlap(self, block: Box) -> Box:
         """Return the cells of a block that no later block of its cover has."""
         return tuple(
-            slice(side.start, side.stop - self.overlap * (side.stop < n))
+            slice(side.start, side.stop - self.overlap) if side.stop < n else side
             for side, n in zip(block, self.shape, strict=True)
         )
 
     def _near_ends(self, axis: int, at_start: list[int], at_stop: list[int]) -> np.ndarray:
-        sides, n = self._sides(axis, False) + self._sides(axis, True), self.shape[axis]
-        cells = [side.start + k for side in sides for k in at_start if side.start]
-        cells += [side.stop + k for side in sides for k in at_stop if side.stop < n]
+        """Return the indices at these offsets from the blocks' starts and stops within the grid."""
+        sides = self._sides(axis, shifted=False) + self._sides(axis, shifted=True)
+        n = self.shape[axis]
+        cells = [side.start + offset for side in sides for offset in at_start if side.start > 0]
+        cells += [side.stop + offset for side in sides for offset in at_stop if side.stop < n]
         return np.unique(np.array([cell for cell in cells if cell >= 0], int))
 
     @cached_property
@@ -91,25 +134,37 @@ class Tiling:
         return [self._near_ends(axis, [-2, -1, 0], [-1, 0]) for axis in range(len(self.shape))]
 
     @cached_property
-    def edges(self) -> list[np.ndarray]:
-        """Those of the tiles. A block with the layer before it is made of whole tiles."""
-        return [np.union1d(e, self._near_ends(axis, [-1], [])) for axis, e in enumerate(self._ends)]
+    def _chunk_edges(self) -> list[np.ndarray]:
+        return [
+            np.union1d([0, n], self._near_ends(axis, [0], [0])) for axis, n in enumerate(self.shape)
+        ]
 
     @cached_property
-    def _ends(self) -> list[np.ndarray]:
-        return [np.union1d([0, n], self._near_ends(a, [0], [0])) for a, n in enumerate(self.shape)]
+    def edges(self) -> list[np.ndarray]:
+        """Along each axis, the edges of the tiles."""
+        return [
+            np.union1d(edges, self._near_ends(axis, [-1], []))
+            for axis, edges in enumerate(self._chunk_edges)
+        ]
 
     def tiles(self, box: Box) -> Box:
         """Return the indices of the tiles that meet a box."""
         return tuple(map(_met, self.edges, box))
 
-    def chunks(self, box: Box) -> list[Box]:
-        """Return those that meet a box, of the largest boxes that no block's side divides."""
-        ends = (
-            e[m.start : m.stop + 1]
-            for e, m in zip(self._ends, map(_met, self._ends, box), strict=True)
+    def tile(self, index: tuple[int, ...]) -> Box:
+        """Return the cells of the tile with an index."""
+        return tuple(
+            slice(edges[k], edges[k + 1]) for edges, k in zip(self.edges, index, strict=True)
         )
-        return list(product(*([slice(*pair) for pair in pairwise(e.tolist())] for e in ends)))
+
+    def chunks(self, box: Box) -> list[Box]:
+        """Return the chunks that meet a box."""
+        sides = []
+        for edges, side in zip(self._chunk_edges, box, strict=True):
+            met = _met(edges, side)
+            ends = edges[met.start : met.stop + 1].tolist()
+            sides.append([slice(start, stop) for start, stop in pairwise(ends)])
+        return list(product(*sides))
 
     def grown(self, box: Box, before: int, after: int) -> Box:
         """Return a box with more cells on either side, as far as the grid goes."""
@@ -119,5 +174,17 @@ class Tiling:
         )
 
 
+def among(indices: np.ndarray, side: slice) -> slice:
+    """Return the part of sorted `indices` that lies within `side`."""
+    return slice(*np.searchsorted(indices, (side.start, side.stop)).tolist())
+
+
+def covering(cells: list[np.ndarray]) -> Box:
+    """Return the smallest box that holds these sorted indices along each axis."""
+    return tuple(slice(indices[0], indices[-1] + 1) for indices in cells)
+
+
 def _met(edges: np.ndarray, side: slice) -> slice:
-    return slice(np.searchsorted(edges, side.start, "right") - 1, np.searchsorted(edges, side.stop))
+    """Return the indices of the intervals between `edges` that meet `side`."""
+    first = np.searchsorted(edges, side.start, "right") - 1
+    return slice(first, np.searchsorted(edges, side.stop))
