@@ -1,7 +1,9 @@
 """Cut a mesh into subdomains, and share the subdomains out to ranks."""
 
 import ctypes
-from contextlib import suppress
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from ...parallel.petsc import petsc
 
 # The default size of a subdomain: what a local solver keeps in cache.
 _CELLS = 16_384
+_SCOTCH_THREADS = "SCOTCH_PTHREAD_NUMBER"
 
 
 class Adjacency(NamedTuple):
@@ -97,8 +100,8 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
         PETSc.Options()["fe_ddtv_mat_partitioning_nparts"] = count
         partitioner.setFromOptions()
         del PETSc.Options()["fe_ddtv_mat_partitioning_nparts"]
-        _reset_scotch(str(PETSc.__file__))
-        partitioner.apply(result)
+        with _repeatable_scotch(str(PETSc.__file__)):
+            partitioner.apply(result)
         parts = result.getIndices().astype(int)
         for made in (result, partitioner, matrix):
             made.destroy()
@@ -110,14 +113,24 @@ def _cut(neighbours: np.ndarray, count: int) -> np.ndarray:
     return parts
 
 
-def _reset_scotch(library: str) -> None:
-    """Restart the random numbers of the Scotch that a `library` is linked to, if there is one.
+@contextmanager
+def _repeatable_scotch(library: str) -> Iterator[None]:
+    """Make the Scotch that a `library` is linked to, if there is one, cut a graph as it did before.
 
-    They run on from one partition to the next, Firedrake's included. The subdomains, and with them
-    the iterates, would then depend on what the process has done before.
+    Its random numbers run on from one partition to the next, Firedrake's included, and its threads
+    race. The subdomains, and with them the iterates, would then differ from run to run.
     """
     with suppress(OSError, AttributeError):
         ctypes.CDLL(library).SCOTCH_randomReset()
+    threads = os.environ.get(_SCOTCH_THREADS)
+    os.environ[_SCOTCH_THREADS] = "1"
+    try:
+        yield
+    finally:
+        if threads is None:
+            del os.environ[_SCOTCH_THREADS]
+        else:
+            os.environ[_SCOTCH_THREADS] = threads
 
 
 def by_label(labels: np.ndarray, layout: Ranks) -> Partition:
