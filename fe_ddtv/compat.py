@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays.call import ArrayCall
+from .arrays.memory import loaded
+from .arrays.request import Request
 from .domain import Grid, GridDomain
 from .local import LocalProblem
 from .local.chambolle_pock import ChambollePock
@@ -81,17 +82,18 @@ def _channels(image: np.ndarray, channel_axis: int | None) -> np.ndarray:
 
 def _on_grid(f: np.ndarray, weight: float, eps: float, limit: int) -> tuple[np.ndarray, float]:
     """Denoise one channel in at most `limit` iterations, and return u and its gap."""
-    call = ArrayCall(
+    request = Request(
         f,
+        weight,
+        tv="isotropic",
         spacing=(1.0,) * f.ndim,
-        channel_axis=None,
         rtol=eps,
-        initial=None,
         solver_parameters={"ddtv_max_it": limit},
         options_prefix=None,
     )
+    call = loaded(request)
     call.solver.warns = False
-    result = call.restore(weight, "isotropic")
+    result = call.solve()
     return result.u, result.gap
 
 

@@ -2,48 +2,46 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from .arrays.batch import Task, run
+from .arrays.batch import Batch, is_batch
 from .arrays.blocks import precision
-from .arrays.call import ArrayCall, is_array
+from .arrays.checked import CheckedCall
 from .arrays.checks import checked_axis, checked_shape, sliceable
-from .arrays.memory import TooLarge
-from .fidelities import L2, Fidelity
-from .model.bounds import checked_bounds
+from .arrays.memory import Shortage, loaded_if_it_fits
+from .arrays.request import Request
+from .arrays.types import Values, Weight, Writable, is_array
+from .fidelities import Fidelity
+from .model.bounds import UNBOUNDED, checked_bounds
 from .parallel import collective
-from .parallel.communicator import Ranks
+from .parallel.communicator import Communicator, Ranks
 from .parallel.errors import require_same
-from .problems.segmentation import Segmentation
+from .regularisers import Regulariser
 from .result import Noise, Result
-
-_OF_EVERY_CALL = (
-    "image spacing channel_axis axes rtol initial solver_parameters options_prefix comm out"
-)
 
 
 def denoise(
-    image: Any,
-    weight: Any = None,
+    image: Values,
+    weight: Weight = None,
     *,
     sigma: float | Noise | None = None,
-    tv: str = "anisotropic",
+    tv: str | Regulariser = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
-    data_weight: Any = None,
+    data_weight: Values | None = None,
     smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
-    initial: Any = None,
+    initial: Values | Result | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "",
-    comm: Any = None,
-    out: Any = None,
+    comm: Communicator = None,
+    out: Writable | None = None,
 ) -> Result:
     """Minimise a fidelity, by default ½ ∫ (u - image)², plus weight TV(u).
 
@@ -100,44 +98,47 @@ def denoise(
     Result
         Its `u` has single precision if `image` has, and otherwise double.
     """
-    arguments = dict(locals())
-
-    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
-        return call.restore(tv=tv, fidelity=fidelity, **own)
-
-    denoises = fidelity in ("l2", L2) and data_weight is None
-    direct = denoises and tv == "anisotropic" and bounds is None and not np.any(smoothing)
-    task = Task(solve, stacks=True, denoises=denoises, direct=direct)
-    own = _named(arguments, "weight sigma data_weight bounds smoothing")
-    plain = fidelity == "l2" and data_weight is None and not is_array(weight) and initial is None
-    try:
-        return run(task, own, cost=1 if plain else 2, **_named(arguments, _OF_EVERY_CALL))
-    except TooLarge as error:
-        refusal = error.with_traceback(None)
-    from .streaming.call import denoise_by_blocks
-
-    return denoise_by_blocks(refusal, arguments)
+    request = Request(
+        image,
+        weight,
+        sigma=sigma,
+        tv=tv,
+        fidelity=fidelity,
+        bounds=bounds,
+        data_weight=data_weight,
+        smoothing=smoothing,
+        spacing=spacing,
+        channel_axis=channel_axis,
+        axes=axes,
+        rtol=rtol,
+        initial=initial,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        comm=comm,
+        out=out,
+    )
+    return solved(request)
 
 
 def deblur(
-    image: Any,
-    kernel: Any,
-    weight: Any = None,
+    image: Values,
+    kernel: object,
+    weight: Weight = None,
     *,
     boundary: str = "reflect",
-    tv: str = "anisotropic",
+    tv: str | Regulariser = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
-    data_weight: Any = None,
+    data_weight: Values | None = None,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
-    initial: Any = None,
+    initial: Values | Result | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "",
-    comm: Any = None,
-    out: Any = None,
+    comm: Communicator = None,
+    out: Writable | None = None,
 ) -> Result:
     """Undo a blur: minimise a fidelity of the blurred u against `image`, plus weight TV(u).
 
@@ -173,34 +174,48 @@ def deblur(
     with collective(layout.comm):
         operator = operator_of(kernel, boundary)
     require_same(layout.comm, {"kernel": kernel, "boundary": boundary})
-
-    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
-        blur = own.pop("kernel")
-        blur = operator if blur is kernel else operator_of(blur, boundary)
-        return call.restore(tv=tv, fidelity=fidelity, operator=blur, **own)
-
-    own = _named(locals(), "kernel weight data_weight bounds")
-    return run(Task(solve), own, halo=operator.halo, cost=6, **_named(locals(), _OF_EVERY_CALL))
+    request = Request(
+        image,
+        weight,
+        task="deblur",
+        kernel=kernel,
+        boundary=boundary,
+        operator=operator,
+        tv=tv,
+        fidelity=fidelity,
+        bounds=bounds,
+        data_weight=data_weight,
+        spacing=spacing,
+        channel_axis=channel_axis,
+        axes=axes,
+        rtol=rtol,
+        initial=initial,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        comm=comm,
+        out=out,
+    )
+    return solved(request)
 
 
 def reconstruct(
-    data: Any,
-    operator: Any,
+    data: ArrayLike,
+    operator: object,
     shape: int | Sequence[int],
-    weight: Any,
+    weight: Weight,
     *,
-    tv: str = "anisotropic",
+    tv: str | Regulariser = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
-    data_weight: Any = None,
+    data_weight: Values | None = None,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     rtol: float | None = None,
-    initial: Any = None,
+    initial: Values | Result | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "",
-    comm: Any = None,
-    out: Any = None,
+    comm: Communicator = None,
+    out: Writable | None = None,
 ) -> Result:
     """Find an image from linear measurements: minimise a fidelity of A u, plus weight TV(u).
 
@@ -233,57 +248,78 @@ def reconstruct(
     """
     from .model.inverse.matrix import matrix_of
 
-    A, data = matrix_of(operator), sliceable(np.asanyarray(data), "the data", pairs=True)
+    A = matrix_of(operator)
+    data = np.asanyarray(data)
+    sliceable(data, "the data", pairs=True)
     shape = checked_shape(shape)
-    axis, real = checked_axis(channel_axis, shape), precision(data.dtype)
-    kind = np.result_type(real, np.complex64) if A.is_complex or data.dtype.kind == "c" else real
-    is_real = not A.takes_complex or np.isfinite(checked_bounds(bounds)).any()
-    if is_real and not A.is_complex and kind != real:
-        raise ValueError("a real operator and bounds make real values, but the data is complex")
+    axis = checked_axis(channel_axis, shape)
+    A.channel_axis = axis or 0
+
+    real = precision(data.dtype)
+    complex_data = A.is_complex or data.dtype.kind == "c"
+    data_dtype = np.result_type(real, np.complex64) if complex_data else real
+    real_u = not A.takes_complex or checked_bounds(bounds) != UNBOUNDED
+    if real_u and complex_data and not A.is_complex:
+        raise ValueError(
+            "the data is complex, but with bounds and a real operator A u is real; pass the "
+            "data's real part, or leave out the bounds"
+        )
+
     channels = 1 if axis is None or A.shape[1] == math.prod(shape) else shape[axis]
-    if data.size % channels or (channels > 1 and data.shape[-bool(axis)] != channels):
+    data_axis = -1 if axis else 0
+    if data.size % channels or (channels > 1 and data.shape[data_axis] != channels):
         raise ValueError(f"the data has shape {data.shape}, without an axis of {channels} channels")
+    if is_array(data_weight):
+        weights = np.asanyarray(data_weight)
+        if weights.size != data.size:
+            raise ValueError(f"data_weight has shape {weights.shape}, not {data.shape}")
+        data_weight = _rows(weights, channels, data_axis)
+    request = Request(
+        np.broadcast_to(np.zeros((), real if real_u else data_dtype), shape),
+        weight,
+        task="reconstruct",
+        measurements=_rows(data, channels, data_axis).astype(data_dtype, copy=False),
+        operator=A,
+        channel_axis=axis,
+        tv=tv,
+        fidelity=fidelity,
+        bounds=bounds,
+        data_weight=data_weight,
+        spacing=spacing,
+        rtol=rtol,
+        initial=initial,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        comm=comm,
+        out=out,
+    )
+    return solved(request)
 
-    def rows(values: Any) -> Any:
-        values = np.asanyarray(values)
-        return values.reshape(-1, channels).T if axis else values.reshape(channels, -1)
 
-    if np.ndim(data_weight):
-        if np.size(data_weight) != data.size:
-            raise ValueError(f"data_weight has shape {np.shape(data_weight)}, not {data.shape}")
-        data_weight = rows(data_weight)
-    A.channel_axis, image = (
-        axis or 0,
-        np.broadcast_to(np.zeros((), real if is_real else kind), shape),
-    )
-    call = ArrayCall(
-        image, spacing, axis, rtol, initial, solver_parameters, options_prefix, comm, out, cost=6
-    )
-    measured = ArrayCall(
-        rows(data).astype(kind), call.domain.space.cell_masses, 0, None, None, None, None
-    )
-    return call.restore(weight, tv, fidelity, bounds, data_weight, data=measured, operator=A)
+def _rows(values: np.ndarray, channels: int, axis: int) -> np.ndarray:
+    """Return a row for each channel, given the channels on the first `axis` or on the last."""
+    return values.reshape(-1, channels).T if axis else values.reshape(channels, -1)
 
 
 def inpaint(
-    image: Any,
-    missing: Any = None,
-    weight: Any = None,
+    image: Values,
+    missing: Values | None = None,
+    weight: Weight = None,
     *,
-    tv: str = "anisotropic",
+    tv: str | Regulariser = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
-    data_weight: Any = None,
+    data_weight: Values | None = None,
     smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
-    initial: Any = None,
+    initial: Values | Result | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "",
-    comm: Any = None,
-    out: Any = None,
+    comm: Communicator = None,
+    out: Writable | None = None,
 ) -> Result:
     """Fill in missing pixels: minimise a fidelity on the known ones, plus weight TV(u).
 
@@ -306,39 +342,46 @@ def inpaint(
     -------
     Result
     """
-
-    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
-        unknown = call.field(own.pop("missing"), "missing")
-        if unknown is None:
-            unknown = np.isnan(call.f)
-            unknown = (unknown[::2] | unknown[1::2]).repeat(2, axis=0) if call.paired else unknown
-        elif np.ndim(unknown) == 0:
-            raise TypeError(f"missing must be an array with a value per pixel, not {missing!r}")
-        if call.masked is not None:
-            unknown, call.masked = np.logical_or(unknown, call.masked), None
-        return call.restore(tv=tv, fidelity=fidelity, missing=unknown, **own)
-
-    own = _named(locals(), "weight missing data_weight bounds smoothing")
-    return run(Task(solve, stacks=True), own, cost=2, **_named(locals(), _OF_EVERY_CALL))
+    request = Request(
+        image,
+        weight,
+        task="inpaint",
+        missing=missing,
+        tv=tv,
+        fidelity=fidelity,
+        bounds=bounds,
+        data_weight=data_weight,
+        smoothing=smoothing,
+        spacing=spacing,
+        channel_axis=channel_axis,
+        axes=axes,
+        rtol=rtol,
+        initial=initial,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        comm=comm,
+        out=out,
+    )
+    return solved(request)
 
 
 def segment(
-    image: Any,
-    weight: Any = None,
+    image: Values,
+    weight: Weight = None,
     *,
-    means: Any = None,
-    tv: str = "anisotropic",
-    data_weight: Any = None,
+    means: Sequence[ArrayLike] | np.ndarray | None = None,
+    tv: str | Regulariser = "anisotropic",
+    data_weight: Values | None = None,
     smoothing: float = 0.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | None = None,
     axes: int | Sequence[int] | None = None,
     rtol: float | None = None,
-    initial: Any = None,
+    initial: Values | Result | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     options_prefix: str | None = "",
-    comm: Any = None,
-    out: Any = None,
+    comm: Communicator = None,
+    out: Writable | None = None,
 ) -> Result:
     """Split an image in two: minimise ∫ u (image - c₁)² + (1 - u) (image - c₀)² + weight TV(u).
 
@@ -363,23 +406,35 @@ def segment(
         Its `u` lies between 0 and 1 and has no channel axis. It also has `mask` and `means`,
         which in a batch is an array with a pair for each problem.
     """
+    request = Request(
+        image,
+        weight,
+        task="segment",
+        means=means,
+        tv=tv,
+        data_weight=data_weight,
+        smoothing=smoothing,
+        spacing=spacing,
+        channel_axis=channel_axis,
+        axes=axes,
+        rtol=rtol,
+        initial=initial,
+        solver_parameters=solver_parameters,
+        options_prefix=options_prefix,
+        comm=comm,
+        out=out,
+    )
+    return solved(request)
 
-    def solve(call: ArrayCall, own: dict[str, Any]) -> Result:
-        means = own["means"]
-        call.require_same(means=means, tv=tv, smoothing=own["smoothing"])
-        data_weight = call.field(own["data_weight"], "data_weight")
-        problem = call.problem(own["weight"], tv, smoothing=own["smoothing"])
-        problem = Segmentation(replace(problem, missing=call.masked, data_weight=data_weight))
-        p = previous.p() if (previous := call.previous()) else None
-        solution = problem.solve(call.solver, means, call.initial, channel_axis is not None, p)
-        if call.masked is not None:
-            solution.u = np.where(call.masked.all(axis=0), 0, solution.u)
-        return call.finish(solution, mask=call.array(solution.u > 0.5))
 
-    own = _named(locals(), "weight means data_weight smoothing")
-    return run(Task(solve), own, scalar=True, cost=2, **_named(locals(), _OF_EVERY_CALL))
+def solved(request: Request) -> Result:
+    """Solve a request as a batch, in memory, or block by block."""
+    if is_batch(request):
+        return Batch(request).solve()
+    checked = CheckedCall(request)
+    call = loaded_if_it_fits(checked)
+    if not isinstance(call, Shortage):
+        return call.solve()
+    from .streaming.call import solve_by_blocks
 
-
-def _named(arguments: dict[str, Any], names: str) -> dict[str, Any]:
-    """Return some of a function's `arguments`."""
-    return {name: arguments[name] for name in names.split()}
+    return solve_by_blocks(checked, call)

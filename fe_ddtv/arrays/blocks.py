@@ -1,19 +1,23 @@
 """Move arrays, or anything that can be sliced, into a rank's fields and back."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from ..domain import GridDomain
 from ..domain.grid.decomposition import Box
 from ..parallel import collective
+from ..parallel.communicator import Communicator
 from .checks import require_real
+from .types import Sliceable
+
+_Entry = TypeVar("_Entry")
 
 
 def take(
-    source: Any,
+    source: Sliceable,
     box: Box | None,
-    comm: Any,
+    comm: Communicator,
     name: str = "the image",
     holes: bool = False,
     pairs: bool = False,
@@ -27,6 +31,8 @@ def take(
     with collective(comm):
         values = np.zeros(0, bool) if box is None else np.asanyarray(source[box])
         require_real(values, name, pairs)
+    if comm is None and type(values) is np.ndarray:
+        return values
     mine = (values.dtype, bool(np.ma.is_masked(values)))
     dtypes, masked = zip(*([mine] if comm is None else comm.allgather(mine)), strict=True)
     if any(masked) and not holes:
@@ -45,14 +51,18 @@ def full_scale(dtype: np.dtype) -> int:
     return int(np.iinfo(dtype).max) if dtype.kind in "ui" and dtype.itemsize <= 2 else 1
 
 
-def with_channels(values: tuple[Any, ...], axis: int | None, entry: Any = slice(None)) -> Any:
+def with_channels(
+    values: tuple[_Entry, ...],
+    axis: int | None,
+    entry: _Entry = slice(None),  # type: ignore[assignment]
+) -> tuple[_Entry, ...]:
     """Return a box or a shape of the grid with `entry` put in at the channel `axis`, if any."""
     return values if axis is None else (*values[:axis], entry, *values[axis:])
 
 
 def read(
     domain: GridDomain,
-    source: Any,
+    source: Sliceable,
     axis: int | None = None,
     scaled: bool = True,
     name: str = "the image",
@@ -66,28 +76,38 @@ def read(
     each value becomes two channels: its real and its imaginary part.
     """
     values = take(source, with_channels(domain.box, axis), domain.layout.comm, name, holes, pairs)
-    if pairs:
-        values, axis = (values[np.newaxis], 0) if axis is None else (values, axis)
-        values, parts = values.real.repeat(2, axis), values.imag
-        np.asarray(values).swapaxes(0, axis)[1::2] = np.asarray(parts).swapaxes(0, axis)
-    field = _field(domain, np.asarray(values), axis, scaled)
-    if np.ma.isMaskedArray(values):
-        return np.ma.array(field, mask=_field(domain, np.ma.getmaskarray(values), axis, False))
-    return field
-
-
-def _field(domain: GridDomain, values: np.ndarray, axis: int | None, scaled: bool) -> np.ndarray:
-    dtype = precision(values.dtype)
+    values = values[np.newaxis] if axis is None else np.moveaxis(values, axis, 0)
     with collective(domain.layout.comm):
-        values = values[np.newaxis] if axis is None else np.moveaxis(values, axis, 0)
-        if domain.box == domain.block:
-            field = np.require(values, dtype, ["C", "W", "A"])
-        else:
-            field = np.zeros((len(values), *domain.space.shape), dtype)
-            field[(..., *domain.owned)] = values
+        field = _field(domain, np.asarray(values), precision(values.dtype), pairs)
         if scaled and full_scale(values.dtype) != 1:
             field /= full_scale(values.dtype)
     domain.exchange(field)
+    if not isinstance(values, np.ma.MaskedArray):
+        return field
+    with collective(domain.layout.comm):
+        mask = np.ma.getmaskarray(values)
+        mask = _field(domain, mask.repeat(2, axis=0) if pairs else mask, np.dtype(bool))
+    if domain.layout.comm is not None:
+        numbers = mask.astype(np.float32)  # only floating-point fields can be exchanged
+        domain.exchange(numbers)
+        mask = numbers != 0
+    return np.ma.array(field, mask=mask)
+
+
+def _field(
+    domain: GridDomain, values: np.ndarray, dtype: np.dtype, pairs: bool = False
+) -> np.ndarray:
+    """Return a field with `values` on the owned cells; with `pairs`, their parts as channels."""
+    if domain.box == domain.block and not pairs:
+        usable = values.dtype == dtype and values.flags.carray
+        return values if usable else np.array(values, dtype, order="C")
+    field = np.zeros((2 * len(values) if pairs else len(values), *domain.space.shape), dtype)
+    owned = field[:, *domain.owned]
+    if pairs:
+        owned[::2] = values.real
+        owned[1::2] = values.imag
+    else:
+        owned[...] = values
     return field
 
 
@@ -110,8 +130,11 @@ def gather_fluxes(
     """Return on every rank the whole of each rank's `fluxes`."""
     wholes = []
     for axis, part in enumerate(parts):
-        box = tuple(slice(s.start, s.stop + (a == axis)) for a, s in enumerate(domain.box))
-        shape = tuple(n + (a == axis) for a, n in enumerate(domain.shape))
-        shape = with_channels(shape, channel_axis, part.shape[channel_axis or 0])
-        wholes.append(gather(domain, part, with_channels(box, channel_axis), shape))
+        # Along its own axis a component has one more face than there are cells.
+        box = list(domain.box)
+        box[axis] = slice(box[axis].start, box[axis].stop + 1)
+        lengths = list(domain.shape)
+        lengths[axis] += 1
+        shape = with_channels(tuple(lengths), channel_axis, part.shape[channel_axis or 0])
+        wholes.append(gather(domain, part, with_channels(tuple(box), channel_axis), shape))
     return tuple(wholes)

@@ -1,19 +1,24 @@
 """One input restored into one output."""
 
+from __future__ import annotations
+
 import math
 import os
 import time
 from argparse import Namespace
 from contextlib import closing
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-import fe_ddtv
-
-from ..arrays.memory import budget_for, in_bytes, room_in
+from ..arrays.call import ArrayCall
+from ..arrays.checked import CheckedCall
+from ..arrays.memory import budget_for, in_bytes, need, need_of_data, room_in
+from ..arrays.request import Request
+from ..imaging import solved
 from ..io.field import Companion, Field, like_frames, matching_frame
 from ..io.memory import default_budget, shortage
 from ..io.output import Output, on_root
@@ -22,113 +27,213 @@ from ..io.psf import load_kernel
 from ..io.slices import open_picture
 from ..options import Options
 from ..parallel import Ranks, collective
+from ..parallel.communicator import Communicator
+from ..problems.memory import Traits
+from ..result import Noise, Record, Result
 from ..streaming import obstacle
 from . import plot
 from .console import Bar, Console
 
-_KEYWORDS: tuple[str, ...] = ("weight", "sigma", "tv", "fidelity", "bounds", "means", "boundary")
-_KEYWORDS += ("data_weight", "smoothing", "rtol")
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+# The flags that are arguments of the library as they stand. A command may lack some.
+_FLAGS = ("sigma", "tv", "fidelity", "bounds", "means", "boundary", "smoothing", "rtol")
+# What is kept of each frame: its `Field`, and its `_Outcome` with the history of the solve.
+_BYTES_PER_FRAME = 4096
+
+
+class _Outcome(NamedTuple):
+    """A frame's `Result` without its arrays. `weight` is None if it was a file."""
+
+    weight: float | None
+    energy: float
+    gap: float
+    rounded_gap: float | None
+    iterations: int
+    converged: bool
+    reason: str
+    history: list[Record]
+    noise: Noise | None
+    means: list[float] | None
+
+    @classmethod
+    def of(cls, result: Result) -> _Outcome:
+        return cls(
+            result.weight if isinstance(result.weight, float) else None,
+            result.energy,
+            result.gap,
+            result._quantised_gap,
+            result.iterations,
+            result.converged,
+            result.reason,
+            cast(list[Record], result.history),
+            result.noise if isinstance(result.noise, Noise) else None,
+            None if result.means is None else np.asarray(result.means, float).tolist(),
+        )
 
 
 class Job:
-    """Checks all that can be checked from headers when it is made, and solves in `run`."""
+    """Checks all that can be checked from headers when it is made, and solves in `run`.
+
+    Attributes
+    ----------
+    memory
+        The solver's ``ddtv_memory``, or None. It gets one unasked if the machine lacks memory.
+    """
 
     def __init__(
-        self, arguments: Namespace, source: Path, destination: Path, figure: Path | None, comm: Any
+        self,
+        arguments: Namespace,
+        source: Path,
+        destination: Path,
+        figure: Path | None,
+        comm: Communicator,
     ) -> None:
-        self.arguments, self.figure, self.comm = arguments, figure, comm
+        self.arguments = arguments
+        self.figure = figure
+        self.comm = comm
         self.start = time.perf_counter()
-        ranks, neighbours = (1, 1) if comm is None else (comm.size, _ranks_on_this_machine(comm))
-        flags = {"ddtv_rtol": arguments.rtol, "ddtv_memory": arguments.memory}
-        flags["ddtv_scratch"] = arguments.scratch
+        self._neighbours = 1 if comm is None else _ranks_on_this_machine(comm)
+        self._open = cache(open_picture)
+        flags = {
+            "ddtv_rtol": arguments.rtol,
+            "ddtv_memory": arguments.memory,
+            "ddtv_scratch": arguments.scratch,
+        }
+        labels = arguments.command == "segment"
+        fills = arguments.command == "inpaint"
+        self.couples = labels or arguments.tv == "isotropic"
         with collective(comm):
-            self.options = Options(
-                {key: value for key, value in flags.items() if value is not None}
-            )
+            self.options = Options({k: value for k, value in flags.items() if value is not None})
             picture = open_picture(source, arguments.dataset)
-            labels, fills = (arguments.command == name for name in ("segment", "inpaint"))
-            self.couples = labels or arguments.tv == "isotropic"
             self.field = Field(
                 picture, arguments.channel_axis, arguments.spacing, self.couples, arguments.axes
             )
-            lacks = None
-            if not (arguments.no_memory_check or self.options["memory"]):
-                lacks = shortage(self.field, ranks, neighbours, self._memory_factor())
+            self._require_room_for_frames()
             self.output = Output(
                 destination, self.field, arguments.overwrite, arguments.dtype, labels, fills
             )
-            self._open = cache(open_picture)
             if arguments.command == "deblur":
                 self._kernel = load_kernel(arguments.kernel, self.field.spacing)
-            keywords = self._keywords(self.field)
-        self.memory = self._budget(keywords, lacks, neighbours)
+            request = self._request(self.field)
+        self.memory: float | None = None
+        self._depends_on_data = False
+        if self.options["memory"] is not None:
+            self.memory = self._left_for_the_solve(self.options["memory"])
+        elif not arguments.no_memory_check:
+            self._check_memory(request)
         on_root(comm, self._check_destinations)
 
-    def _budget(self, keywords: dict[str, Any], lacks: str | None, neighbours: int) -> float | None:
-        """Return the solver's ``ddtv_memory``, which it gets unasked if the machine `lacks` any."""
-        layout, budget, picture = Ranks(self.comm), self.options["memory"], self.field.picture
-        if lacks := next(filter(None, layout.gather(lacks)), None):
-            budget = -layout.max(-default_budget(neighbours))
-            is_denoising = self.arguments.command == "denoise"
-            if reason := obstacle(keywords, self.options) if is_denoising else "except for denoise":
-                raise FileError(
-                    f"{lacks}, and {reason} it cannot go block by block; spread it over more "
-                    "machines with mpiexec, or try anyway with --no-memory-check"
-                )
-        if budget is None:
-            return None
-        whole = (
-            isinstance(picture.load, Whole)
-            * math.prod(picture.shape)
-            * picture.encoding.dtype.itemsize
-        )
+    def _frame_count(self) -> int:
+        return math.prod(self.field.picture.shape[axis] for axis in self.field.frames)
+
+    def _require_room_for_frames(self) -> None:
+        """Refuse a file with so many frames that even a list of them would not fit."""
+        count = self._frame_count()
+        lacks = shortage(count * _BYTES_PER_FRAME, self._neighbours)
+        if lacks and count > 1 and not self.arguments.no_memory_check:
+            raise FileError(f"{self._name()} has {count} frames, and the record of them {lacks}")
+
+    def _name(self) -> str:
+        picture = self.field.picture
+        return f"{picture.path} ({size(picture.shape)})"
+
+    def _check_memory(self, request: Request) -> None:
+        """Tell from the header whether a frame fits into the machine, or whether its data must."""
+        checked = CheckedCall(request)
+        self._fall_back_on_blocks(request, self._lacks(need(checked)))
+        if self.memory is None:
+            self._depends_on_data = self._lacks(need(checked, Traits.worst())) is not None
+
+    def _lacks(self, solve: float) -> str | None:
+        """Say what any rank's machine lacks for a solve that needs so many bytes."""
+        lacks = shortage(solve + self._input_held() + self.output.memory_needed, self._neighbours)
+        lacks = next(filter(None, Ranks(self.comm).gather(lacks)), None)
+        return None if lacks is None else f"{self._name()} {lacks}"
+
+    def _fall_back_on_blocks(self, request: Request, lacks: str | None) -> None:
+        """Set a budget if the machine `lacks` memory, or refuse what cannot go by blocks."""
+        if lacks is None:
+            return
+        reason = obstacle(request, self.options)
+        if reason is not None:
+            raise FileError(
+                f"{lacks}, and {reason} it cannot go block by block; spread it over more "
+                "machines with mpiexec, or try anyway with --no-memory-check"
+            )
+        budget = -Ranks(self.comm).max(-default_budget(self._neighbours))
+        self.memory = self._left_for_the_solve(budget, f"{lacks}; ")
+        self._depends_on_data = False
+        note(f"{lacks}, so it is solved block by block, within {in_bytes(budget)}")
+
+    def _input_held(self) -> int:
+        """Return the bytes of an input whose format can only be read as a whole."""
+        picture = self.field.picture
+        if not isinstance(picture.load, Whole):
+            return 0
+        return math.prod(picture.shape) * picture.encoding.dtype.itemsize
+
+    def _left_for_the_solve(self, budget: float, context: str = "") -> float:
+        """Return what the files leave of a budget, or refuse a format that needs too much."""
+        held = self._input_held()
         # The output is put together when the solve has freed its memory.
-        needed = 2 * max(whole, self.output.memory_needed)
+        needed = 2 * max(held, self.output.memory_needed)
         if needed > room_in(budget):
-            path = picture.path if needed == 2 * whole else self.output.picture.path
-            problem = (
-                f"the format of {path} holds an image or a page as a whole, which needs "
-                f"{in_bytes(budget_for(needed))} of memory; use .npy, HDF5 or Zarr"
+            picture = self.field.picture if needed == 2 * held else self.output.picture
+            raise FileError(
+                f"{context}the format of {picture.path} holds an image or a page as a whole, which "
+                f"needs {in_bytes(budget_for(needed))} of memory; use .npy, HDF5 or Zarr"
             )
-            raise FileError(f"{lacks}; {problem}" if lacks else problem)
-        if lacks:
-            note(f"{lacks}, so it is solved block by block, within {in_bytes(budget)}")
-        return budget - whole
+        return budget_for(room_in(budget) - held) if held else budget
 
-    def _memory_factor(self) -> float:
-        """Return roughly how much more the solve needs than plain denoising by ``auto``."""
-        method = 1 if self.options["type"] == "auto" else 3
-        return method + (8 if self.arguments.command == "deblur" else 0)
-
-    def _keywords(self, field: Field) -> dict[str, Any]:
+    def _request(self, field: Field) -> Request:
         """Return the library's arguments for a frame. Without a flag, one keeps its default."""
-        arguments, open_picture = self.arguments, self._open
-        given: dict[str, Any] = {name: getattr(arguments, name, None) for name in _KEYWORDS}
-        given |= {"channel_axis": field.channel_axis, "spacing": field.spacing}
-        for name in ("weight", "data_weight"):
-            if isinstance(given[name], Path):
-                flag = f"--{name.replace('_', '-')}"
-                if not given[name].exists():
-                    raise ValueError(f"{flag} {given[name]} is neither a number nor a file")
-                given[name] = Companion(open_picture(given[name]), field, flag)
+        arguments = self.arguments
+        flags = {name: getattr(arguments, name, None) for name in _FLAGS}
+        request = Request(
+            field,
+            self._number_or_file("weight", field),
+            task=arguments.command,
+            data_weight=self._number_or_file("data_weight", field),
+            channel_axis=field.channel_axis,
+            spacing=field.spacing,
+            comm=self.comm,
+            out=self.output,
+            **{name: value for name, value in flags.items() if value is not None},
+        )
         if arguments.initial:
-            picture = like_frames(open_picture(arguments.initial), field)
-            guess = matching_frame(
-                Field(picture, arguments.channel_axis, None, self.couples, arguments.axes), field
-            )
-            if guess.shape != self.output.shape:
-                raise ValueError(
-                    f"--initial {arguments.initial} is {size(guess.shape)}, "
-                    f"but the result is {size(self.output.shape)}"
-                )
-            given["initial"] = guess
+            request.initial = self._first_guess(field)
         if arguments.command == "deblur":
-            given["kernel"] = self._kernel
-        if arguments.command == "inpaint" and arguments.mask:
-            given["missing"] = Companion(open_picture(arguments.mask), field, "--mask", mask=True)
+            from ..model.inverse.kernel import operator_of
+
+            request.operator = operator_of(self._kernel, request.boundary)
+        elif arguments.command == "inpaint" and arguments.mask:
+            request.missing = Companion(self._open(arguments.mask), field, "--mask", mask=True)
         elif arguments.command == "inpaint" and not _can_mark(field.picture):
             raise ValueError(f"{field.picture.path} cannot mark missing cells by NaN: give --mask")
-        return {name: value for name, value in given.items() if value is not None}
+        return request
+
+    def _number_or_file(self, name: str, field: Field) -> float | str | Companion | None:
+        given = getattr(self.arguments, name, None)
+        if not isinstance(given, Path):
+            return given
+        flag = f"--{name.replace('_', '-')}"
+        if not given.exists():
+            raise ValueError(f"{flag} {given} is neither a number nor a file")
+        return Companion(self._open(given), field, flag)
+
+    def _first_guess(self, field: Field) -> Field:
+        arguments = self.arguments
+        picture = like_frames(self._open(arguments.initial), field)
+        whole = Field(picture, arguments.channel_axis, None, self.couples, arguments.axes)
+        guess = matching_frame(whole, field)
+        if guess.shape != self.output.shape:
+            raise ValueError(
+                f"--initial {arguments.initial} is {size(guess.shape)}, "
+                f"but the result is {size(self.output.shape)}"
+            )
+        return guess
 
     def _check_destinations(self) -> None:
         self.output.check()
@@ -138,38 +243,35 @@ class Job:
                 raise ValueError(f"--plot {self.figure} would replace the input or the result")
             plot.check(self.figure, self.arguments.overwrite)
 
-    def run(self, console: Console) -> dict[str, Any]:
+    def run(self, console: Console) -> dict[str, object]:
         """Solve, write, and return the facts for the summary."""
-        output, comm, frames = self.output, self.comm, self.field.each_frame()
+        output = self.output
+        comm = self.comm
+        frames = self.field.each_frame()
         frames.insert(0, frames.pop(self._leading(frames)))
-        results, common, panels = [], dict[str, Any](), None
+        outcomes: list[_Outcome] = []
+        leader = None
+        panels = None
         with closing(output):
             for k, frame in enumerate(frames, 1):
                 output.frame = frame
                 if len(frames) > 1 and on_root(comm, partial(_is_empty, frame)):
                     on_root(comm, partial(output.leave, frame))
                 else:
-                    results.append(
-                        result := self._solve(frame, common, console, f"{k}/{len(frames)}")
-                    )
-                    if not common and result["weight"]:
-                        common = {
-                            "weight": result["weight"],
-                            "sigma": result["noise"],
-                            "means": result["means"],
-                        }
+                    outcomes.append(self._solve(frame, leader, console, f"{k}/{len(frames)}"))
+                    if leader is None and outcomes[-1].weight:
+                        leader = outcomes[-1]
                 output.flush(comm)
                 # The input is sampled first, because the output may replace it.
-                if self.figure and results and panels is None:
-                    panels = on_root(comm, partial(plot.panels, frame, output, results[0]["means"]))
-            if not results:
+                if self.figure and outcomes and panels is None:
+                    panels = on_root(comm, partial(plot.panels, frame, output, outcomes[0].means))
+            if not outcomes:
                 raise ValueError(f"no frame of {self.field.picture.path} has any data")
             output.write(comm)
-        facts = self._facts(results) | {"frames": len(frames)}
+        facts = self._facts(outcomes) | {"frames": len(frames)}
         if self.figure and panels:
-            draw = partial(
-                plot.draw, self.figure, panels, results[0]["history"], self.options["rtol"]
-            )
+            history = outcomes[0].history
+            draw = partial(plot.draw, self.figure, panels, history, self.options["rtol"])
             on_root(comm, partial(draw, self.arguments.overwrite))
         return facts
 
@@ -180,61 +282,59 @@ class Job:
         some = np.unique(np.linspace(0, len(frames) - 1, 16).round()).astype(int).tolist()
         return on_root(self.comm, lambda: max(some, key=lambda k: _contrast(frames[k])))
 
-    def _solve(self, frame: Field, common: dict[str, Any], console: Console, count: str) -> Any:
-        """Solve a frame into the output. Return the result's attributes, without its arrays."""
-        name = frame.picture.path.name + f" {count}" * bool(frame.frames)
-        parameters: dict[str, Any] = {
-            "ddtv_memory": self.memory,
-            "ddtv_scratch": self.options["scratch"],
-        }
-        parameters = {key: value for key, value in parameters.items() if value}
+    def _solve(
+        self, frame: Field, leader: _Outcome | None, console: Console, count: str
+    ) -> _Outcome:
+        """Solve a frame into the output, with the choices of the `leader` if there is one."""
+        with collective(self.comm):
+            request = self._request(frame)
+        if leader is not None:
+            request.weight = leader.weight
+            request.sigma = leader.noise or request.sigma
+            request.means = leader.means or request.means
+        if self._depends_on_data:
+            needed = need_of_data(ArrayCall(CheckedCall(request)))
+            self._fall_back_on_blocks(request, self._lacks(needed))
+        given = {"ddtv_memory": self.memory, "ddtv_scratch": self.options["scratch"]}
+        parameters = {key: value for key, value in given.items() if value}
         # Lines of the solver's own monitor would overwrite the progress bar.
         if not self.options["monitor"]:
-            parameters["ddtv_monitor"] = Bar(console, name, self.options["rtol"])
-        with collective(self.comm):
-            keywords = self._keywords(frame) | {k: v for k, v in common.items() if v is not None}
-        result = getattr(fe_ddtv, self.arguments.command)(
-            frame,
-            **keywords,
-            solver_parameters=parameters,
-            comm=self.comm,
-            out=self.output,
-        )
-        names = ("weight", "energy", "gap", "iterations", "converged", "reason", "history", "noise")
-        means = result.means and np.asarray(result.means, float).tolist()
-        facts = {name: getattr(result, name) for name in names} | {"means": means}
-        facts["rounded_gap"] = result._quantised_gap
-        return facts if isinstance(result.weight, float) else facts | {"weight": None}
+            name = frame.picture.path.name
+            label = f"{name} {count}" if frame.frames else name
+            parameters["ddtv_monitor"] = Bar(console, label, self.options["rtol"])
+        return _Outcome.of(solved(replace(request, solver_parameters=parameters)))
 
-    def _facts(self, results: list[dict[str, Any]]) -> dict[str, Any]:
+    def _facts(self, outcomes: list[_Outcome]) -> dict[str, object]:
         """Return the summary: the frames' total energy, and the worst of their ends."""
-        field, given = self.field, self.arguments.weight
-        first = next((result for result in results if result["weight"]), results[0])
-        worst = min(results, key=lambda result: result["converged"])
-        facts = {
+        field = self.field
+        given = self.arguments.weight
+        first = next((outcome for outcome in outcomes if outcome.weight), outcomes[0])
+        worst = min(outcomes, key=lambda outcome: outcome.converged)
+        facts: dict[str, object] = {
             "input": str(field.picture.path),
             "output": str(self.output.picture.path),
             "shape": field.shape,
             "channel_axis": field.channel_axis,
             "spacing": field.spacing,
-            "weight": str(given) if isinstance(given, Path) else float(first["weight"]),
-            "energy": float(sum(result["energy"] for result in results)),
-            "gap": float(np.max([result["gap"] for result in results])),
-            "iterations": int(max(result["iterations"] for result in results)),
-            "converged": bool(worst["converged"]),
-            "reason": worst["reason"],
+            "weight": str(given) if isinstance(given, Path) else first.weight,
+            "energy": float(sum(outcome.energy for outcome in outcomes)),
+            "gap": float(np.max([outcome.gap for outcome in outcomes])),
+            "iterations": int(max(outcome.iterations for outcome in outcomes)),
+            "converged": bool(worst.converged),
+            "reason": worst.reason,
             "time": time.perf_counter() - self.start,
         }
-        if first["rounded_gap"] is not None:
-            facts["rounded_gap"] = float(np.max([result["rounded_gap"] for result in results]))
+        if first.rounded_gap is not None:
+            gaps = np.array([outcome.rounded_gap for outcome in outcomes], float)
+            facts["rounded_gap"] = float(gaps.max())
             facts["dtype"] = self.output.picture.encoding.dtype.name
-        if first["means"]:
-            facts["means"] = first["means"]
-        if noise := first["noise"]:
+        if first.means:
+            facts["means"] = first.means
+        if first.noise is not None:
             facts["noise"] = {
-                "sigma": noise.sigma.tolist(),
-                "correlated": noise.correlated,
-                "varying": bool(any(map(np.ptp, noise.levels))),
+                "sigma": first.noise.sigma.tolist(),
+                "correlated": first.noise.correlated,
+                "varying": bool(any(map(np.ptp, first.noise.levels))),
             }
         return facts
 
@@ -257,7 +357,7 @@ def _can_mark(picture: Picture) -> bool:
     return picture.encoding.dtype.kind == "f" or bool(picture.nodata or picture.valid)
 
 
-def _ranks_on_this_machine(comm: Any) -> int:
+def _ranks_on_this_machine(comm: MPI.Intracomm) -> int:
     from mpi4py import MPI
 
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)

@@ -177,10 +177,14 @@ def _pieces(domain: Domain) -> list[Box]:
     """Cut the owned cells along the first axis. The number of threads has no part in that."""
     first, *others = domain.owned
     size = prod(side.stop - side.start for side in domain.owned)
-    # In thin pieces many regions have to be merged, and thick ones take much scratch.
-    layers = first.stop - first.start
-    count = max(min(size // _PIECE, layers // 16, max(layers // 64, 16)), 1)
+    count = piece_count(size, first.stop - first.start)
     return [(slice(*ends), *others) for ends in even_parts(first.start, first.stop, count)]
+
+
+def piece_count(cells: int, layers: int) -> int:
+    """Return into how many pieces `flat_means` cuts so many cells, in so many layers."""
+    # In thin pieces many regions have to be merged, and thick ones take much scratch.
+    return max(min(cells // _PIECE, layers // 16, max(layers // 64, 16)), 1)
 
 
 def _without_repeats(pairs: np.ndarray) -> np.ndarray:
@@ -214,4 +218,5 @@ def _add_across_ranks(domain: Domain, pairs: np.ndarray, totals: np.ndarray, fir
 
 
 def _means(totals: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    return (totals[:, 0] / np.maximum(totals[:, 1], 1e-300)).astype(dtype, copy=False)
+    sums, masses = totals.T
+    return np.divide(sums, masses, out=np.zeros(len(totals), dtype), where=masses > 0)

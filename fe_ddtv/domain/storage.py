@@ -21,6 +21,11 @@ _SMALL = 2**13
 _turn = count()
 
 
+def allocated(size: float) -> float:
+    """Return the bytes that `aligned_empty` asks for, to make an array of `size` bytes."""
+    return size + (2 * _LINE if size < 4 * _HUGE_PAGE else 2 * _HUGE_PAGE)
+
+
 def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Return an array that starts on a cache line, unless it is small."""
     size = prod(shape) * np.dtype(dtype).itemsize

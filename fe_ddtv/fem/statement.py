@@ -16,7 +16,7 @@ from ..model import Model, Problem
 from ..model.bounds import Bounds, CellBounds, bound_ranges, checked_bounds, is_unbounded
 from ..model.checks import checked_weight
 from ..model.inverse.kernel import operator_of
-from ..model.inverse.operators import Operator
+from ..model.operator import Operator
 from ..model.problem import checked_regulariser
 from ..problems.restoration import model_of
 from ..regularisers import Regulariser

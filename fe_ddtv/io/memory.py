@@ -1,41 +1,28 @@
-"""Tell from an image's header whether its solve would fit in memory."""
+"""How much memory this machine, its control groups and the process's limits leave."""
 
 import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
-from ..arrays.memory import in_bytes
+from ..arrays.memory import budget_for, in_bytes
 from ..parallel.control_groups import entry, folders
-from .field import Field
-from .picture import Whole, size
 
-# In each version of control groups: the limit, the use, and the prefix of the cache's entries.
-_MEMORY_FILES = (("max", "current", ""), ("limit_in_bytes", "usage_in_bytes", "total_"))
-
-
-def estimate(field: Field, ranks: int = 1, factor: float = 1) -> float:
-    """Return the bytes that one rank needs. `factor` is the solve's need over plain denoising."""
-    picture = field.picture
-    solve = factor * (36 if field.dtype == np.float32 else 60)
-    stored = picture.encoding.dtype.itemsize
-    # The block handed to the solver and the block that waits to be written.
-    share = math.prod(field.shape) * (solve + field.dtype.itemsize + stored) / ranks
-    read_whole = isinstance(picture.load, Whole)
-    return share + read_whole * stored * math.prod(picture.shape)
+# In each version of control groups: a limit, the use, and the prefix of the cache's entries.
+# Beyond "high" a process is not killed, but it is slowed down to a crawl.
+_MEMORY_FILES = (
+    ("max", "current", ""),
+    ("high", "current", ""),
+    ("limit_in_bytes", "usage_in_bytes", "total_"),
+)
 
 
-def shortage(field: Field, ranks: int = 1, neighbours: int = 1, factor: float = 1) -> str | None:
-    """Say why the solve does not fit, if so. `neighbours` of the `ranks` share this machine."""
-    needed = estimate(field, ranks, factor)
+def shortage(arrays: float, neighbours: int = 1) -> str | None:
+    """Say what is lacking, if anything, for `neighbours` ranks with so many bytes of arrays."""
+    needed = budget_for(arrays)
     for need, free in ((needed * neighbours, machine_memory()), (needed, _address_space())):
         if need > free:
-            return (
-                f"{field.picture.path} ({size(field.picture.shape)}) needs about {in_bytes(need)} "
-                f"of memory here, and {in_bytes(free)} is available"
-            )
+            return f"needs about {in_bytes(need)} of memory here, and {in_bytes(free)} is available"
     return None
 
 

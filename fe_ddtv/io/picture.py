@@ -106,7 +106,7 @@ class Encoding:
         samples = np.empty(values.shape, self.dtype)
         clipped = 0
         # In slabs, so that the float64 intermediate stays small.
-        step = max(1, 2**20 * len(values) // max(1, values.size))
+        step = max(1, 2**16 * len(values) // max(1, values.size))
         for start in range(0, len(values), step):
             slab = (values[start : start + step].astype(np.float64) - self.offset) * self.white
             if self.dtype.kind != "f":

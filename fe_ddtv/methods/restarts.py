@@ -93,6 +93,7 @@ class AdaptiveRestarts:
         length = self.done if self.done < 256 else self.done // 3
         if self.done >= (256 if self.model.regulariser.separable else 2048):
             samples = min(length // 16, _SAMPLES)
+            self.average = None  # or two would exist for a moment
             self.average = Average(self.fields, self.fields[0].dtype)
         self.stops = [self.done + length * (k + 1) // samples for k in range(samples)]
 

@@ -11,13 +11,22 @@ from ..parallel import Ranks
 
 def extremes(domain: Domain, field: np.ndarray) -> tuple[float, float]:
     """Return the least and the greatest value of a cell field; NaN counts as infinite."""
-    ends = np.max(domain.each_piece(_ends, field), axis=0)
-    low, high = domain.layout.max(np.where(np.isnan(ends), np.inf, ends))
-    return -float(low), float(high)
+    pieces = domain.each_piece(_ends, field)
+    below = max(piece[0] for piece in pieces)
+    above = max(piece[1] for piece in pieces)
+    if domain.layout.comm is not None:
+        below, above = domain.layout.max([below, above]).tolist()
+    return -below, above
 
 
 def _ends(values: np.ndarray) -> tuple[float, float]:
-    return (-values.min(), values.max()) if values.size else (-math.inf, -math.inf)
+    """Return minus the least value and the greatest, which are infinite if there is a NaN."""
+    if not values.size:
+        return -math.inf, -math.inf
+    least = float(np.minimum.reduce(values, None))
+    if math.isnan(least):
+        return math.inf, math.inf
+    return -least, float(np.maximum.reduce(values, None))
 
 
 def checked_weight(weight: object, name: str = "weight") -> float:
@@ -46,7 +55,7 @@ def checked_weights(domain: Domain, weights: object, name: str) -> float | np.nd
 
 def require_weights(layout: Ranks, values: np.ndarray, name: str) -> None:
     """Refuse weights, on any rank, that are negative or not finite."""
-    lowest, highest = layout.max(np.nan_to_num(_ends(values), nan=math.inf, posinf=math.inf))
+    lowest, highest = layout.max(list(_ends(values)))
     if lowest > 0 or highest == math.inf:
         found = f"{-lowest:g}" if 0 < lowest < math.inf else "NaN or infinity"
         raise ValueError(f"{name} must be finite and not negative, but holds {found}")

@@ -21,6 +21,7 @@ from .bounds import (
 )
 from .checks import checked_weights, extremes, finite_range
 from .outliers import Range, bulk_of, capped_mean, fences, sorted_sample
+from .pieces import elementwise
 from .problem import Problem
 from .units import Units, rounded
 from .user_fidelity import check_consistent, enclosure
@@ -137,7 +138,7 @@ class DataTerm:
         """Return an interval around the minimiser, and one for the data without its outliers."""
         box = self._box(f, span)
         bulk = self._box(f, usual, clip=True) if self.outliers else box
-        # Widening hides how far the bounds and the anchors push u from the data.
+        # How far the bounds and the anchors push u from the data. Widening would hide that.
         self._forced_distance = max(usual[0] - bulk[0], bulk[1] - usual[1], 0.0)
         self._within_data = span[0] <= box[0] and box[1] <= span[1]
         if not self.domain.space.monotone:
@@ -223,8 +224,12 @@ class DataTerm:
         if self.plain and self.units == Units() and self.storage.holds(u.dtype):
             return u
         units = self.units
-        kept = self.storage.kept(units.outward(u, self.dtype))
-        return units.inward(kept.astype(np.float64) if units.offset else kept)
+
+        def convert(part: np.ndarray) -> np.ndarray:
+            kept = self.storage.kept(units.outward(part, self.dtype))
+            return units.inward(kept.astype(np.float64) if units.offset else kept)
+
+        return convert(u) if np.ndim(self.storage.scales) else elementwise(convert, u)
 
     @cached_property
     def least_weight(self) -> float:
@@ -258,7 +263,8 @@ class DataTerm:
     def spread(self, f: np.ndarray) -> float:
         """Return the mean distance of data from its mean, weighted as the term is."""
         means = self.domain.means
-        deviation = np.abs(f - means(f).astype(self.dtype))
+        deviation = f - means(f).astype(self.dtype)
+        np.abs(deviation, out=deviation)
         if self.c is None:
             return means(deviation).mean()
         c = np.minimum(self.c, 16 * self.typical_weight)
@@ -270,6 +276,9 @@ class DataTerm:
             return self.least_weight, 1 / self.typical_weight
         domain = self.domain
         spread = min(self.spread(self.winsorised()), self.width) or self.width or 1.0
+        if self.traits.least_at_data:  # another f need not be in the units of u
+            # The spread says nothing of how far u must travel, and with one known cell it is 0.
+            spread = max(spread, self._forced_distance / self.units.scale / 8)
         # However large the weight, p need only carry the fidelity's slope across the domain.
         width = domain.size ** (1 / len(domain.owned))
         softness = spread / (min(div_scale, self.max_slope * width / 4) or 1.0)
@@ -290,8 +299,13 @@ def cell_weights(
         missing = None
     if missing is None and np.ndim(weights) == 0 and weights == 1:
         return None
-    c = np.empty(f.shape, f.dtype if data_weight is None else np.float64)
-    c[...] = weights if missing is None else weights * (missing == 0)
+    if missing is None and isinstance(weights, np.ndarray) and weights.shape == f.shape:
+        c = np.ascontiguousarray(weights, np.float64)
+    else:
+        c = np.empty(f.shape, f.dtype if data_weight is None else np.float64)
+        c[...] = weights
+        if missing is not None:
+            c *= missing == 0
     hidden = np.flatnonzero(domain.means(c) == 0)
     if len(hidden):
         where = "" if len(hidden) == len(c) else f" in channel {hidden[0]}"
@@ -309,9 +323,11 @@ def filled(domain: Domain, f: np.ndarray, c: np.ndarray) -> np.ndarray:
         fill = fill.max(tuple(range(1, f.ndim)), keepdims=True, initial=-np.inf)
     # The greatest known value serves if the sample has none.
     fill = domain.layout.max(np.where(np.isnan(fill), np.inf, fill)).astype(f.dtype)
-    for k, values in enumerate(sorted_sample(domain, f[[k]], c[[k]]) for k in range(len(f))):
+    for k in range(len(f)):
+        values = sorted_sample(domain, f[k : k + 1], c[k : k + 1])
         if len(values):
-            fill[k] = sum(end / 2 for end in bulk_of(values, (float(values[0]), float(values[-1]))))
+            first, last = bulk_of(values, (float(values[0]), float(values[-1])))
+            fill[k] = first / 2 + last / 2
     return np.where(known, f, fill)
 
 
@@ -324,7 +340,7 @@ def _nearest(span: Range, dtype: np.dtype) -> Range:
 def _finite(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     if np.can_cast(values.dtype, dtype):
         return values.astype(dtype, copy=False)
-    return np.minimum(values, 1e30).astype(dtype)
+    return elementwise(lambda part: np.minimum(part, 1e30).astype(dtype), values)
 
 
 def _check_counts(domain: Domain, f: np.ndarray, low: float, upper: np.ndarray) -> None:

@@ -23,8 +23,11 @@ class FlatRegions:
     """
 
     def __init__(self, model: SeparableModel, u: np.ndarray, p: np.ndarray) -> None:
-        self.model, self.domain, self.space = model, model.domain, model.domain.space
-        units, domain = model.units, model.domain
+        self.model = model
+        self.domain = model.domain
+        self.space = model.domain.space
+        units = model.units
+        domain = model.domain
         given = model.certify(units.inward(u), p / units.dual)
         jumps = self.space.gradient_matrix().sign() @ given.u.ravel()
         self.jumps = jumps.reshape(self.space.face_shape)
@@ -36,7 +39,8 @@ class FlatRegions:
         error, threshold = min(trials)
         best = model.certify(self._minimiser(threshold), given.p) if error <= given.error else given
         self._minimiser(threshold)
-        self.u, self.energy = units.outward(best.u, np.float64), best.energy * units.energy
+        self.u = units.outward(best.u, np.float64)
+        self.energy = best.energy * units.energy
         self.residual = units.outward(model.f, np.float64) - self.u
 
     def _minimiser(self, threshold: float) -> np.ndarray:
@@ -57,13 +61,15 @@ class FlatRegions:
     def forward(self, f: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the changes of u and of the energy, for changes of two cell fields."""
         flux = self.signs * self.space.face_means(weight[0])[:, np.newaxis]
-        pull, domain = self.space.div(flux), self.domain
+        pull = self.space.div(flux)
+        domain = self.domain
         energy = domain.integral(self.residual, f) - domain.integral(self.u, pull)
         return self.means(f + pull), energy
 
     def adjoint(self, u: np.ndarray, energy: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the adjoint of `forward`, in the inner product of the cells' masses."""
-        space, means = self.space, self.means(u)
+        space = self.space
+        means = self.means(u)
         faces = space.masses()[1] * (self.signs * space.grad(energy * self.u - means)).ravel()
         cells = (abs(space.gradient_matrix().sign()).T @ faces / 2).reshape(u.shape)
         return means + energy * self.residual, cells.sum(0, keepdims=True) / space.cell_masses

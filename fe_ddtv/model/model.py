@@ -13,6 +13,7 @@ from .certificate import Certificate
 from .checks import checked_weights, extremes
 from .data import NO_ANCHORS, DataTerm
 from .outliers import Range, capped_mean, mean_below
+from .pieces import elementwise
 from .problem import Problem
 
 
@@ -104,13 +105,16 @@ class Model(ABC):
     def features(self) -> frozenset[str]:
         """What goes beyond plain ROF, out of `features.FEATURES`."""
         space = self.domain.space
-        present = {
-            "varying weight": np.ndim(self.weight) > 0,
-            "channels": space.cell_shape[0] > 1,
-            "general mesh": not isinstance(space, Grid),
-            "four axes": len(space.cell_shape) > 4,
-        }
-        return self.regulariser.features | {name for name, there in present.items() if there}
+        features = set(self.regulariser.features)
+        if isinstance(self.weight, np.ndarray):
+            features.add("varying weight")
+        if space.cell_shape[0] > 1:
+            features.add("channels")
+        if not isinstance(space, Grid):
+            features.add("general mesh")
+        if len(space.cell_shape) > 4:
+            features.add("four axes")
+        return frozenset(features)
 
     @property
     def div_scale(self) -> float:
@@ -127,17 +131,32 @@ class Model(ABC):
         It is the weight, rounded down so far that a field projected in that precision, and then
         returned in the answer's, is still feasible.
         """
-        if np.dtype(dtype) in self._bounds:
-            return self._bounds[np.dtype(dtype)]
-        coarse = min(np.dtype(dtype), self.dtype, key=lambda kind: kind.itemsize)
-        limits = np.finfo(coarse.name)
-        # Projecting on a ball rounds a square, a sum per channel, a root, a quotient and a product.
-        margin = (3 + self.domain.space.cell_shape[0] / 2) * float(limits.eps)
-        margin *= not self.regulariser.separable
-        wanted = np.minimum(self.weight * (1 - margin), math.sqrt(limits.max) / 4)
-        bound = wanted.astype(coarse)
-        bound = np.where(bound > wanted, np.nextafter(bound, coarse.type(0)), bound)
-        return self._bounds.setdefault(np.dtype(dtype), bound.astype(dtype)[()])
+        dtype = np.dtype(dtype)
+        if dtype not in self._bounds:
+            self._bounds[dtype] = self._rounded_weight(dtype)
+        return self._bounds[dtype]
+
+    def _rounded_weight(self, dtype: np.dtype) -> Bound:
+        coarse = dtype if dtype.itemsize < self.dtype.itemsize else self.dtype
+        limits = np.finfo(coarse)
+        greatest = math.sqrt(limits.max) / 4
+        share = 1.0
+        if not self.regulariser.separable:
+            # A projection on a ball rounds a square, a sum per channel, a root, a quotient and a
+            # product.
+            share -= (3 + self.domain.space.cell_shape[0] / 2) * float(limits.eps)
+        zero = coarse.type(0)
+        if not isinstance(self.weight, np.ndarray):
+            wanted = min(self.weight * share, greatest)
+            near = coarse.type(wanted)
+            return dtype.type(np.nextafter(near, zero) if float(near) > wanted else near)
+
+        def rounded_down(weights: np.ndarray) -> np.ndarray:
+            wanted = np.minimum(weights * share, greatest)
+            near = wanted.astype(coarse)
+            return np.where(near > wanted, np.nextafter(near, zero), near).astype(dtype)
+
+        return elementwise(rounded_down, self.weight)
 
     def project(self, p: np.ndarray) -> None:
         """Move a face field, in place, to the nearest feasible one."""

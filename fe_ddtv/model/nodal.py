@@ -8,7 +8,6 @@ strongly convex then has a dual value only if div p is one of its slopes at ever
 for L1, and 0 where data is missing. `DualRepair` makes it so.
 """
 
-import math
 import weakref
 from dataclasses import replace
 from functools import cached_property
@@ -17,13 +16,11 @@ import numpy as np
 
 from ..domain.nodal.domain import NodalDomain
 from .certificate import Certificate
-from .checks import extremes
 from .data import NO_ANCHORS
 from .nodal_repair import WEAK, DualRepair
 from .outliers import Range
 from .problem import Problem
 from .separable import SeparableModel
-from .units import rounded
 
 # The share of the data's own scale of energy that is lost in the rounding of the iterates.
 _NEGLIGIBLE = 1e-9
@@ -35,8 +32,7 @@ class NodalModel(SeparableModel):
     domain: NodalDomain
 
     def __init__(self, problem: Problem) -> None:
-        anchors = _anchors(problem)
-        super().__init__(problem, anchors)
+        super().__init__(problem, _anchors(problem))
         data = self.data
         space = self.domain.space
         mass = problem.mass
@@ -48,8 +44,6 @@ class NodalModel(SeparableModel):
         self.exact = replace(self.exact, mass=mass, offset=offset)
         # A smaller modulus is valid too, and on these spaces faster.
         self.exact.convexity *= min(0.55, 1 if mass is None else mass.least)
-        if not self.exact.convexity:
-            self.exact.softness = max(self.exact.softness, self._forced_softness(anchors))
         self._needs_box = data.least_weight < WEAK * data.typical_weight or not data.quadratic
         if not self._needs_box:
             self.exact.parameters = np.array(
@@ -60,23 +54,6 @@ class NodalModel(SeparableModel):
     def features(self) -> frozenset[str]:
         """Those of the fidelity and the total variation, on an element."""
         return super().features - {"general mesh", "fidelity"} | {"elements"}
-
-    def _forced_softness(self, anchors: Range) -> float:
-        """Return the softness that lets u travel from the data to boundary values beyond it.
-
-        The data's own spread says nothing of that distance, and with one known node it is 0.
-        """
-        data = self.data
-        if not data.traits.least_at_data:  # its f need not be in the units of u
-            return 0.0
-        low, high = self.units.inward(np.array(anchors))
-        if data.bounds.ndim > 1:
-            least, greatest = extremes(self.domain, np.clip(data.winsorised(), *data.bounds))
-            low = min(low, least)
-            high = max(high, greatest)
-        distance = float(max(data.usual[0] - low, high - data.usual[1], 0.0))
-        softness = distance / 8 / (self._largest_div or 1.0)
-        return rounded(min(softness, 1 / data.curvature if data.curvature else math.inf))
 
     @property
     def _largest_div(self) -> float:

@@ -9,12 +9,15 @@ Range = tuple[float, float]
 _SAMPLE = 2048  # cells
 _TAIL = 0.05  # the share of the values, at either end, that cannot widen the bulk
 _FAR = 6  # widths of the bulk beyond which a value is an outlier
+_EPSILON = {4: 2.0**-23, 8: 2.0**-52}  # by the size of a value
 
 
 def sorted_sample(domain: Domain, f: np.ndarray, c: np.ndarray | None = None) -> np.ndarray:
     """Return on every rank some values of a cell field, from cells whose weight `c` is not zero."""
     values = domain.sample(f, _SAMPLE)
-    return np.sort(values if c is None else values[domain.sample(c, _SAMPLE) > 0], axis=None)
+    values = values.flatten() if c is None else values[domain.sample(c, _SAMPLE) > 0]
+    values.sort()
+    return values
 
 
 def bulk_of(values: np.ndarray, extremes: Range) -> Range:
@@ -23,18 +26,23 @@ def bulk_of(values: np.ndarray, extremes: Range) -> Range:
     The distinct values count instead if their range is narrower: a sentinel may fill most cells.
     """
     first, last = extremes
-    for part in (values, values[1:][values[1:] != values[:-1]]):
+    rounding = 64 * _EPSILON[values.itemsize]
+    later = values[1:]
+    for part in (values, later[later != values[:-1]]):
         if tail := int(len(part) * _TAIL):
-            a, b = float(part[tail]), float(part[-1 - tail])
+            a = part.item(tail)
+            b = part.item(-1 - tail)
             # A narrower spread is the rounding of a constant.
-            if 64 * float(np.finfo(values.dtype).eps) * max(-a, b) < b - a < last - first:
-                first, last = a, b
+            if rounding * max(-a, b) < b - a < last - first:
+                first = a
+                last = b
     return first, last
 
 
 def fences(bulk: Range, extremes: Range, least_width: float = 0.0) -> Range:
     """Return the data's `extremes`, or on a side that has outliers a limit just beyond `bulk`."""
-    (first, last), (low, high) = bulk, extremes
+    first, last = bulk
+    low, high = extremes
     width = max(last - first, least_width)
     if max(-low, high) > 1e100 * max(-first, last, width):
         raise ValueError(
@@ -72,14 +80,24 @@ def without_dots(domain: Domain, f: np.ndarray, limits: Range) -> np.ndarray:
 
     Each of the `limits` moves outwards for as long as the cells beyond it form objects.
     """
-    ends, clipped = [], False
+    ends = []
+    clipped = False
     for level, step in zip(limits, (limits[0] - limits[1], limits[1] - limits[0]), strict=True):
         while domain.layout.max((beyond := (f - level) * step > 0).any()):
-            shares = domain.space.face_means(1.0 * beyond.any(axis=0))[domain.owned_faces()[:, 0]]
-            perimeter, if_apart = domain.layout.sum([np.sum(shares % 1 > 0), 2 * shares.sum()])
-            if perimeter > 0.7 * if_apart:
+            if _are_scattered(domain, beyond.any(axis=0)):
                 clipped = True
                 break
-            level, step = level + step, 2 * step
+            level = level + step
+            step = 2 * step
         ends.append(level)
     return np.clip(f, ends[0], ends[1]) if clipped else f
+
+
+def _are_scattered(domain: Domain, cells: np.ndarray) -> bool:
+    """Tell whether some cells have nearly the perimeter that they would have if none touched."""
+    owned = domain.owned_faces()[:, 0]
+    # 1/2 on a face beside one of the cells, and 1 on a face between two.
+    shares = domain.space.face_means(cells.astype(np.float32))
+    halves = np.count_nonzero((shares % 1 > 0) & owned)
+    perimeter, if_apart = domain.layout.sum([halves, 2 * shares.sum(dtype=float, where=owned)])
+    return bool(perimeter > 0.7 * if_apart)

@@ -8,6 +8,7 @@ from ..domain.components import component_means, flat_means
 from ..regularisers import Anisotropic
 from .certificate import Certificate
 from .model import Model
+from .pieces import elementwise
 
 
 def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificate:
@@ -17,7 +18,9 @@ def _better(model: Model, certificate: Certificate, u: np.ndarray) -> Certificat
 
 def region_means(model: Model, certificate: Certificate) -> Certificate:
     """Try u averaged over its flat regions, for anisotropic TV."""
-    domain, u, p = model.domain, certificate.u, certificate.p
+    domain = model.domain
+    u = certificate.u
+    p = certificate.p
     polyhedral = model.regulariser == Anisotropic()
     if not (polyhedral and model.div_scale and 0 < certificate.bulk_error < math.inf):
         return certificate
@@ -41,12 +44,16 @@ def nearest_ends(model: Model, certificate: Certificate) -> Certificate:
     """Try u rounded to the two values of a `binary` model."""
     u = certificate.u
     ends = np.array([model.low, model.high], u.dtype)
-    return _better(model, certificate, ends.take((u > ends.mean()).view(np.uint8)))
+    middle = ends.mean()
+    nearest = elementwise(lambda part: ends.take((part > middle).view(np.uint8)), u)
+    return _better(model, certificate, nearest)
 
 
 def constant_under_huge_weight(model: Model, certificate: Certificate) -> Certificate:
     """Try u constant wherever the weight is huge: it would magnify even rounding errors."""
-    domain, u, p = model.domain, certificate.u, certificate.p
+    domain = model.domain
+    u = certificate.u
+    p = certificate.p
     huge = model.weight >= model.huge_weight
     if not certificate.error or not domain.layout.max(np.any(huge)):
         return certificate
@@ -55,7 +62,8 @@ def constant_under_huge_weight(model: Model, certificate: Certificate) -> Certif
         return _better(model, certificate, domain.space.cells(u.dtype, level))
     # The minimiser is flat across a face whose flux is within the bound.
     R = model.regulariser
-    joined = np.broadcast_to(R.radii(huge) & (R.dual_norms(p) < R.radii(model.weight) / 2), p.shape)
+    within = R.dual_norms(p) < R.radii(model.weight) / 2
+    joined = np.broadcast_to(np.logical_and(R.radii(huge), within), p.shape)
     return _better(model, certificate, component_means(domain, u, joined))
 
 
@@ -67,13 +75,22 @@ def with_known_mean(model: Model, certificate: Certificate) -> Certificate:
     # Otherwise the mean is unknown, or lost in the rounding of the outliers, or u is exact.
     if not model.plain or model.data.outliers or certificate.gap < 1e-15:
         return certificate
-    domain, (low, high) = model.domain, model.extremes(certificate.u)
+    domain = model.domain
+    low, high = model.extremes(certificate.u)
+    in_range = model.low <= low <= high <= model.high
     u = domain.converted(certificate.u, model.dtype)
-    if not model.low <= low <= high <= model.high:
-        u = np.clip(u, model.low, model.high)
+
+    def changeable(u: np.ndarray) -> np.ndarray:
+        return u.copy() if u is certificate.u else u
+
+    if not in_range:
+        u = changeable(u)
+        np.clip(u, model.low, model.high, out=u)
     shift = domain.means(model.f) - domain.means(u)
     if np.abs(shift).max() > 2 * np.finfo(certificate.u.dtype).eps * (model.high - model.low):
-        u = np.clip(u + shift.astype(u.dtype), model.low, model.high)
-    elif model.low <= low <= high <= model.high:
+        u = changeable(u)
+        u += shift.astype(u.dtype)
+        np.clip(u, model.low, model.high, out=u)
+    elif in_range:
         return certificate._replace(u=u)
     return _better(model, certificate, u)

@@ -12,11 +12,11 @@ from ..fidelities import L2, Fidelity
 from ..regularisers import Anisotropic, Regulariser, regulariser_of
 from .bounds import UNBOUNDED, Bounds
 from .checks import checked_weight
+from .operator import Operator
 from .storage import EXACT, Storage
 
 if TYPE_CHECKING:
     from ..domain.objective import Mass
-    from .inverse.operators import Operator
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from .certificate import Certificate
 from .data import NO_ANCHORS
 from .model import Model
 from .outliers import Range
+from .pieces import elementwise
 from .problem import Problem
 
 
@@ -63,11 +64,12 @@ class SeparableModel(Model):
     @property
     def features(self) -> frozenset[str]:
         """Those of the total variation and the domain, and a fidelity that is not plain."""
-        return super().features | (set() if self.plain else {"fidelity"})
+        return super().features if self.plain else super().features | {"fidelity"}
 
     def suits_single_precision(self) -> bool:
         """Tell whether float32 iterates resolve what the total variation does to the data."""
-        magnitude, move = max(map(abs, self.data.bulk)), self.div_scale * self.exact.softness
+        magnitude = max(map(abs, self.data.bulk))
+        move = self.div_scale * self.exact.softness
         weight = self.given_weight / self.units.dual
         in_range = 1e-12 < weight < 1e12 and (self.high - self.low) < 1e9 * magnitude
         resolved = move > 1e-3 * magnitude and self.data.pinned is None
@@ -90,19 +92,30 @@ class SeparableModel(Model):
     def start(self, u: np.ndarray | None) -> np.ndarray:
         """Return the first iterate, within the box."""
         u = super().start(u)
-        return u if self.plain else np.clip(u, *np.clip(self.data.bounds, self.low, self.high))
+        if self.plain:
+            return u
+        lower, upper = np.clip(self.data.bounds, self.low, self.high)
+        if u is self.f and self.data.bounds.ndim == 1:
+            least, greatest = self.extremes(u)
+            if lower <= least and greatest <= upper:
+                return u
+        return np.clip(u, lower, upper, out=np.empty_like(u))
 
     def default_start(self) -> np.ndarray:
         """Return the data, without the outliers that the total variation will remove."""
-        data, space = self.data, self.domain.space
+        data = self.data
+        space = self.domain.space
         if data.plain or not data.outliers:
             return self.f
         inner = np.clip(self.f, *data.bulk)
+        # The greatest pull of the total variation on the outliers.
         p = space.grad(1e30 * np.sign(self.f - inner, dtype=np.float64))
         self.project(p)
         z = space.div(p)
+        del p
         below, above = map(self.slopes, data.bulk)
-        u = np.where(np.where(self.f > inner, z > above, z < below), self.f, inner)
+        survives = np.where(self.f > inner, z > above, z < below)
+        u = np.where(survives, self.f, inner)
         self.domain.exchange(u)
         return u
 
@@ -128,20 +141,27 @@ class SeparableModel(Model):
                 self.project(p)
                 domain.exchange_faces(p)
                 energy, error, _ = self.measure(self.exact, u, p)
-            bulk = [energy, error] if self.bulk is self.exact else self.measure(self.bulk, u, p)
+            bulk_energy = energy
+            bulk_error = error
+            if self.bulk is not self.exact:
+                bulk_energy, bulk_error, _ = self.measure(self.bulk, u, p)
         floor = self._least_energy(u, p) if math.isfinite(energy) else 0.0
         # The last term allows for the rounding of the difference.
-        lowerable = max(bulk[0] - floor, 0.0) + 1e-11 * abs(floor)
-        errors = np.maximum([error, bulk[1]], 0.0).tolist()
-        return Certificate(u, p, energy + self._constant, errors[0], lowerable, errors[1])
+        lowerable = max(bulk_energy - floor, 0.0) + 1e-11 * abs(floor)
+        # In this order, max keeps a NaN.
+        error = max(error, 0.0)
+        bulk_error = max(bulk_error, 0.0)
+        return Certificate(u, p, energy + self._constant, error, lowerable, bulk_error)
 
     def by_problem(self, certificate: Certificate) -> np.ndarray | None:
         """Return the energy and the error of each problem of a stack, in the caller's units."""
-        space, (u, p) = self.domain.space, certificate[:2]
+        space = self.domain.space
         if not (isinstance(space, Grid) and space.period):
             return None
-        sums = space.measure_slabs(self.exact, u, p, None, self.domain.team)[:, :2]
-        return sums.reshape(-1, space.period, 2).sum(1) * space.cell_masses * self.units.energy
+        sums = space.measure_slabs(self.exact, certificate.u, certificate.p, None, self.domain.team)
+        return (
+            sums[:, :2].reshape(-1, space.period, 2).sum(1) * space.cell_masses * self.units.energy
+        )
 
     def dual_point(self, u: np.ndarray, p: np.ndarray) -> np.ndarray:
         """Return a field near `p` at which the dual value within the box is the true one."""
@@ -150,25 +170,39 @@ class SeparableModel(Model):
     def _least_energy(self, u: np.ndarray, p: np.ndarray) -> float:
         """Return the bulk's dual value at p = 0, given any fields of finite energy."""
         if self._floor is None:
-            data, space, self._floor = self.data, self.domain.space, 0.0
-            if not data.traits.least_at_data:  # the others are 0 at the clipped data
-                g = np.clip(self.f, *data.bulk) if data.outliers else self.f
-                cells = replace(self.bulk, g=g, bound=0 * self.weight)
-                energy, error, _ = self.measure(cells, u, space.faces(p.dtype))
-                self._floor += energy - error
-            if data.outliers:
-                # Their edges count as those of an ordinary object would, or a bulk without noise
-                # would have no energy to compare with.
-                marks = data.width / 2 * np.sign(self.f - data.winsorised(), dtype=u.dtype)
-                R = self.regulariser
-                sharp = replace(
-                    self.exact, regulariser=R.unsmoothed if isinstance(R, Smoothed) else R
-                )
-                self._floor -= self.measure_faces(sharp, marks, p)[0]
+            self._floor = self._floor_of_fidelity(u, p)
+            if self.data.outliers:
+                self._floor -= self._edges_of_outliers(u, p)
             if self.regulariser.smoothing:
-                flat = space.cells(u.dtype), space.faces(p.dtype)
-                self._floor += self.measure_faces(self.bulk, *flat)[0]
+                flat = self.domain.space.cells(u.dtype)
+                self._floor += self.measure_faces(self.bulk, flat, p)[0]
         return self._floor
+
+    def _floor_of_fidelity(self, u: np.ndarray, p: np.ndarray) -> float:
+        """Return the least value of the fidelity for the clipped data."""
+        data = self.data
+        if data.traits.least_at_data:
+            return 0.0
+        g = np.clip(self.f, *data.bulk) if data.outliers else self.f
+        cells = replace(self.bulk, g=g, bound=0 * self.weight)
+        energy, error, _ = self.measure(cells, u, self.domain.space.faces(p.dtype))
+        return energy - error
+
+    def _edges_of_outliers(self, u: np.ndarray, p: np.ndarray) -> float:
+        """Return the total variation that the outliers would have as ordinary objects.
+
+        Without it, a bulk that has no noise would have no energy to compare the error with.
+        """
+        data = self.data
+
+        def mark(f: np.ndarray) -> np.ndarray:
+            return data.width / 2 * np.sign(f - np.clip(f, *data.usual), dtype=u.dtype)
+
+        marks = elementwise(mark, self.f)
+        regulariser = self.regulariser
+        if isinstance(regulariser, Smoothed):
+            regulariser = regulariser.unsmoothed
+        return self.measure_faces(replace(self.exact, regulariser=regulariser), marks, p)[0]
 
     def measure(self, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[float]:
         """Return `Space.measure` over all ranks."""
@@ -178,7 +212,8 @@ class SeparableModel(Model):
 
     def variation(self, u: np.ndarray) -> float:
         """Return weight TV(u), in the caller's units as `u` is."""
-        u, p = self.units.inward(u), self.domain.space.faces()
+        u = self.units.inward(u)
+        p = self.domain.space.faces()
         return self.measure_faces(self.exact, u, p)[0] * self.units.energy
 
     def measure_faces(self, objective: Objective, u: np.ndarray, p: np.ndarray) -> list[float]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .bounds import rounded_inwards
 from .outliers import Range
+from .pieces import elementwise
 
 #: Returns the values that a file holds after it has been given some.
 Quantiser = Callable[[np.ndarray], np.ndarray]
@@ -50,9 +51,14 @@ class Storage:
 
     def quantised(self, u: np.ndarray) -> np.ndarray:
         """Return the values that the integers in the file stand for."""
-        if self.quantiser is None:
+        quantiser = self.quantiser
+        if quantiser is None:
             return u
-        return np.divide(self.quantiser(u * self.scales), self.scales, dtype=u.dtype)
+
+        def rounded(values: np.ndarray) -> np.ndarray:
+            return np.divide(quantiser(values * self.scales), self.scales, dtype=u.dtype)
+
+        return rounded(u) if np.ndim(self.scales) else elementwise(rounded, u)
 
     def require_range(self, span: Range) -> None:
         """Refuse values of u that would overflow."""

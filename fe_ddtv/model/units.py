@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+from .pieces import elementwise
 
 
 class Units(NamedTuple):
@@ -35,9 +37,14 @@ class Units(NamedTuple):
         """The unit of energy."""
         return self.scale * self.dual
 
+    @property
+    def converts(self) -> bool:
+        """Whether values differ from the caller's."""
+        return self.offset != 0 or self.scale != 1
+
     def inward(self, values: np.ndarray) -> np.ndarray:
         """Convert from the caller's units."""
-        return values if self[:2] == (0, 1) else (values - self.offset) / self.scale
+        return (values - self.offset) / self.scale if self.converts else values
 
     def inward_range(self, span: tuple[float, float]) -> tuple[float, float]:
         """Convert two numbers from the caller's units."""
@@ -46,17 +53,29 @@ class Units(NamedTuple):
 
     def outward(self, values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
         """Convert to the caller's units and precision."""
-        if self[:2] != (0, 1):
-            values = values.astype(np.float64, copy=False) * self.scale + self.offset
-        return values.astype(dtype, copy=False)
+        if not self.converts:
+            return values.astype(dtype, copy=False)
 
-    def representable(self, values: np.ndarray, dtype: DTypeLike, limits: Any = None) -> np.ndarray:
-        """Return, in these units, exactly what `outward` makes of `values` within `limits`."""
-        if self[:2] == (0, 1) and limits is None and np.can_cast(values.dtype, dtype):
+        def convert(part: np.ndarray) -> np.ndarray:
+            return (part.astype(np.float64, copy=False) * self.scale + self.offset).astype(dtype)
+
+        return elementwise(convert, values)
+
+    def representable(
+        self, values: np.ndarray, dtype: np.dtype, limits: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Return, in these units, exactly what `outward` makes of `values` within two `limits`."""
+        if not self.converts and limits is None and values.itemsize <= dtype.itemsize:
             return values
-        values = self.outward(values, dtype)
-        values = values if limits is None else np.clip(values, *limits)
-        return self.inward(values.astype(np.float64) if self.offset else values)
+
+        def convert(part: np.ndarray) -> np.ndarray:
+            kept = self.outward(part, dtype)
+            if limits is not None:
+                kept = np.clip(kept, *limits)
+            return self.inward(kept.astype(np.float64) if self.offset else kept)
+
+        per_cell = limits is not None and limits.ndim > 1
+        return convert(values) if per_cell else elementwise(convert, values)
 
 
 def rounded(value: float) -> float:

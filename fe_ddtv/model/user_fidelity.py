@@ -18,7 +18,8 @@ def check_consistent(kind: type[Fidelity], data: np.ndarray, spread: float) -> N
         for step, tau in ((0.1, 2.0), (-0.3, 0.7), (1.7, 0.4), (-2.1, 0.05)):
             v = f + step * spread
             y = kind.prox(v, tau, f)
-            z, value = (v - y) / tau, kind.value(y, f)
+            z = (v - y) / tau
+            value = kind.value(y, f)
             # The slope may lie on the edge of the conjugate's domain, and rounding beyond it.
             near = (z, z - 1e-9 * abs(z), z + 1e-9 * abs(z), round(z, 9))
             excess = min((value + kind.conjugate(s, f) - s * y for s in near), key=abs)
@@ -41,7 +42,8 @@ def enclosure(
     """Widen `start` until it holds a minimiser of phi within `bounds` for each of `data`."""
     ends = []
     for side, sign in enumerate((-1, 1)):
-        end, stride = start[side], (start[1] - start[0] or 1.0) / 4
+        end = start[side]
+        stride = (start[1] - start[0] or 1.0) / 4
         for _ in range(24):
             # The proximal map moves a point towards the minimisers.
             with collective(domain.layout.comm):
@@ -49,7 +51,8 @@ def enclosure(
             enclosed = not domain.layout.max(not np.all(sign * moves <= 0))
             if enclosed or sign * end >= sign * bounds[side]:
                 break
-            end, stride = end + sign * stride, 2 * stride
+            end = end + sign * stride
+            stride = 2 * stride
         else:
             end = bounds[side]
         if math.isinf(end):

@@ -185,7 +185,7 @@ OPTIONS = {
             "memory",
             byte_count,
             None,
-            "the most that a process may hold, such as 2G; a larger image goes block by block",
+            "the most that a process may hold, such as 2G; more goes by blocks or is refused",
         ),
         Option(
             "scratch", folder, None, "the folder for that solve's file; by default the output's"

@@ -15,6 +15,7 @@ from ..model import Model, Problem, SeparableModel
 from ..model.bounds import CellBounds, is_unbounded, rounded_inwards
 from ..model.data import filled
 from ..parallel import collective
+from ..parallel.communicator import Communicator
 from ..parallel.errors import require_same
 from ..result import Noise
 from ..solver import Solver
@@ -25,8 +26,6 @@ from .proximal import resumed, warm_start
 from .weight import strength_of
 
 if TYPE_CHECKING:
-    from mpi4py import MPI
-
     from ..model.inverse.model import InverseModel
 
 # These change nothing that another rank takes part in.
@@ -34,7 +33,7 @@ _EACH_RANKS_OWN = ("threads", "monitor", "converged_reason")
 
 
 def common_solver(
-    comm: MPI.Comm | None,
+    comm: Communicator,
     parameters: Mapping[str, Any] | None,
     prefix: str | None,
     rtol: float | None = None,
@@ -137,7 +136,7 @@ def _without(problem: Problem, masked: np.ndarray) -> Problem:
     missing = masked if problem.missing is None else np.logical_or(masked, problem.missing)
     if problem.operator is not None:
         return replace(problem, missing=missing)
-    excluded = masked.all(axis=0)
+    excluded = np.asarray(masked.all(axis=0))
     if domain.layout.max((masked != excluded).any()):
         problem = replace(problem, missing=missing)
     if domain.layout.max(not masked.all()):

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from ..model import Model, Problem
 from ..model.checks import finite_range
 from ..model.data import cell_weights, filled
 from ..model.outliers import bulk_of, fences, sorted_sample, without_dots
-from ..result import ConvergenceError, ConvergenceWarning, Record
+from ..result import ConvergenceError, ConvergenceWarning, Record, constant
 from ..solver import Solver
 from ..solver.history import continued
 from ..solver.solution import Solution
@@ -57,7 +58,11 @@ class Segmentation:
     def advantage(self, f: np.ndarray, means: np.ndarray) -> np.ndarray:
         """Return how much less each cell pays for phase 1 than for phase 0."""
         zero, one = means
-        return (self.c * (one - zero) * (2 * f - zero - one)).sum(0, keepdims=True)
+        terms = 2 * f
+        terms -= zero
+        terms -= one
+        terms *= self.c * (one - zero)
+        return terms if len(terms) == 1 else terms.sum(0, keepdims=True)
 
     def model(self, means: np.ndarray) -> Model:
         """Return the model for fixed means.
@@ -66,15 +71,17 @@ class Segmentation:
         the cheaper phase. So this is TV-L1 with binary data and a data weight.
         """
         advantage = self.advantage(self.f, means)
-        nearer = np.where(advantage > 0, means[1], means[0])
-        lesser = (self.c * (self.f - nearer) ** 2).sum(0, keepdims=True)
-        constant = self.domain.volume * self.domain.means(lesser).item()
-        del nearer, lesser
+        lesser = np.where(advantage > 0, means[1], means[0])
+        lesser -= self.f
+        lesser *= lesser
+        lesser *= self.c
+        least = self.domain.volume * self.domain.means(lesser.sum(0, keepdims=True)).item()
+        del lesser
         cheaper = (advantage > 0).astype(self.problem.f.dtype)
         preference = np.abs(advantage, out=advantage)
         # If no cell has a preference, any constant is a minimiser.
         data_weight = preference if self.domain.layout.max(preference.any()) else None
-        problem = replace(self.problem, f=cheaper, data_weight=data_weight, constant=constant)
+        problem = replace(self.problem, f=cheaper, data_weight=data_weight, constant=least)
         return separable_model(problem)
 
     def phase_means(self, mask: np.ndarray, previous: np.ndarray) -> np.ndarray:
@@ -136,20 +143,26 @@ class Segmentation:
         iterations = 0
         for _ in range(_ROUNDS):
             means = following
-            with options.replaced(**({} if max_it is None else {"max_it": max_it - iterations})):
+            with options.replaced(max_it=None if max_it is None else max_it - iterations):
                 solution = solver.minimise(self.model(means), u, p)
-            solution.iterations = iterations = iterations + solution.iterations
-            solution.history = history = continued(history, solution.history)
-            u, p = solution.u, solution.p()
+            iterations += solution.iterations
+            history = continued(history, cast(list[Record], solution.history))
+            solution.iterations = iterations
+            solution.history = history
+            u = solution.u
             following = self.phase_means(u > 0.5, means)
-            moved, apart = np.abs(following - means).max(), np.abs(means[1] - means[0]).max()
+            moved = np.abs(following - means).max()
+            apart = np.abs(means[1] - means[0]).max()
             if moved <= _MEANS_RTOL * apart or not apart or not solution.converged:
                 solver.report(solution, self.domain)
                 return solution, means
+            p = solution.p()
+            solution.p = constant(p)  # or the iterate that it was made of would stay too
         message = f"the means of the two phases still move after {_ROUNDS} solves"
         if options["error_if_not_converged"]:
             raise ConvergenceError(message)
         if solver.warns:
             warnings.warn(message, ConvergenceWarning, stacklevel=callers_level())
-        solution.converged, solution.reason = False, "max_it"
+        solution.converged = False
+        solution.reason = "max_it"
         return solution, means

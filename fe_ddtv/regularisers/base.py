@@ -120,7 +120,14 @@ class Regulariser(ABC):
 
     def project(self, p: np.ndarray, bound: Bound) -> None:
         """Move a face field, in place, to the nearest feasible one."""
-        p[...] = self.field(self.projection(self.groups(p), self.radii(bound)), p.shape)
+        radii = self.radii(bound)
+        # A few layers at a time, so that the temporary arrays stay small.
+        step = max(2**16 * p.shape[2] // max(p.size, 1), 1)
+        for start in range(0, p.shape[2], step):
+            layers = (slice(None), slice(None), slice(start, start + step))
+            part = p[layers]
+            radius = radii[layers] if isinstance(radii, np.ndarray) and radii.ndim else radii
+            part[...] = self.field(self.projection(self.groups(part), radius), part.shape)
 
     def on_groups(
         self, space: HasFaces, weight: np.ndarray, excluded: np.ndarray | None = None

@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from ..arrays.call import is_array
+from ..arrays.request import Request
+from ..arrays.types import is_array
 from ..fidelities import L2, fidelity_class
 from ..options import Options
+from ..regularisers import REGULARISERS, regulariser_of
 
 
-def obstacle(arguments: Mapping[str, Any], options: Options) -> str | None:
-    """Return what keeps a call of `denoise` with these keywords from going block by block."""
-    given = {name: value for name, value in arguments.items() if value is not None}
+def obstacle(request: Request, options: Options) -> str | None:
+    """Return what keeps a request from going block by block, or None."""
+    if request.task != "denoise":
+        return "except for denoise"
     found = {
-        "a fidelity other than L2": fidelity_class(given.get("fidelity", "l2")) is not L2,
-        "a weight for each cell": is_array(given.get("weight")),
-        "a data_weight": "data_weight" in given,
-        "smoothing": bool(given.get("smoothing")),
-        "a first guess": "initial" in given,
-        "axes": "axes" in given,
-        "complex values": getattr(given.get("image"), "dtype", np.dtype(float)).kind == "c",
+        "a fidelity other than L2": fidelity_class(request.fidelity) is not L2,
+        "a regulariser of your own": regulariser_of(request.tv) not in REGULARISERS.values(),
+        "a weight for each cell": is_array(request.weight),
+        "a data_weight": request.data_weight is not None,
+        "smoothing": bool(request.smoothing),
+        "a first guess": request.initial is not None,
+        "axes": request.axes is not None,
+        "complex values": getattr(request.image, "dtype", np.dtype(float)).kind == "c",
         f"ddtv_type {options['type']}": options["type"] not in ("auto", "dual_schwarz"),
         "ddtv_stop change": options["stop"] == "change",
     }

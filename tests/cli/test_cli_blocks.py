@@ -106,7 +106,7 @@ def test_the_command_goes_by_blocks_unasked_and_says_so(shell, monkeypatch):
     save("a.zarr")
     monkeypatch.setattr(memory, "machine_memory", lambda: 2.5e6)
     done = shell("denoise a.zarr b.zarr --weight 0.05 --json")
-    assert re.search(r"needs about 2.5 MB .* solved block by block, within 1.2 MB", done.err)
+    assert re.search(r"needs about 3.3 MB .* solved block by block, within 1.2 MB", done.err)
     assert_restored(json.loads(done.out), shell.folder / "b.zarr")
 
 

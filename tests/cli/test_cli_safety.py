@@ -20,6 +20,9 @@ from support import ENVIRONMENT
 from support.files import copy, field_of, samples
 
 import fe_ddtv
+from fe_ddtv.arrays.checked import CheckedCall
+from fe_ddtv.arrays.memory import need
+from fe_ddtv.arrays.request import Request
 from fe_ddtv.cli import main
 from fe_ddtv.cli.console import COMPILING
 from fe_ddtv.io.memory import machine_memory, shortage
@@ -155,11 +158,20 @@ def test_oversized_headers_are_refused_under_a_memory_cap(tmp_path, run):
         assert "other than L2 it cannot go block by block" in line and "more machines" in line
 
 
+@pytest.mark.parametrize("flags", [[], ["--memory", "2G"]])
+def test_a_header_that_announces_a_billion_frames_is_refused(tmp_path, capsys, flags):
+    zarr.create_array(tmp_path / "in.zarr", shape=(10**9, 8, 8), dtype="u1", chunks=(1, 8, 8))
+    line = ["denoise", str(tmp_path / "in.zarr"), str(tmp_path / "out.zarr"), "--axes=1,2"]
+    assert main(line + flags) == 2
+    assert re.search("1000000000 frames.* needs about .* TB", capsys.readouterr().err)
+    assert os.listdir(tmp_path) == ["in.zarr"]
+
+
 def test_the_memory_check_counts_ranks_and_can_be_overridden(tmp_path, capsys):
     declare(tmp_path / "in.npy", 10**6)
-    field = field_of(tmp_path / "in.npy")
-    assert shortage(field, ranks=10**6, neighbours=2) is None
-    assert re.search("needs about .* TB", shortage(field, ranks=10**6, neighbours=10**6))
+    share = need(CheckedCall(Request(field_of(tmp_path / "in.npy"), 0.1))) / 10**6
+    assert shortage(share, neighbours=2) is None
+    assert re.search("needs about .* TB", shortage(share, neighbours=10**6))
     line = ["denoise", str(tmp_path / "in.npy"), str(tmp_path / "out.npy"), "--no-memory-check"]
     assert main(line) == 2
     assert "it needs 1000000000000 bytes" in capsys.readouterr().err  # the next check: the disk
@@ -174,6 +186,12 @@ def test_the_memory_check_counts_ranks_and_can_be_overridden(tmp_path, capsys):
             "sys/fs/cgroup/job/memory.max": "9000",
             "sys/fs/cgroup/job/memory.current": "5000",
             "sys/fs/cgroup/job/memory.stat": "inactive_file 700\nactive_file 300",
+        },
+        {
+            "proc/self/cgroup": "0::/job",
+            "sys/fs/cgroup/job/memory.max": "20000",
+            "sys/fs/cgroup/job/memory.high": "9000",
+            "sys/fs/cgroup/job/memory.current": "4000",
         },
         {
             "proc/self/cgroup": "5:cpu:/\n4:memory:/docker/abc",

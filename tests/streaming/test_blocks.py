@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 import zarr
 from support.grids import energy, picture
+from support.norms import Doubled
 from support.solving import TVS, denoise
 
 import fe_ddtv
 from fe_ddtv.parallel import Ranks
+from fe_ddtv.regularisers import Isotropic
 from fe_ddtv.streaming.scratch import Scratch
 from fe_ddtv.streaming.tiling import Tiling
 from fe_ddtv.streaming.transfer import Transfer
@@ -53,6 +55,8 @@ def test_a_volume_is_within_its_gap_and_has_no_seam(weight, tv, comm, tmp_path, 
     monkeypatch.setattr(Tiling, "within", lambda *a: tilings.append(within(*a)) or tilings[-1])
     out = shared_file(comm, tmp_path, "out.npy", VOLUME.shape, np.float32)
     memory = 2.6e6 if comm.size == 1 else 1.7e6
+    if tv == "isotropic":  # which needs half as much
+        memory *= 0.48
     ours = denoise("auto", VOLUME, weight, tv=tv, out=out, memory=memory, comm=comm)
     exact = denoise("auto", VOLUME.astype(float), weight, tv=tv, rtol=2e-6)
     assert_agree(ours, exact)
@@ -75,9 +79,9 @@ HOLES[20:95, :70] = True
 SPIKES = np.where(np.random.default_rng(1).random(IMAGE.shape) < 0.002, 1e6, IMAGE)
 CASES = {
     "signal": (picture((30_000,)), {"weight": 0.5}),
-    "four axes": (picture((30, 6, 18, 19)), {"weight": 0.04, "memory": "4M"}),
+    "four axes": (picture((30, 6, 18, 19)), {"weight": 0.04, "memory": "3650K"}),
     "thin": (picture((2, 3000, 3)), {"spacing": (1, 1, 1)}),
-    "spacing": (IMAGE, {"spacing": (3, 0.5), "tv": "isotropic"}),
+    "spacing": (IMAGE, {"spacing": (3, 0.5), "tv": "isotropic", "memory": "450K"}),
     "bounds": (IMAGE, {"bounds": (0.2, 0.6)}),
     "offset": (IMAGE + 1e6, {}),
     "outliers": (SPIKES, {}),
@@ -114,7 +118,8 @@ def test_ranks_share_each_block(name, comm, tmp_path):
     f, given = CASES[name]
     out = shared_file(comm, tmp_path, "out.npy", f.shape, float)
     given = {key: value for key, value in given.items() if key != "memory"}
-    ours = denoise("auto", f, **given, out=out, memory=f.size * 48 / comm.size, comm=comm)
+    memory = f.size * (24 if name == "spacing" else 48) / comm.size
+    ours = denoise("auto", f, **given, out=out, memory=memory, comm=comm)
     exact = denoise("auto", f, **given, rtol=1e-6)
     assert_agree(ours, exact)
     assert ours.p is None and np.sqrt(np.mean((out - np.ma.getdata(exact.u)) ** 2)) < 1e-3
@@ -127,7 +132,8 @@ def test_the_gap_is_true_after_every_sweep_and_reaches_any_tolerance(tv):
         ours = by_blocks(IMAGE, tv=tv, stop="none", max_it=sweeps, overlap=1, sub_max_it=10)
         assert ours.energy == pytest.approx(energy(ours.u, IMAGE, 0.1, tv), rel=1e-12)
         assert not ours.converged and 0 < ours.energy - exact.energy <= ours.gap * ours.energy
-    assert_agree(by_blocks(IMAGE, tv=tv, rtol=2e-7, memory="2M"), exact, 2e-7)
+    memory = "700K" if tv == "isotropic" else "1400K"
+    assert_agree(by_blocks(IMAGE, tv=tv, rtol=2e-7, memory=memory), exact, 2e-7)
 
 
 def test_the_gap_is_that_of_the_rounded_answer():
@@ -167,9 +173,15 @@ def test_the_scratch_file_gives_one_cover_what_the_other_wrote(shape, tmp_path):
             assert np.array_equal(scratch.read(patch, block), state[..., *patch])
 
 
+def test_a_regulariser_object_goes_by_blocks_as_its_name_does():
+    ours, named = (by_blocks(IMAGE, 0.8, "450K", tv=tv) for tv in (Isotropic(), "isotropic"))
+    assert ours.converged and ours.iterations > 1
+    np.testing.assert_array_equal(ours.u, named.u)
+
+
 def test_cuts_follow_chunks_that_are_smaller_than_a_block():
     out = Counted(f := picture((700, 500)), (64, 64))
-    denoise("auto", f, 0.02, out=out, memory="8M", stop="none", max_it=1)
+    denoise("auto", f, 0.02, out=out, memory="9M", stop="none", max_it=1)
     assert len(out.boxes) > 3 and all(side.start % 64 == 0 for box in out.boxes for side in box)
 
 
@@ -194,6 +206,7 @@ def test_the_arrays_stay_within_the_budget(given):
         ({"out": IMAGE}, "out must not be the same"),
         ({"fidelity": "l1"}, r"needs about \d.\d MB .* other than L2"),
         ({"weight": 0 * IMAGE}, "a weight for each cell"),
+        ({"tv": Doubled(), "memory": "450K"}, "with a regulariser of your own"),
         ({"method": "fista"}, "with ddtv_type fista"),
         ({"call": fe_ddtv.inpaint}, r"needs about \d.\d MB"),
         ({"weight": -1}, "not negative"),
@@ -221,7 +234,7 @@ def test_what_fits_is_solved_as_ever_and_a_batch_keeps_no_p():
 
 
 def test_another_local_solver_and_a_view(capsys):
-    ours = by_blocks(IMAGE, memory="1500K", sub_type="fista", rtol=1e-3, view=True)
+    ours = by_blocks(IMAGE, memory="1000K", sub_type="fista", rtol=1e-3, view=True)
     assert_agree(ours, denoise("auto", IMAGE, rtol=1e-6), 1e-3)
     assert "one at a time" in (printed := capsys.readouterr().out) and "type: fista" in printed
 
@@ -243,7 +256,7 @@ def test_an_out_that_is_the_image_by_another_name_is_refused(tmp_path):
                 denoise("auto", image, out=out, memory="600K")
         pairs = [(group["a"], group["b"]) for group in (file, in_memory)]
         for image, out in [(np.load(path, "r")[0], mapped[1]), (mapped[0], mapped[1]), *pairs]:
-            result = denoise("auto", image, 0.02, out=out, memory="1200K")
+            result = denoise("auto", image, 0.02, out=out, memory="1000K")
             assert result.p is None and result.energy == pytest.approx(energy(out[:], IMAGE, 0.02))
 
 

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...domain.grid.decomposition import extent
 from ...parallel.communicator import Ranks
 from ...result import Record, Result, constant
+from ..types import Writable
 from .layout import Box, Labels, Layout
 
 
@@ -52,7 +54,7 @@ class Chunk:
 
     def put(self, numbers: np.ndarray, result: Result) -> None:
         """Keep the arrays of a `Stack`'s result for these members."""
-        arrays: dict[str | int, Any] = {
+        arrays: dict[str | int, np.ndarray | None] = {
             "u": np.asarray(result.u),
             "masked": result.u.mask if np.ma.is_masked(result.u) else None,
             "mask": result.mask,
@@ -60,9 +62,10 @@ class Chunk:
         }
         arrays.update(enumerate(result.p))
         if result._hidden is not None:
-            arrays["hides"], values = result._hidden
-            arrays["hidden"] = np.zeros_like(arrays["u"])
-            arrays["hidden"][arrays["hides"]] = values
+            hides, known = result._hidden
+            hidden = np.zeros_like(np.asarray(result.u))
+            hidden[hides] = known
+            arrays.update(hides=hides, hidden=hidden)
         for key, values in arrays.items():
             if values is None:
                 continue
@@ -94,7 +97,7 @@ class Answer:
         The `Result._dual` of each member that has one.
     """
 
-    def __init__(self, layout: Layout, out: Any, keeps: bool) -> None:
+    def __init__(self, layout: Layout, out: Writable | None, keeps: bool) -> None:
         self.layout = layout
         self.out = out
         self.keeps = keeps
@@ -104,9 +107,9 @@ class Answer:
     def note(self, number: int, result: Result) -> None:
         """Keep what only a member that is solved alone can have."""
         if result.means is not None:
-            self._array("means", (self.layout.count, *np.shape(result.means)), float)[number] = (
-                result.means
-            )
+            self._array("means", (self.layout.count, *np.asarray(result.means).shape), float)[
+                number
+            ] = result.means
         if result._dual is not None and self.keeps:
             if self.duals is None:
                 self.duals = np.full(self.layout.count, None)
@@ -172,7 +175,7 @@ class Answer:
     def _labels(self, array: np.ndarray) -> Labels:
         return self.layout.every_axis(array.ndim == len(self.layout.shape))
 
-    def _array(self, key: str | int, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    def _array(self, key: str | int, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         if key not in self.arrays:
             # Another thread may be doing the same.
             self.arrays.setdefault(key, np.zeros(shape, dtype))

@@ -1,16 +1,22 @@
 """The arguments of a batch, each of which serves all members or has a value for each."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...domain.grid.decomposition import extent
 from ...result import Result
-from ..call import Earlier, Faces, is_array
 from ..checks import checked_spacing, sliceable
+from ..request import Earlier, Faces, Request
+from ..types import Sliceable, is_array
 from .layout import Box, Labels, Layout
 from .members import Members
+
+# The arguments, besides `spacing` and `initial`, that may differ between members.
+_VARYING = ("kernel", "weight", "sigma", "missing", "means", "data_weight", "bounds", "smoothing")
 
 
 class Source(NamedTuple):
@@ -19,7 +25,7 @@ class Source(NamedTuple):
     With `channels`, one value serves all channels of a cell if there are no more.
     """
 
-    values: Any
+    values: Sliceable
     labels: Labels
     channels: bool
     longer: int | None = None
@@ -54,12 +60,10 @@ class Arguments:
     ----------
     layout, image
         The axes, and the data.
-    given
-        The arguments of the `Task`, with `spacing` and `initial`.
+    request
+        The call, with what all members are to be solved with.
     axes
         The differenced axes in the order of `spacing`.
-    scalar
-        As for `ArrayCall`.
 
     Attributes
     ----------
@@ -68,50 +72,41 @@ class Arguments:
     """
 
     def __init__(
-        self, layout: Layout, image: Any, given: dict[str, Any], axes: Sequence[int], scalar: bool
+        self, layout: Layout, image: Sliceable, request: Request, axes: Sequence[int]
     ) -> None:
         self.layout = layout
-        self.shared: dict[str, Any] = {}
+        self.shared = replace(request, initial=None)
         self.settings: dict[str, np.ndarray] = {}
-        self.sources: dict[str, Source | list[Source]] = {
-            "image": Source(image, layout.every_axis(True), True)
-        }
-        for name, value in given.items():
-            if name == "initial":
-                self._take_initial(value, not scalar)
-            elif name == "spacing":
-                self._take_spacing(value, axes)
-            elif name == "weight" and (faces := face_sources(layout, value, False)):
+        self.sources: dict[str, Source | list[Source]] = {}
+        self._image = Source(image, layout.every_axis(True), True)
+        for name in _VARYING:
+            value = getattr(request, name)
+            if name == "weight" and (faces := face_sources(layout, value, False)):
                 self.sources[name] = faces
             elif is_array(value) and (setting := self._setting(name, value)) is not None:
                 self.settings[name] = setting
             elif is_array(value) and name in ("weight", "data_weight", "missing"):
                 self.sources[name] = self._source(name, value, False)
-            else:
-                self.shared[name] = value
+        self._take_spacing(request.spacing, axes)
+        self._take_initial(request.initial, not request.scalar)
 
     def read(self, box: Box) -> Members:
         """Return some members."""
         layout = self.layout
         numbers = layout.numbers(box)
-        cells = {
+        cells: dict[str, np.ndarray | Faces] = {
             name: source.read(layout, box)
             if isinstance(source, Source)
             else Faces(part.read(layout, box) for part in source)
             for name, source in self.sources.items()
         }
         settings = {name: values[numbers] for name, values in self.settings.items()}
-        return Members(numbers, cells, settings, self.shared)
+        return Members(numbers, self._image.read(layout, box), cells, settings, self.shared)
 
-    def choose(self, name: str, values: np.ndarray) -> None:
-        """Replace an argument by one with a value for each member."""
-        self.shared.pop(name, None)
-        self.settings[name] = values
-
-    def _setting(self, name: str, value: Any) -> np.ndarray | None:
+    def _setting(self, name: str, value: ArrayLike) -> np.ndarray | None:
         """Return an argument with a row for each member, or None if that is not what it is."""
         if name == "bounds":
-            return self._bounds(value)
+            return self._bounds(cast(Sequence[ArrayLike | None], value))
         if name == "means":
             return self._means(value)
         if name == "kernel":
@@ -135,7 +130,7 @@ class Arguments:
         layout = self.layout
         return tuple(shape) != layout.grid and layout.member_labels(shape) is not None
 
-    def _source(self, name: str, value: Any, channels: bool) -> Source:
+    def _source(self, name: str, value: object, channels: bool) -> Source:
         values = sliceable(value, name, pairs=name == "initial")
         labels = self.layout.labels(values.shape)
         if labels is None:
@@ -146,12 +141,13 @@ class Arguments:
             )
         return Source(values, labels, channels)
 
-    def _numbers(self, name: str, value: Any) -> np.ndarray:
+    def _numbers(self, name: str, value: ArrayLike) -> np.ndarray:
         """Return each member's number, or for `sigma` its number or its `Noise`."""
         layout = self.layout
         values = np.asanyarray(value)
         if not (name == "sigma" and values.dtype == object):
-            values = sliceable(values, name).astype(float)
+            sliceable(values, name)
+            values = values.astype(float)
         if np.ma.is_masked(values):
             raise ValueError(f"{name} has masked values")
         labels = layout.member_labels(values.shape)
@@ -165,7 +161,7 @@ class Arguments:
             values.reshape(values.shape[: len(layout.counts)]), layout.counts
         ).ravel()
 
-    def _bounds(self, bounds: Any) -> np.ndarray | None:
+    def _bounds(self, bounds: Sequence[ArrayLike | None]) -> np.ndarray | None:
         if len(bounds) != 2 or not any(map(is_array, bounds)):
             return None
         rows = np.tile([-np.inf, np.inf], (self.layout.count, 1))
@@ -174,7 +170,7 @@ class Arguments:
                 column[...] = self._numbers("a bound", side) if is_array(side) else side
         return rows
 
-    def _means(self, means: Any) -> np.ndarray | None:
+    def _means(self, means: ArrayLike) -> np.ndarray | None:
         """Take an array like `Result.means`, unless it is also a pair of colours."""
         layout = self.layout
         try:
@@ -191,7 +187,7 @@ class Arguments:
             )
         return values.reshape(layout.count, *values.shape[len(layout.counts) :])
 
-    def _kernels(self, kernel: Any) -> np.ndarray | None:
+    def _kernels(self, kernel: ArrayLike) -> np.ndarray | None:
         """Take an array with all axes of the image but the channels."""
         layout = self.layout
         labels = layout.every_axis(False)
@@ -205,16 +201,17 @@ class Arguments:
             raise ValueError(f"there are {counts} kernels for {layout.counts} problems")
         return np.broadcast_to(kernels, layout.counts + own).reshape(-1, *own)
 
-    def _take_spacing(self, spacing: Any, axes: Sequence[int]) -> None:
+    def _take_spacing(self, spacing: ArrayLike | None, axes: Sequence[int]) -> None:
         order = np.argsort(axes)
         shape = np.array(spacing, object).shape
         if len(shape) < 2 or shape[:-1] != self.layout.counts:
-            self.shared["spacing"] = np.take(checked_spacing(spacing, len(axes)), order)
+            self.shared.spacing = np.take(checked_spacing(spacing, len(axes)), order)
         else:
-            rows = [checked_spacing(row, len(axes)) for row in np.reshape(spacing, (-1, shape[-1]))]
+            given = np.asarray(spacing).reshape(-1, shape[-1])
+            rows = [checked_spacing(row, len(axes)) for row in given]
             self.settings["spacing"] = np.take(rows, order, axis=1)
 
-    def _take_initial(self, initial: Any, channels: bool) -> None:
+    def _take_initial(self, initial: object, channels: bool) -> None:
         if not isinstance(initial, Result):
             if initial is not None:
                 self.sources["initial"] = self._source("initial", initial, channels)
@@ -225,17 +222,19 @@ class Arguments:
         if faces := face_sources(self.layout, initial.p, channels):
             self.sources["initial_p"] = faces
         weight = initial.weight
+        common = Earlier()
         if isinstance(weight, float):
-            self.shared["initial_weight"] = weight
+            common = common._replace(weight=weight)
         elif isinstance(weight, np.ndarray) and self._has_numbers(weight.shape):
             self.settings["initial_weight"] = self._numbers("weight", weight)
         if not isinstance(initial._dual, np.ndarray):
-            self.shared["initial_dual"] = initial._dual
+            common = common._replace(dual=initial._dual)
         elif len(initial._dual) == self.layout.count:
             self.settings["initial_dual"] = initial._dual
+        self.shared.initial = common
 
 
-def face_sources(layout: Layout, value: Any, channels: bool) -> list[Source] | None:
+def face_sources(layout: Layout, value: object, channels: bool) -> list[Source] | None:
     """Return arrays in the layout of `Result.p`, for all members or for one, or else None."""
     if not isinstance(value, list | tuple) or len(value) != len(layout.axes):
         return None

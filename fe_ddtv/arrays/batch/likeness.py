@@ -10,7 +10,7 @@ import numpy as np
 
 from ...domain.base import scattered
 from ..blocks import full_scale, precision
-from ..call import Faces
+from ..request import Faces
 from .members import LOOSE, Members, are_signals
 
 # The cells of a member that tell its level and its scale.
@@ -95,7 +95,7 @@ def stacks_of(members: Members, grid: tuple[int, ...], direct: bool) -> list[np.
     ]
     for name in ("weight", "data_weight"):
         if (values := (members.cells | members.settings).get(name)) is not None:
-            parts = values if isinstance(values, Faces) else [values]
+            parts = list(values) if isinstance(values, Faces) else [values]
             rows = [np.asarray(part).real.reshape(len(members), -1) for part in parts]
             means = np.mean([row.mean(1, float) for row in rows], axis=0)
             traits.append(Trait.ratio(means, slack * _SPREADS))
@@ -153,14 +153,14 @@ def in_units_of_u(image: np.ndarray) -> np.ndarray:
 def _known_values(members: Members, size: int) -> np.ndarray:
     """Return the data by member, channel and cell, with NaN for what a solve ignores."""
 
-    def arranged(values: np.ndarray) -> np.ndarray:
+    def arranged(values: np.ndarray | Faces) -> np.ndarray:
         return np.asarray(values).reshape(len(members), size, -1).swapaxes(1, 2)
 
     cells = members.cells
-    values = in_units_of_u(arranged(cells["image"]))
+    values = in_units_of_u(arranged(members.image))
     unknown = ~np.isfinite(values)
-    if np.ma.is_masked(cells["image"]):
-        unknown |= arranged(cells["image"].mask)
+    if np.ma.is_masked(members.image):
+        unknown |= arranged(np.ma.getmaskarray(members.image))
     if "missing" in cells:
         unknown |= arranged(cells["missing"]) != 0
     if "data_weight" in cells:

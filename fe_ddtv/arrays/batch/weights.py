@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...result import Result
+from ...result import Noise, Result
 from .arguments import Arguments
 from .likeness import Summary, Trait, equal, groups, in_units_of_u
 from .members import Members
@@ -89,10 +89,12 @@ class Weights:
 
     def _choose(self, numbers: np.ndarray) -> None:
         arguments = self._arguments
-        measures = arguments.shared.get("sigma") is None and "sigma" not in arguments.settings
+        measures = arguments.shared.sigma is None
         for leader, group in groups(self._traits, numbers):
             result = self._choice(self._sample(leader, group))
-            follows_brightness = measures and result.noise is not None and result.noise.exponent
+            follows_brightness = (
+                measures and isinstance(result.noise, Noise) and result.noise.exponent
+            )
             if not follows_brightness or self._levels.near(leader, group).all():
                 self._give(group, result)
                 continue
@@ -109,7 +111,7 @@ class Weights:
         layout = self._arguments.layout
         read = self._arguments.read
         head = read(layout.around(leader, 0)).cold()
-        room = self._pool // head.cells["image"].size
+        room = self._pool // head.image.size
         if min(room, len(group)) < 2:
             return head
         places = min(room, len(group), _PLACES)
@@ -118,7 +120,7 @@ class Weights:
         numbers, rows, _ = np.intersect1d(
             np.concatenate([part.numbers for part in parts]), group, return_indices=True
         )
-        image = np.ma.concatenate([part.cells["image"] for part in parts])[rows]
+        image = np.ma.concatenate([part.image for part in parts])[rows]
         if not self._levels.near(leader, numbers).all():
             # The baselines would pass for the range of the picture, or for outliers.
             shifts = self._summary.levels[numbers] - self._summary.levels[leader]
@@ -127,7 +129,7 @@ class Weights:
                 shifts = real + 1j * imaginary
             shape = (len(image), *[1] * len(layout.grid), *image.shape[1 + len(layout.grid) :])
             image = in_units_of_u(image) - shifts.reshape(shape)
-        return replace(head, cells={"image": _end_to_end(image, layout.grid)})
+        return replace(head, image=_end_to_end(image, layout.grid), cells={})
 
 
 def _end_to_end(members: np.ndarray, grid: tuple[int, ...]) -> np.ndarray:

@@ -6,7 +6,7 @@ each that the operator does not remove, however much the operator weakens it.
 
 import numpy as np
 
-from .operators import Operator
+from ..operator import Operator
 
 # The share of the operator's norm below which a constant is hard to find by iterating.
 _WEAK = 1e-3
@@ -83,7 +83,7 @@ class Constants:
     def _greatest(self, values: np.ndarray) -> np.ndarray:
         """Return the greatest value that counts: in each channel, or in all if A mixes them."""
         cells = self.A.data_domain
-        counted = np.where(self.c > 0, values, -np.inf)[(..., *cells.owned)]
+        counted = np.where(self.c > 0, values, -np.inf)[:, *cells.owned]
         rows = counted.reshape(1 if self.A.mixes else len(counted), -1)
         return cells.layout.max(rows.max(axis=1))
 

@@ -41,8 +41,10 @@ def _mirrors(before: int, n: int, after: int) -> list[tuple[slice, slice]]:
     """Return pieces of the margins of a padded axis, each with the cells that it repeats."""
     pieces = []
     for period in range(-before // n, -(-(n + after) // n)):
-        start, stop = max(period * n, -before), min((period + 1) * n, n + after)
-        first, last = start - period * n, stop - period * n
+        start = max(period * n, -before)
+        stop = min((period + 1) * n, n + after)
+        first = start - period * n
+        last = stop - period * n
         if period % 2:
             source = slice(before + n - last, before + n - first)
             end = before + start - 1
@@ -124,14 +126,16 @@ class _Taps(_Filter):
             self._taps.append((offsets, kernel[kernel != 0].astype(dtype)))
         # Zeros at both ends let every tap of every output be read.
         guard = max(int(offsets.max()) for offsets, _ in self._taps) + 1
-        self._start, self._size = guard, prod(shape)
+        self._start = guard
+        self._size = prod(shape)
         self._flat = [np.zeros(self._size + 2 * guard, dtype) for _ in range(2)]
         self._arrays = [flat[guard:-guard].reshape(shape) for flat in self._flat]
         self.input = self._arrays[0]
 
     def run(self, adjoint: bool, team: ThreadPool) -> np.ndarray:
         for k, (offsets, weights) in enumerate(self._taps):
-            source, target = self._flat[k % 2], self._flat[1 - k % 2]
+            source = self._flat[k % 2]
+            target = self._flat[1 - k % 2]
             shifts = -offsets if adjoint else offsets
             task = partial(taps, source, shifts, weights, len(weights), target)
             strips = max(1, min(team.size, self._size * len(offsets) // _WORK_PER_THREAD))

@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ...options.parsing import chosen
-from .operators import Blur, Operator, PeriodicBlur
+from ..operator import Operator
+from .blur import Blur, PeriodicBlur
 
 
-def operator_of(kernel: Any, boundary: str) -> Operator:
+def operator_of(kernel: object, boundary: str) -> Operator:
     """Return what the arguments `kernel` and `boundary` stand for, or say what is wrong."""
     reflect = chosen("boundary", boundary, {"reflect": True, "zero": False, "wrap": None})
     if hasattr(kernel, "matvec") or hasattr(kernel, "tocsr"):
         from .matrix import matrix_of
 
         return matrix_of(kernel)
-    if np.ma.is_masked(values := np.asanyarray(kernel)):
+    values = np.asanyarray(kernel)
+    if np.ma.is_masked(values):
         raise ValueError("the kernel has masked values; fe_ddtv.inpaint fills in those of an image")
     values = np.asarray(values)
     if values.dtype.kind not in "buif" or not values.ndim or not values.size:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -238,22 +238,29 @@ class InverseModel(Model):
         q, s, _ = self._checked[1]
         return q * self.units.dual, s if s is None else s * self.units.dual
 
-    def resume(self, multipliers: Any, p: np.ndarray) -> None:
+    def resume(
+        self, multipliers: tuple[np.ndarray, np.ndarray | None] | None, p: np.ndarray
+    ) -> None:
         """Start from the `multipliers` and the p of an earlier solve, if they fit."""
-        if not self.domain.layout.max(multipliers is None or multipliers[0].shape != self.f.shape):
-            q, s = multipliers[0] / self.units.dual, multipliers[1]
-            if s is not None:
-                low, high = np.where(np.isfinite(self.limits), (-np.inf, np.inf), 0)
-                s = np.clip(s / self.units.dual, low, high)
-            s = self.dual.s if s is None or self.dual.s is None else s
-            self.dual = Dual(q, s, np.divide(p, self.units.dual, dtype=np.float64))
+        fits = multipliers is not None and multipliers[0].shape == self.f.shape
+        if self.domain.layout.max(not fits) or multipliers is None:
+            return
+        q, s = multipliers
+        if s is None or self.dual.s is None:
+            s = self.dual.s
+        else:
+            # Without a bound on one side, s cannot have that side's sign.
+            low, high = np.where(np.isfinite(self.limits), (-np.inf, np.inf), 0)
+            s = np.clip(s / self.units.dual, low, high)
+        self.dual = Dual(q / self.units.dual, s, np.divide(p, self.units.dual, dtype=np.float64))
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
         """Return the certificate of `u`, as the answer can hold it, against `dual` in place of `p`.
 
         Since A* q + s = div p, the gap is a sum of terms that are each at least zero.
         """
-        domain, term = self.domain, self.term(np.float64)
+        domain = self.domain
+        term = self.term(np.float64)
         with event("Gap"):
             if domain.layout.max(self.dual is not self._checked[0]):
                 self._checked = self.dual, self.constraint.feasible(self.dual)
@@ -263,14 +270,16 @@ class InverseModel(Model):
             x = u.astype(np.float64)
             # A constant that fits the data has energy 0, which the rounding of A would hide.
             sums = self._sums(self.data.domain, *term.measure(term.f if self._fits(x, z) else z, q))
+            del z
             gradient = domain.space.grad(x)
-            variation = self.regulariser.value(gradient, self.weight)
-            errors = _per_cell(domain, variation) - _per_cell(domain, p * gradient)
+            variation = _per_cell(domain, self.regulariser.value(gradient, self.weight))
+            gradient *= p
+            errors = variation - _per_cell(domain, gradient)
+            del gradient
             if s is not None:
                 low, high = self.limits
-                errors += _per_cell(
-                    domain, s * (np.where(s > 0, high, np.where(s < 0, low, x)) - x)
-                )
+                active_bound = np.where(s > 0, high, np.where(s < 0, low, x))
+                errors += _per_cell(domain, s * (active_bound - x))
             sums += self._sums(domain, variation, errors)
             if self.A.rounding:
                 sums[1::2] += self._rounding(x, q)
@@ -314,19 +323,21 @@ class InverseModel(Model):
     @cached_property
     def _positive_constant(self) -> tuple[float, np.ndarray]:
         """A positive constant within the bounds, and A times that."""
-        level = float(np.clip(self.domain.means(self.default_start()).mean(), *self.limits))
+        low, high = self.limits
+        level = float(np.clip(self.domain.means(self.default_start()).mean(), low, high))
         return level, self.A(self.domain.space.cells(values=level))
 
     def _sums(self, domain: Domain, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """Return this rank's energy and error, and those of the bulk."""
-        values, errors = _per_cell(domain, values), _per_cell(domain, errors)
-        shares: Any = 1.0
-        if self.data.outliers:
-            # No cell counts for more than a jump across the whole bulk would.
-            cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
-            shares = cap / np.maximum(values, cap)
-        terms = (values, errors, shares * values, shares * errors)
-        return np.array([term[domain.owned].sum() for term in terms])
+        values = _per_cell(domain, values)
+        errors = _per_cell(domain, errors)
+        sums = [values[domain.owned].sum(), errors[domain.owned].sum()]
+        if not self.data.outliers:
+            return np.array(sums + sums)
+        # No cell counts for more than a jump across the whole bulk would.
+        cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
+        shares = cap / np.maximum(values, cap)
+        return np.array(sums + [(shares * term)[domain.owned].sum() for term in (values, errors)])
 
     def _rounding(self, u: np.ndarray, q: np.ndarray) -> float:
         """Return 16 standard deviations of what the operator's rounding adds to <A u, q>."""
@@ -345,4 +356,5 @@ class InverseModel(Model):
 
 def _per_cell(domain: Domain, term: np.ndarray) -> np.ndarray:
     """Add up each cell's channels and its forward faces."""
-    return term.reshape(-1, *domain.space.shape).sum(axis=0)
+    rows = term.reshape(-1, *domain.space.cell_shape[1:])
+    return rows[0] if len(rows) == 1 else rows.sum(axis=0)

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,8 +19,8 @@ from numpy.typing import DTypeLike
 from ...domain import GridDomain
 from ..checks import extremes
 from ..model import Model
+from ..operator import Gram, Operator
 from .constants import Constants
-from .operators import Operator
 from .terms import DataSpaceTerm, ratio
 
 
@@ -50,16 +50,26 @@ class DualConstraint:
     """
 
     def __init__(
-        self, model: Model, A: Operator, gram: Any, term: Callable[[Any], DataSpaceTerm]
+        self,
+        model: Model,
+        A: Operator,
+        gram: Gram,
+        term: Callable[[np.dtype | type], DataSpaceTerm],
     ) -> None:
-        self.domain, self.A, self.gram, self.term = cast(GridDomain, model.domain), A, gram, term
+        self.domain = cast(GridDomain, model.domain)
+        self.A = A
+        self.gram = gram
+        self.term = term
         self.model = weakref.proxy(model)
         norm = math.sqrt(A.data_domain.layout.max(np.max(gram)))
         self.constants = Constants(A, term(np.float64).c, norm)
 
     def feasible(self, dual: Dual) -> Dual:
         """Return a feasible point near `dual`."""
-        model, domain, A, term = self.model, self.domain, self.A, self.term(np.float64)
+        model = self.model
+        domain = self.domain
+        A = self.A
+        term = self.term(np.float64)
         q, s, p = self.repaired(dual, ()).astype(np.float64)
         q *= term.c > 0
         if s is not None and self.constants.some_removed:
@@ -69,7 +79,7 @@ class DualConstraint:
         extra = 0.0 if s is None else s
         # Every divergence has mean zero. A second pass removes what a weak constant's large
         # multiple leaves of the others in rounding.
-        for _ in range(1 + self.constants.some_weak):
+        for _ in range(2 if self.constants.some_weak else 1):
             constant = self.constants.with_means(A.adjoint(q) + extra)
             q -= term.c * A(self.constants.field(constant))
         p += flux_of(domain, A.adjoint(q) + extra - domain.space.div(p))
@@ -78,29 +88,42 @@ class DualConstraint:
         excess = model.extremes(ratio(R.dual_norms(p), R.radii(model.bound(np.float64))))[1]
         excess = max(excess, extremes(A.data_domain, term.excess(q))[1])
         scale = 1 / max(excess * (1 + 1e-15), 1.0)
-        return Dual(q * scale, s if s is None else s * scale, p * scale)
+        q *= scale
+        p *= scale
+        return Dual(q, s if s is None else s * scale, p)
 
     def repaired(self, dual: Dual, momentum: Iterable[float]) -> Dual:
         """Minimise |A* q + s - div p|² within the sets, by FISTA steps with this `momentum`."""
-        model, domain, A, dtype = self.model, self.domain, self.A, dual.q.dtype
-        space, term, objective = domain.space, self.term(dtype), model.objective(dtype)
+        model = self.model
+        domain = self.domain
+        A = self.A
+        dtype = dual.q.dtype
+        space = domain.space
+        term = self.term(dtype)
+        objective = model.objective(dtype)
         # The three step sizes share the stability limit. Where the data counts less, q moves less.
         q_step = np.asarray(
             0.4 / self.gram * np.minimum(term.c / model.data.typical_weight, 1), dtype
         )
-        q, s, p = term.confine(dual.q.copy()), dual.s, space.faces(dtype, dual.p)
+        q = term.confine(dual.q.copy())
+        s = dual.s
+        p = space.faces(dtype, dual.p)
         model.project(p)
         domain.exchange_faces(p)
-        q_ahead, s_ahead, p_ahead = q, s, space.faces(dtype, p)
+        q_ahead = q
+        s_ahead = s
+        p_ahead = space.faces(dtype, p)
         if s is not None:
             signs = np.array([np.where(s < 0, -np.inf, 0), np.where(s > 0, np.inf, 0)], dtype)
         residual = space.div(p)
         for beta in momentum:
             residual -= A.adjoint(q_ahead) if s_ahead is None else A.adjoint(q_ahead) + s_ahead
-            q, previous = term.confine(q_ahead + q_step * A(residual)), q
+            previous = q
+            q = term.confine(q_ahead + q_step * A(residual))
             q_ahead = q + beta * (q - previous)
             if s is not None and s_ahead is not None:
-                s, previous = np.clip(s_ahead + 0.1 * residual, *signs), s
+                previous = s
+                s = np.clip(s_ahead + 0.1 * residual, *signs)
                 s_ahead = s + beta * (s - previous)
             # This steps along the gradient of `residual`, and leaves div p_ahead in its place.
             schedule = np.array([[0.75 / space.norm2, 1.0, beta, 0.0]])
@@ -115,8 +138,10 @@ def flux_of(domain: GridDomain, source: np.ndarray) -> np.ndarray:
     Running sums along the last axis carry all but each line's mean. The means are carried likewise
     along the axis before, and so on. Ranks exchange only the sums of their pieces of the lines.
     """
-    space, box = domain.space, domain.box
-    flux, source = space.faces(), source[(..., *domain.owned)]
+    space = domain.space
+    box = domain.box
+    flux = space.faces()
+    source = source[:, *domain.owned]
     place = np.unravel_index(domain.layout.rank, domain.process_grid)
     for axis in reversed(range(len(box))):
         pieces = np.zeros((domain.process_grid[axis], len(source), *domain.shape[:axis]))
@@ -129,7 +154,7 @@ def flux_of(domain: GridDomain, source: np.ndarray) -> np.ndarray:
         before = pieces[: place[axis]].sum(axis=0) - box[axis].start * means
         running = np.cumsum(source - means[..., None], axis=-1) + before[..., None]
         shape = running.shape + (1,) * (len(box) - axis - 1)
-        flux[axis][(..., *domain.owned)] = space.spacing[axis] * running.reshape(shape)
+        flux[axis][:, *domain.owned] = space.spacing[axis] * running.reshape(shape)
         source = means
     space.close(flux)
     return flux

@@ -1,0 +1,21 @@
+"""Work on a large array a piece at a time, so that the temporary arrays stay small."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+#: The number of values in a piece.
+PIECE = 2**15
+
+
+def elementwise(function: Callable[[np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Return `function` of `values`, for a function that treats each value by itself."""
+    if values.size <= PIECE:
+        return function(values)
+    source = values.reshape(-1)
+    first = function(source[:PIECE])
+    result = np.empty(values.size, first.dtype)
+    result[:PIECE] = first
+    for start in range(PIECE, values.size, PIECE):
+        result[start : start + PIECE] = function(source[start : start + PIECE])
+    return result.reshape(values.shape)
