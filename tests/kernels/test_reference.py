@@ -132,7 +132,7 @@ def test_a_kernel_computes_what_the_sparse_space_does(shape, kind, mode, fidelit
 def test_the_sparse_kernel_computes_what_the_sparse_space_does(components, tv, fidelity):
     rng, groups, nodes = np.random.default_rng(0), 300, 280
     pattern = sparse.csr_array(
-        sparse.random_array((groups, nodes), density=0.01, rng=rng)
+        sparse.random_array((groups, nodes), density=0.01, random_state=rng)
         + sparse.eye_array(groups, nodes, k=-20)
         + sparse.eye_array(groups, nodes)
     )
