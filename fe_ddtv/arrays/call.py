@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,15 +13,16 @@ from ..domain import GridDomain
 from ..fidelities import L1, L2, Fidelity, fidelity_class
 from ..model import Problem
 from ..model.bounds import UNBOUNDED, GivenBounds, checked_bounds
-from ..model.checks import require_weights
+from ..model.checks import checked_weight, require_weights
 from ..model.data import filled
 from ..model.problem import checked_regulariser
 from ..parallel import collective
 from ..parallel.errors import require_same
+from ..problems.defaults import choose_weight
 from ..problems.restoration import restore
 from ..problems.segmentation import Segmentation
 from ..regularisers import Regulariser
-from ..result import Result, constant
+from ..result import Noise, Result, constant
 from ..solver.solution import Solution
 from . import as_complex, complex_field, fluxes, shaped
 from .blocks import gather, gather_fluxes, read, with_channels
@@ -31,6 +32,13 @@ from .request import Faces, Request
 from .types import Sliceable, Values, Weight, is_array
 
 Fluxes = Callable[[], tuple[np.ndarray, ...]]
+
+
+class Choice(NamedTuple):
+    """A weight that the library has chosen, and the noise that it is for, if it is automatic."""
+
+    weight: float
+    noise: Noise | None
 
 
 class ArrayCall:
@@ -220,6 +228,13 @@ class ArrayCall:
 
     # The solve.
 
+    def choice(self) -> Choice:
+        """Return the weight that `solve` would choose, for a request that has none."""
+        if self.request.task == "segment":
+            return Choice(checked_weight(self._segmentation().problem.weight), None)
+        noise, weight = choose_weight(self.problem(), self.request.sigma, self.data.left_out)
+        return Choice(checked_weight(weight), noise)
+
     def solve(self) -> Result:
         """Solve the request."""
         return self._segment() if self.request.task == "segment" else self._restore()
@@ -258,8 +273,11 @@ class ArrayCall:
         mask = self._array(masked, self.checked.axis)
         return mask, self._array(u, self.checked.axis)[mask]
 
+    def _segmentation(self) -> Segmentation:
+        return Segmentation(replace(self.problem(), missing=self.masked))
+
     def _segment(self) -> Result:
-        segmentation = Segmentation(replace(self.problem(), missing=self.masked))
+        segmentation = self._segmentation()
         previous = self._previous()
         p = None if previous is None else previous.p()
         has_channels = self.checked.image_axis is not None

@@ -91,6 +91,8 @@ def rounded_outwards(bounds: ArrayLike, dtype: DTypeLike | None) -> np.ndarray:
 
 def _rounded(bounds: ArrayLike, dtype: DTypeLike | None, sign: int) -> np.ndarray:
     """Round the lower bound towards `sign` times infinity, and the upper bound the other way."""
+    if isinstance(bounds, np.ndarray) and bounds.dtype == np.dtype(dtype):
+        return bounds
     exact = np.asarray(bounds, np.float64)
     if np.dtype(dtype) == exact.dtype:
         return exact

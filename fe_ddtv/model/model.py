@@ -168,7 +168,7 @@ class Model(ABC):
         if u is not None and not np.isfinite(self.extremes(u)).all():
             raise ValueError("initial holds NaN or infinity")
         u = self.default_start() if u is None else self.units.inward(u)
-        if self.excluded is not None:
+        if self.excluded is not None and u is not self.f:
             u = np.where(self.excluded, self.f, u)
         if not self.admits(u):
             raise ValueError("the fidelity is not finite at the first guess; pass another initial")

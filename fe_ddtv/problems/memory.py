@@ -268,8 +268,12 @@ class _Count:
                 size += self.iterate * data
         if traits.scaled and outline.bounded:
             # Two fields each: as given, for the answer, for the gap and for the iterates.
-            size += 2 * self.values * (2 * self.given + _DOUBLE + self.iterate)
-        if outline.bounded or outline.segments or (outline.start and not self.plain):
+            copies = {_DOUBLE, self.iterate} - {self.given}
+            size += 2 * self.values * (2 * self.given + sum(copies))
+            if self.iterate < self.given:
+                size += self.values  # which of them were rounded the wrong way
+        moved = outline.start and (traits.masked or not self.plain)
+        if outline.bounded or outline.segments or moved or (traits.outliers and not self.plain):
             size += self.given * self.values  # the start, moved into the bounds
         return size
 
@@ -309,6 +313,8 @@ class _Count:
             return self.copies * size + self._check()
         if self.iterate == _DOUBLE and self.options["rtol"] >= 5e-7 and not self.traits.fine:
             size += state / 2  # the float32 iterates that were tried first
+        if self.options["rtol"] < 1e-5:
+            size += (self.given + _DOUBLE) * self.values  # to tell whether a slow solve has stalled
         if not self.convex:
             size += self.iterate * (1 + self.axes) * self.values  # the average of an epoch
         if self.traits.outliers and not self.plain:

@@ -118,7 +118,11 @@ def test_what_cannot_fit_is_refused_before_anything_is_read():
         shape = (10**5, 10**5)
         dtype = np.dtype(np.float32)
 
-    for call in (segment, inpaint, partial(deblur, kernel=KERNEL)):
+        def __setitem__(self, key, values):
+            pytest.fail("nothing is to be written")
+
+    batch = partial(denoise, axes=(0, 1), out=Unread())
+    for call in (segment, inpaint, partial(deblur, kernel=KERNEL), batch):
         with pytest.raises(ValueError, match=r"needs about \d+\.\d [GT]B"):
             within(call, 1e9)(Unread())
 

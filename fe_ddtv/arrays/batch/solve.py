@@ -26,9 +26,10 @@ from ...result import ConvergenceError, ConvergenceWarning, Noise, Record, Resul
 from ...solver.history import continued
 from ...solver.solver import callers_level
 from ..blocks import precision
+from ..call import Choice
 from ..checked import CheckedCall
 from ..checks import check_output, checked_axes, checked_axis, sliceable
-from ..memory import budget_for, in_bytes, need, room_in
+from ..memory import Shortage, budget_for, in_bytes, need, room_in
 from ..request import Earlier, Faces, Request
 from ..types import Sliceable, Weight, is_array
 from .answer import Answer, Chunk, Outcome
@@ -42,7 +43,6 @@ from .weights import SAMPLE, Weights
 _STACK = 2**18
 # The bytes of a member's statistics, while the weights are chosen.
 _PER_MEMBER = 256
-_NO_STEP = {"ddtv_stop": "none", "ddtv_max_it": 0}
 _NOT_BEGUN = Outcome(0.0, math.inf, 0, False, "", [])
 
 
@@ -84,9 +84,8 @@ class Batch:
             image = sliceable(request.image, pairs=not request.scalar)
             channel = checked_axis(request.channel_axis, image.shape, 64)
             axes = _differenced(request.axes, channel, len(image.shape))
-            self.layout = layout = Layout(
-                image.shape, axes, channel, _parts_channels(request, axes)
-            )
+            apart = _parts_channels(request, axes)
+            self.layout = layout = Layout(image.shape, axes, channel, apart)
             self.labels = layout.every_axis(not request.scalar)
             if out is not None:
                 check_output(out, layout.shape_of(self.labels), image.dtype.kind == "c")
@@ -130,14 +129,17 @@ class Batch:
                 f"ddtv_memory is {in_bytes(budget)}{advice}"
             )
         values = math.prod(layout.shape) // layout.count
-        # The members' arrays as they are read, and the answers that wait for the rest of a chunk.
-        fields = 2 * (1 + len(self.arguments.sources)) + 2 * (1 + len(layout.axes))
-        beside = fields * _value_bytes(image)
-        per_value = beside + self._most_for_a_member(image) / values
-        self.at_once = max(min(self.at_once, int(room / per_value / values)), 1)
-        self.room = int(min(_STACK, room / self.at_once / per_value))
         read = 0 if isinstance(image, np.ndarray) else values * image.dtype.itemsize
         self.arguments.shared.reserved = kept + read
+        member = self._simplest_member(image)
+        least = need(CheckedCall(member))
+        if least > room_in(budget):
+            raise ValueError(str(Shortage(least, budget)))
+        # The members' arrays as they are read, and the answers that wait for the rest of a chunk.
+        fields = 2 * (1 + len(self.arguments.sources)) + 2 * (1 + len(layout.axes))
+        per_value = fields * _value_bytes(image) + self._most_for(member) / values
+        self.at_once = max(min(self.at_once, int(room / per_value / values)), 1)
+        self.room = int(min(_STACK, room / self.at_once / per_value))
 
     def _kept_bytes(self, image: Sliceable) -> float:
         """Return the size of what is kept of all members."""
@@ -151,40 +153,45 @@ class Batch:
         fields = 1 + sum(1 + 1 / n for n in layout.grid)  # u and p
         if self.request.operator is not None:
             fields += 2 * 8 / precision(image.dtype).itemsize  # the multipliers, in float64
-        if self.request.denoises and (
-            self.request.chooses_weight or self.request.sigma is not None
-        ):
+        follows_noise = self.request.chooses_weight or self.request.sigma is not None
+        if self.request.denoises and follows_noise:
             fields += 1  # the strength
         return size + values * (fields * _value_bytes(image) + 1)  # and a mask
 
-    def _most_for_a_member(self, image: Sliceable) -> float:
-        """Return the most that a member of a stack can need, whatever its data is."""
+    def _simplest_member(self, image: Sliceable) -> Request:
+        """Return a request like a member's, with numbers for its arguments and no data to read."""
         layout = self.layout
         shape = layout.grid
         if layout.channel is not None:
             shape += (layout.shape[layout.channel],)
         shared = self.arguments.shared
-        weights = np.broadcast_to(1.0, layout.grid)
-        member = replace(
+        return replace(
             shared,
             image=np.broadcast_to(np.zeros((), image.dtype), shape),
-            weight=weights,
-            data_weight=None if shared.data_weight is None else weights,
+            weight=1.0,
+            data_weight=None if shared.data_weight is None else 1.0,
             sigma=None,
             means=None,
             smoothing=float(np.max(self.arguments.settings.get("smoothing", shared.smoothing))),
             bounds=None if shared.bounds is None else (0.0, 1.0),
             spacing=(1.0,) * len(layout.grid),
             channel_axis=None if layout.channel is None else -1,
-            comm=None,
+        )
+
+    def _most_for(self, member: Request) -> float:
+        """Return the most that a member of a stack can need, whatever its data is."""
+        # Numbers that differ within a stack become fields.
+        field = np.broadcast_to(1.0, self.layout.grid)
+        # Members that miss their own gap go on from their answer.
+        answer = field if member.scalar else sliceable(member.image, pairs=True)
+        worst = replace(
+            member,
+            weight=field,
+            data_weight=None if member.data_weight is None else field,
+            initial=Earlier(answer, Faces()),
             reserved=0.0,
         )
-        if "initial" in self.arguments.sources or self.stacks:
-            # Members that miss their own gap go on from their answer.
-            member.initial = Earlier(
-                sliceable(weights if shared.scalar else member.image, pairs=True), Faces()
-            )
-        return need(CheckedCall(member), Traits.worst())
+        return need(CheckedCall(worst), Traits.worst())
 
     def solve(self) -> Result:
         """Solve all members."""
@@ -220,10 +227,8 @@ class Batch:
             ]
         summary = Summary(*map(self._of_all_ranks, zip(*parts, strict=True)))
 
-        def choice(member: Members) -> Result:
-            shared = replace(member.shared, solver_parameters=_NO_STEP, options_prefix=None)
-            stack = Stack(replace(member, shared=shared), len(layout.grid))
-            return stack.solve(threads=self.threads)
+        def choice(member: Members) -> Choice:
+            return Stack(member, len(layout.grid)).call.choice()
 
         with collective(alone):
             chosen = Weights(arguments, summary, self.request.denoises, choice, self.room)

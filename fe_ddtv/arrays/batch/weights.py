@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...result import Noise, Result
+from ..call import Choice
 from .arguments import Arguments
 from .likeness import Summary, Trait, equal, groups, in_units_of_u
 from .members import Members
@@ -41,7 +41,7 @@ class Weights:
     automatic
         Whether the weight follows the noise, and not the range of the data.
     choice
-        Returns the result of one member before any step.
+        Returns the weight of one member, and its noise.
     pool
         About the most values that a choice is made on, unless one member has more.
 
@@ -56,7 +56,7 @@ class Weights:
         arguments: Arguments,
         summary: Summary,
         automatic: bool,
-        choice: Callable[[Members], Result],
+        choice: Callable[[Members], Choice],
         pool: int,
     ) -> None:
         self._arguments = arguments
@@ -91,20 +91,18 @@ class Weights:
         arguments = self._arguments
         measures = arguments.shared.sigma is None
         for leader, group in groups(self._traits, numbers):
-            result = self._choice(self._sample(leader, group))
-            follows_brightness = (
-                measures and isinstance(result.noise, Noise) and result.noise.exponent
-            )
+            choice = self._choice(self._sample(leader, group))
+            follows_brightness = measures and choice.noise is not None and choice.noise.exponent
             if not follows_brightness or self._levels.near(leader, group).all():
-                self._give(group, result)
+                self._give(group, choice)
                 continue
             # Such noise is known only at the levels where it was measured.
             for head, part in groups([self._levels], group):
                 self._give(part, self._choice(self._sample(head, part)))
 
-    def _give(self, group: np.ndarray, result: Result) -> None:
-        self.weights[group] = result.weight
-        self.noises[group] = result.noise
+    def _give(self, group: np.ndarray, choice: Choice) -> None:
+        self.weights[group] = choice.weight
+        self.noises[group] = choice.noise
 
     def _sample(self, leader: int, group: np.ndarray) -> Members:
         """Return the leader, or one image of members from all over its group."""
