@@ -101,7 +101,7 @@ class _Region(NamedTuple):
     steps: int
 
     def due(self, layer: int, t: int) -> tuple[bool, bool]:
-        """Tell whether a layer takes the dual step of the region's iteration `t`, and the primal."""
+        """Tell whether a layer takes the dual and the primal step of iteration `t`."""
         low = self.low + self.low_slope * t
         high = self.high + self.high_slope * t
         dual = (low <= layer) & (layer < high)
