@@ -166,11 +166,22 @@ def geometry_of(
 
 
 def block_of(grid: Geometry, box: tuple[slice, ...]) -> Block:
-    """Describe a box to a kernel. With four axes it must span the third."""
+    """Describe a box to a kernel. It must be `consecutive`."""
+    if not consecutive(grid, box):
+        raise ValueError(f"the box {box} must span the third axis, or be one cell along the second")
     slabs, lines, columns = canonical(box, slice(0, 1))
-    across = grid.sublines or 1
-    ends = (slabs.start, slabs.stop, lines.start * across, lines.stop * across)
-    return Block(*map(int, (*ends, columns.start, columns.stop)))
+    if grid.sublines is not None and lines.start < lines.stop:
+        first = lines.start * grid.sublines + box[2].start
+        lines = slice(first, (lines.stop - 1) * grid.sublines + box[2].stop)
+    ends = (slabs.start, slabs.stop, lines.start, lines.stop, columns.start, columns.stop)
+    return Block(*map(int, ends))
+
+
+def consecutive(grid: Geometry, box: tuple[slice, ...]) -> bool:
+    """Tell whether the lines of a box follow each other in a slab. With four axes they may not."""
+    if grid.sublines is None:
+        return True
+    return box[1].stop - box[1].start <= 1 or box[2].stop - box[2].start == grid.sublines
 
 
 class Neighbours(NamedTuple):

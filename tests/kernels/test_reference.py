@@ -191,6 +191,21 @@ def test_region_means_are_those_of_the_sparse_space(shape):
     assert 1 < len(np.unique(theirs)) < 0.7 * u.size
 
 
+@pytest.mark.parametrize("axis", range(4))
+def test_the_terms_of_two_boxes_add_up_with_four_axes(axis):
+    rng = np.random.default_rng(0)
+    grid = Grid((3, 4, 5, 6), (1.0,) * 4)
+    g, u = rng.random((2, *grid.cell_shape))
+    p = rng.uniform(-0.1, 0.1, grid.face_shape)
+    grid.close(p)
+    sides = [slice(0, 2), slice(2, grid.shape[axis])]
+    boxes = [(*grid.whole[:axis], side, *grid.whole[axis + 1 :]) for side in sides]
+    whole, *parts = (
+        grid.measure(Objective(g=g, bound=0.1), u, p, box, ThreadPool()) for box in [None, *boxes]
+    )
+    np.testing.assert_allclose(sum(parts), whole, rtol=1e-13)
+
+
 def test_the_sparse_space_solves_a_problem_with_four_axes():
     import cvxpy as cp
 

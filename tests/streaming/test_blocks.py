@@ -80,6 +80,7 @@ SPIKES = np.where(np.random.default_rng(1).random(IMAGE.shape) < 0.002, 1e6, IMA
 CASES = {
     "signal": (picture((30_000,)), {"weight": 0.5}),
     "four axes": (picture((30, 6, 18, 19)), {"weight": 0.04, "memory": "3650K"}),
+    "a cut third axis": (picture((30, 6, 18, 19)), {"weight": 0.04, "memory": "3300K"}),
     "thin": (picture((2, 3000, 3)), {"spacing": (1, 1, 1)}),
     "spacing": (IMAGE, {"spacing": (3, 0.5), "tv": "isotropic", "memory": "450K"}),
     "bounds": (IMAGE, {"bounds": (0.2, 0.6)}),

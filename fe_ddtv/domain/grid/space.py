@@ -12,7 +12,7 @@ import numpy as np
 from ...kernels import grid as kernels
 from ...kernels.generator import Prepared
 from ...kernels.regions import Flatness, label_grid
-from ...kernels.rows import Block, Free, Geometry, block_of, geometry_of
+from ...kernels.rows import Block, Free, Geometry, block_of, consecutive, geometry_of
 from ...kernels.tasks import new_counters
 from ...kernels.wavefront import Plan, layers_of, plans
 from ...parallel import ThreadPool
@@ -219,6 +219,12 @@ class Grid(Space):
         part: Index | None,
         team: ThreadPool,
     ) -> np.ndarray:
+        if self.kernel_ndim == 4 and part is not None:
+            box = require_box(part, self.shape)
+            if not consecutive(self.geometry, box):
+                layers = range(box[1].start, box[1].stop)
+                boxes = [(box[0], slice(k, k + 1), *box[2:]) for k in layers]
+                return np.sum([self.measure(objective, u, p, each, team) for each in boxes], axis=0)
         if self.kernel_ndim > 1 or objective.free is not None:
             return self.measure_slabs(objective, u, p, part, team).sum(axis=0) * self.cell_masses
         # There is one slab, so threads share its cells.
