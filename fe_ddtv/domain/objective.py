@@ -56,7 +56,7 @@ class Objective:
     term, data_weight, parameters
         The fidelity F, by default ½ (u - g)², and the two ends of a box for u or None.
     lower, upper
-        Cell fields that narrow that box, or None for both.
+        Cell fields that narrow that box, or None for both. They may have one cell for all.
     mass, offset
         On a sparse space only: the matrix of a quadratic F, and a face field that is subtracted
         from grad u. Either may be None.
@@ -99,6 +99,11 @@ class Objective:
         """The bounds on u."""
         return Bounds(self.parameters, self.lower, self.upper)
 
+    @property
+    def has_box_per_channel(self) -> bool:
+        """Whether `lower` and `upper` have one value for each channel."""
+        return self.lower is not None and self.lower.size == len(self.g)
+
     def arguments(self, dtype: DTypeLike) -> Data:
         """Return what every kernel takes of the problem, if it computes in `dtype`."""
         return Data(
@@ -114,6 +119,7 @@ class Objective:
             box=None if self.parameters is None else tuple(self.parameters.tolist()),
             lower=self.lower,
             upper=self.upper,
+            box_per_channel=self.has_box_per_channel,
         )
 
     def bound_as(self, dtype: DTypeLike) -> Bound:

@@ -208,8 +208,9 @@ class Space(ABC):
         require_field(p, faces, "p")
         require_field(objective.g, cells, "g")
         require_field(objective.data_weight, cells, "data_weight")
-        require_field(objective.lower, cells, "lower")
-        require_field(objective.upper, cells, "upper")
+        sides = (cells[0], *[1] * (len(cells) - 1)) if objective.has_box_per_channel else cells
+        require_field(objective.lower, sides, "lower")
+        require_field(objective.upper, sides, "upper")
         require_field(objective.centre, faces, "centre")
         require_field(objective.offset, faces, "offset")
         if isinstance(objective.bound, np.ndarray) and objective.bound.ndim:

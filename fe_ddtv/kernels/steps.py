@@ -51,6 +51,7 @@ class Data(NamedTuple):
     box: Box
     lower: np.ndarray | None
     upper: np.ndarray | None
+    box_per_channel: bool
 
     def groups(self, site: Site, channel: int) -> Groups:
         """Return the groups of a site that begin with this channel."""
@@ -60,9 +61,11 @@ class Data(NamedTuple):
         """Return the part of the box that is nearest to each cell's own bounds."""
         if self.box is None or self.lower is None:
             return self.box
-        lower = np.clip(site.cell(self.lower, channel), *self.box)
-        upper = np.clip(site.cell(self.upper, channel), *self.box)
-        return lower, upper
+        lower, upper = (
+            side[channel] if self.box_per_channel else site.cell(side, channel)
+            for side in (self.lower, self.upper)
+        )
+        return np.clip(lower, *self.box), np.clip(upper, *self.box)
 
 
 class State(NamedTuple):

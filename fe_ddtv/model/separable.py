@@ -39,9 +39,36 @@ class SeparableModel(Model):
         if not self.plain:
             self.exact.convexity, self.exact.softness = data.scales(self.div_scale)
             self.binary = self._has_binary_minimiser()
-        self.bulk = self.exact
+        self._channel_box = None if self.exact.convexity else self._box_of_each_channel()
+        self.bulk = self._certified
         if self._bulk_differs():
-            self.bulk = replace(self.exact, parameters=np.array(data.bulk), clipped=True)
+            self.bulk = replace(self.bulk, parameters=np.array(data.bulk), clipped=True)
+
+    def _box_of_each_channel(self) -> np.ndarray | None:
+        """Return the least and the greatest datum of each channel, if that narrows the box much.
+
+        Without strong convexity the gap grows with the width of the box. Channels at different
+        levels, such as the two parts of complex values with an offset, make the common box wide.
+        """
+        data = self.data
+        f = self.f
+        if len(f) == 1 or data.outliers or data.bounds.ndim > 1:
+            return None
+        if not (data.traits.least_at_data and self.domain.space.monotone):
+            return None
+        axes = tuple(range(1, f.ndim))
+        ends = np.array([-f.min(axes, keepdims=True), f.max(axes, keepdims=True)], np.float64)
+        below, above = self.domain.layout.max(ends)
+        narrower = 4 * np.max(above + below) < self.high - self.low
+        return np.array([-below, above]) if narrower else None
+
+    @property
+    def _certified(self) -> Objective:
+        """`exact` with the narrowest box that is known to hold the minimiser."""
+        if self._channel_box is None:
+            return self.exact
+        lower, upper = self._channel_box
+        return replace(self.exact, lower=lower, upper=upper)
 
     def _has_binary_minimiser(self) -> bool:
         """Tell whether the data has two values, and each level set of a minimiser gives another."""
@@ -135,12 +162,12 @@ class SeparableModel(Model):
             domain.exchange_both([u], [p])
             u = self.data.admissible(u)
             p = self.dual_point(u, p)
-            energy, error, excess = self.measure(self.exact, u, p)
+            energy, error, excess = self.measure(self._certified, u, p)
             if excess > 0:
                 p = p.copy()
                 self.project(p)
                 domain.exchange_faces(p)
-                energy, error, _ = self.measure(self.exact, u, p)
+                energy, error, _ = self.measure(self._certified, u, p)
             bulk_energy = energy
             bulk_error = error
             if self.bulk is not self.exact:
@@ -158,7 +185,8 @@ class SeparableModel(Model):
         space = self.domain.space
         if not (isinstance(space, Grid) and space.period):
             return None
-        sums = space.measure_slabs(self.exact, certificate.u, certificate.p, None, self.domain.team)
+        team = self.domain.team
+        sums = space.measure_slabs(self._certified, certificate.u, certificate.p, None, team)
         return (
             sums[:, :2].reshape(-1, space.period, 2).sum(1) * space.cell_masses * self.units.energy
         )

@@ -54,6 +54,23 @@ def test_a_large_offset_and_a_tiny_data_weight_change_nothing():
     assert 0.29e-20 < max(abs(part).max() for part in result.p) <= 0.3e-20
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("fidelity", ["l2", "l1"])
+@pytest.mark.parametrize("level", [30, 1e6])
+def test_channels_at_different_levels_are_filled_in_as_fast_as_at_one(level, fidelity, comm):
+    f = np.stack([F, picture(F.shape, 1)])
+    missing = np.random.default_rng(0).random(F.shape) < 0.3
+    given = {"tv": "isotropic", "fidelity": fidelity, "channel_axis": 0, "comm": comm}
+    given["solver_parameters"] = {"ddtv_precision": "double"}
+    best = fe_ddtv.inpaint(f, missing, 0.4, rtol=1e-7, **given)
+    alike = fe_ddtv.inpaint(f, missing, 0.4, **given)
+    apart = fe_ddtv.inpaint(f + np.reshape([level, 0], (2, 1, 1)), missing, 0.4, **given)
+    assert apart.converged and apart.iterations <= 2 * alike.iterations
+    for record in apart.history:
+        assert record.energy * (1 - record.gap) <= best.energy * (1 + 1e-8)
+    assert apart.energy == pytest.approx(best.energy, rel=1e-4)
+
+
 def test_a_huge_weight_leaves_the_median_and_no_weight_the_data():
     f = F[:13]
     np.testing.assert_allclose(fe_ddtv.denoise(f, 1e6, fidelity="l1").u, np.median(f), atol=0.01)
