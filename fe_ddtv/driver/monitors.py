@@ -24,7 +24,9 @@ class Monitors:
         self._ranks = layout if ranks is None else ranks
         self._prefix = options.prefix
         self._callbacks = options.callbacks
-        self._target = options["monitor"] if layout.rank == 0 else False
+        # Every rank reads the option, or the others would report it as unused.
+        monitor = options["monitor"]
+        self._target = monitor if layout.rank == 0 else False
         stop = options["stop"]
         self._test = stop if callable(stop) else None
 

@@ -55,6 +55,7 @@ def test_the_keys_of_nested_solvers_reach_petsc(options):
     assert solve(**options).converged
 
 
+@pytest.mark.filterwarnings("error:.*has no use for")
 @pytest.mark.parallel([1, 2])
 def test_the_monitor_and_the_view_go_to_files(comm, tmp_path, capfd):
     folder = comm.bcast(tmp_path)
