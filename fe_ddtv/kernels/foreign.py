@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .generator import Kernel, Lanes, Value, active_lanes, call, converted, lanes, scratch, shuffled
+from .generator import Kernel, Lanes, Value, active_lanes, call, converted, lanes, scratch
 
 if TYPE_CHECKING:
     from numba.core.ccallback import CFunc
 
-# One call takes this many values of each argument, which is the widest vector's number.
+# The room for each argument's values in a call, which is the widest vector's number.
 _BATCH = 16
 
 
@@ -42,9 +42,8 @@ class Foreign(NamedTuple):
             # A lane without a cell holds zeros, on which the user's loops might never end.
             if (mask := active_lanes()) is not None:
                 vector = np.where(mask, vector, vector.lane(0))
-            repeated = shuffled(vector, vector, [j % width for j in range(_BATCH)])
-            batch[Lanes(k * _BATCH, _BATCH)] = repeated
-        call(self.address, batch)
+            batch[Lanes(k * _BATCH, width)] = vector
+        call(self.address, batch, converted(width, np.int64))
         return batch[Lanes(0, width)]
 
 
@@ -64,15 +63,16 @@ def _compiled(function: Callable[..., float], arguments: int) -> CFunc:
         raise RuntimeError("numba must compile a fidelity of your own: unset NUMBA_DISABLE_JIT")
     scalar = numba.njit(error_model="numpy", forceinline=True)(function)
 
-    def of_two(batch: np.ndarray) -> None:
-        for j in range(_BATCH):
+    # A loop of a known length would be unrolled, and then not be vectorised.
+    def of_two(batch: np.ndarray, count: int) -> None:
+        for j in range(count):
             batch[j] = scalar(batch[j], batch[_BATCH + j])
 
-    def of_three(batch: np.ndarray) -> None:
-        for j in range(_BATCH):
+    def of_three(batch: np.ndarray, count: int) -> None:
+        for j in range(count):
             batch[j] = scalar(batch[j], batch[_BATCH + j], batch[2 * _BATCH + j])
 
-    signature = numba.void(numba.types.CPointer(numba.float64))
+    signature = numba.void(numba.types.CPointer(numba.float64), numba.int64)
     return numba.cfunc(signature, error_model="numpy")(of_two if arguments == 2 else of_three)
 
 

@@ -34,8 +34,11 @@ def vector_bytes() -> int:
     return 64 if "+avx512f" in processor()[1] else 32
 
 
-def _target_machine() -> binding.TargetMachine:
+def _target_machine(vectors: bool = True) -> binding.TargetMachine:
     name, features = processor()
+    if not vectors and "+avx512f" in features:
+        # A choice between two numbers would be a masked move, which waits for its destination.
+        features += ",-avx512f"
     target = binding.Target.from_triple(binding.get_process_triple())
     return target.create_target_machine(name, features, opt=2, jit=True)
 
@@ -45,11 +48,11 @@ def _engine() -> binding.ExecutionEngine:
     return binding.create_mcjit_compiler(binding.parse_assembly(""), _target_machine())
 
 
-def _compiled(text: str, name: str, symbol: str) -> bytes:
+def _compiled(text: str, name: str, symbol: str, vectors: bool) -> bytes:
     """Return the object code of a module, with its function `name` renamed to `symbol`."""
     with suppress(IndexError):
         before_compiling.pop()()
-    machine = _target_machine()
+    machine = _target_machine(vectors)
     module = binding.parse_assembly(text)
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
@@ -63,19 +66,25 @@ def _compiled(text: str, name: str, symbol: str) -> bytes:
     return machine.emit_object(module)
 
 
+def _has_vectors(function: ir.Function) -> bool:
+    instructions = (instruction for block in function.blocks for instruction in block.instructions)
+    return any(isinstance(instruction.type, ir.VectorType) for instruction in instructions)
+
+
 def address_of(function: ir.Function) -> int:
     """Compile a function, or load it from disk.
 
     It is known there by a digest of its code, so no edit can leave a stale kernel in use.
     """
     text = str(function.module)
-    digest = hashlib.sha256(repr((text, processor(), llvmlite.__version__)).encode())
+    vectors = _has_vectors(function)
+    digest = hashlib.sha256(repr((text, vectors, processor(), llvmlite.__version__)).encode())
     symbol = f"{function.name}_{digest.hexdigest()[:32]}"
     engine = _engine()
     if not engine.get_function_address(symbol):
         code = disk.load(symbol)
         if code is None:
-            code = _compiled(text, function.name, symbol)
+            code = _compiled(text, function.name, symbol, vectors)
             disk.save(symbol, code)
         engine.add_object_file(binding.ObjectFileRef.from_data(code))
         engine.finalize_object()
