@@ -148,7 +148,8 @@ class Job:
 
     def _lacks(self, solve: float) -> str | None:
         """Say what any rank's machine lacks for a solve that needs so many bytes."""
-        lacks = shortage(solve + self._input_held() + self.output.memory_needed, self._neighbours)
+        # Only rank 0 puts the output together.
+        lacks = shortage(solve + self._input_held(), self._neighbours, self.output.memory_needed)
         lacks = next(filter(None, Ranks(self.comm).gather(lacks)), None)
         return None if lacks is None else f"{self._name()} {lacks}"
 

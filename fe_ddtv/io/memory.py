@@ -17,10 +17,14 @@ _MEMORY_FILES = (
 )
 
 
-def shortage(arrays: float, neighbours: int = 1) -> str | None:
-    """Say what is lacking, if anything, for `neighbours` ranks with so many bytes of arrays."""
-    needed = budget_for(arrays)
-    for need, free in ((needed * neighbours, machine_memory()), (needed, _address_space())):
+def shortage(arrays: float, neighbours: int = 1, once: float = 0) -> str | None:
+    """Say what is lacking, if anything, for `neighbours` ranks with so many bytes of arrays.
+
+    One of the ranks holds a further `once` bytes.
+    """
+    largest = budget_for(arrays + once)
+    together = largest + (neighbours - 1) * budget_for(arrays)
+    for need, free in ((together, machine_memory()), (largest, _address_space())):
         if need > free:
             return f"needs about {in_bytes(need)} of memory here, and {in_bytes(free)} is available"
     return None

@@ -110,6 +110,23 @@ def test_the_command_goes_by_blocks_unasked_and_says_so(shell, monkeypatch):
     assert_restored(json.loads(done.out), shell.folder / "b.zarr")
 
 
+WITHOUT_MEMORY = """
+from fe_ddtv.cli import main
+from fe_ddtv.io import memory
+memory.machine_memory = lambda: 0
+for name in ("b.npy", "b.nii"):
+    assert main(["denoise", "a.npy", name, "--fidelity", "l1", "--json"]) == 2
+"""
+
+
+def test_an_output_that_is_held_as_a_whole_counts_once_for_all_ranks(run, tmp_path):
+    image = picture((300, 400))
+    np.save(tmp_path / "a.npy", image)
+    printed = run("-c", WITHOUT_MEMORY, ranks=2).stdout
+    by_blocks, as_a_whole = map(float, re.findall(r"needs about (\S+) MB", printed))
+    assert as_a_whole - by_blocks == pytest.approx(image.nbytes / 1e6, abs=0.1)
+
+
 def test_refusals_name_the_size_and_leave_nothing(shell):
     save("a.npy")
     for flags, message in {
