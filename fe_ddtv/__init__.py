@@ -18,6 +18,7 @@ _HOMES = {
         "Noise",
         "Record",
         "Result",
+        "Trial",
     ],
     "domain": ["Domain", "GridDomain", "JumpOperator", "Space", "Subdomain"],
     "local": ["LocalProblem", "LocalSolveError", "LocalSolver"],

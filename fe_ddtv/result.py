@@ -79,6 +79,21 @@ class MisfitRecord(NamedTuple):
     local_iterations: int
 
 
+class Trial(NamedTuple):
+    """A weight that was tried in the search for an automatic one.
+
+    Attributes
+    ----------
+    weight
+        In the units of `Result.weight`.
+    score
+        How well it did. A lower score is better, and only those of one search can be compared.
+    """
+
+    weight: float
+    score: float
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """The noise that an automatic weight was chosen for. Pass it as `sigma` to use it again.
@@ -150,6 +165,9 @@ class Result:
         Of an automatic weight: the `Noise`, and the factor on `weight` in each cell, if it varies.
         If the members of a batch have measured different noise, `noise` is an array of objects,
         with a `Noise` or None for each member.
+    trials
+        Of an automatic weight: a `Trial` for each weight that was tried, sorted by weight. It is
+        None if there was no search, or if the members of a batch have chosen different weights.
     """
 
     # A field is an array, a Function or the caller's `out`, so its type is left open.
@@ -167,6 +185,7 @@ class Result:
     means: tuple[float | np.ndarray, ...] | np.ndarray | None = field(default=None, repr=False)
     noise: Noise | np.ndarray | None = field(default=None, repr=False)
     strength: Any = field(default=None, repr=False)
+    trials: list[Trial] | None = field(default=None, repr=False)
     # The multipliers of a solve with an operator, from which a later solve can start.
     _dual: Any = field(default=None, repr=False)
     # Where the image is masked, and the answer there, which `u` does not show.

@@ -8,7 +8,7 @@ from math import inf
 
 import numpy as np
 
-from ..result import MisfitRecord, Noise, Record, Result, constant
+from ..result import MisfitRecord, Noise, Record, Result, Trial, constant
 
 #: The multipliers of the fidelity and of the bounds, from a solve with an operator.
 Multipliers = tuple[np.ndarray, np.ndarray | None]
@@ -45,6 +45,7 @@ class Solution:
     dual: Multipliers | None = None
     noise: Noise | None = None
     strength: np.ndarray | None = None
+    trials: list[Trial] | None = None
     multipliers: Callable[[], np.ndarray] | None = None
 
     @classmethod
@@ -89,6 +90,7 @@ class Solution:
             box=box,
             means=self.means,
             noise=self.noise,
+            trials=self.trials,
             _dual=self.dual,
             _quantised_gap=self.quantised_gap,
             _p=p,
