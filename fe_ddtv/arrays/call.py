@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -21,8 +21,9 @@ from ..parallel.errors import require_same
 from ..problems.defaults import choose_weight
 from ..problems.restoration import restore
 from ..problems.segmentation import Segmentation
+from ..problems.weight import Choice
 from ..regularisers import Regulariser
-from ..result import Noise, Result, constant
+from ..result import Result, constant
 from ..solver.solution import Solution
 from . import as_complex, complex_field, fluxes, shaped
 from .blocks import gather, gather_fluxes, read, with_channels
@@ -32,13 +33,6 @@ from .request import Faces, Request
 from .types import Sliceable, Values, Weight, is_array
 
 Fluxes = Callable[[], tuple[np.ndarray, ...]]
-
-
-class Choice(NamedTuple):
-    """A weight that the library has chosen, and the noise that it is for, if it is automatic."""
-
-    weight: float
-    noise: Noise | None
 
 
 class ArrayCall:
@@ -231,9 +225,8 @@ class ArrayCall:
     def choice(self) -> Choice:
         """Return the weight that `solve` would choose, for a request that has none."""
         if self.request.task == "segment":
-            return Choice(checked_weight(self._segmentation().problem.weight), None)
-        noise, weight = choose_weight(self.problem(), self.request.sigma, self.data.left_out)
-        return Choice(checked_weight(weight), noise)
+            return Choice(checked_weight(self._segmentation().problem.weight))
+        return choose_weight(self.problem(), self.request.sigma, self.data.left_out)
 
     def solve(self) -> Result:
         """Solve the request."""

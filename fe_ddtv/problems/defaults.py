@@ -20,23 +20,23 @@ from .noise import white_noise
 from .phase import without_phase
 from .sampling import Picker, picked
 from .scale import robust_range
-from .weight import noise_on_grid, noise_on_mesh, weight_on_grid, weight_on_mesh
+from .weight import Choice, noise_on_grid, noise_on_mesh, weight_on_grid, weight_on_mesh
 
 
 def choose_weight(
     problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None
-) -> tuple[Noise | None, float | np.ndarray]:
-    """Return the noise that the solve is to follow, if any, and the weight."""
+) -> Choice:
+    """Return the weight, and the noise that the solve is to follow, if any."""
     weight = problem.weight
     has_data_weight = problem.missing is not None or problem.data_weight is not None
     denoising = problem.fidelity is L2 and problem.operator is None and not has_data_weight
     automatic = is_automatic(weight, sigma, denoising, len(problem.f))
     if weight is not None and not automatic:
         noise = sigma if isinstance(sigma, Noise) else None
-        return noise, checked_weights(problem.domain, weight, "weight")
+        return Choice(checked_weights(problem.domain, weight, "weight"), noise)
     if automatic:
         return _automatic(problem, sigma, masked)
-    return None, _default(problem, masked)
+    return Choice(_default(problem, masked))
 
 
 def _default(problem: Problem, masked: np.ndarray | None) -> float:
@@ -98,7 +98,7 @@ def _given_noise(sigma: float | Noise | None, span: Range, channels: int) -> Noi
 
 def _automatic(
     problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None
-) -> tuple[Noise, float]:
+) -> Choice:
     """Return the noise in the data, and the weight that removes it best."""
     domain = problem.domain
     f = problem.f
@@ -107,8 +107,8 @@ def _automatic(
     if not isinstance(domain, GridDomain):
         noise = _given_noise(sigma, span, len(f)) or noise_on_mesh(domain, f)
         if span[0] == span[1]:
-            return noise, 0.0
-        return noise, domain.layout.max(weight_on_mesh(domain, f, regulariser, noise, problem.mass))
+            return Choice(0.0, noise)
+        return domain.layout.gather(weight_on_mesh(domain, f, regulariser, noise, problem.mass))[0]
     if masked is not None:
         f = np.where(masked, np.nan, f)
     return weight_from_samples(
@@ -134,18 +134,17 @@ def weight_from_samples(
     regulariser: Regulariser,
     sigma: float | Noise | None,
     paired: bool = False,
-) -> tuple[Noise, float]:
+) -> Choice:
     """Return the noise and the automatic weight of an image with this range of values."""
     if paired:
         pick = without_phase(shape, pick)
     noise = _given_noise(sigma, span, channels) or noise_on_grid(shape, pick)
     if span[0] == span[1]:
-        return noise, 0.0
+        return Choice(0.0, noise)
     if paired:
         # The solve treats both parts alike. The first has more of the noise, if they differ.
         level = np.sqrt(np.mean(noise.sigma.reshape(-1, 2) ** 2, axis=1)).repeat(2)
         spectra = tuple(noise.spectra[k - k % 2] for k in range(channels))
         noise = replace(white_noise(level), spectra=spectra, margin=noise.margin)
     # Ranks whose libraries round differently must still solve one problem.
-    noise = layout.gather(noise)[0]
-    return noise, layout.max(weight_on_grid(shape, spacing, pick, regulariser, noise))
+    return layout.gather(weight_on_grid(shape, spacing, pick, regulariser, noise))[0]

@@ -71,7 +71,7 @@ def restore(
     masked
         The values that are no data. What the answer holds there means nothing.
     """
-    noise, weight = choose_weight(problem, sigma, masked)
+    weight, noise, trials = choose_weight(problem, sigma, masked)
     strength = None
     scales = None
     if noise is not None:
@@ -107,6 +107,7 @@ def restore(
         solution.weight = float(weight)
     solution.noise = noise
     solution.strength = strength
+    solution.trials = trials
     return solution
 
 

@@ -1,7 +1,7 @@
 """Choose the weight of L2 denoising: the one with the least estimated squared error."""
 
 import math
-from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..model.checks import extremes
 from ..model.outliers import bulk_of, drawn_in, sorted_sample
 from ..options import Options
 from ..regularisers import Bound, Regulariser, Smoothed
-from ..result import Noise
+from ..result import Noise, Trial
 from .noise import jump_noise_level, noise_of, white_noise
 from .sampling import Picker, tiles
 from .scale import local_means
@@ -30,6 +30,14 @@ _MOST_CELLS = 2**20
 _PROBE = 0.05
 # Noise below this share of the largest value cannot be told from rounding.
 _RESOLUTION = 1e-14
+
+
+class Choice(NamedTuple):
+    """A weight, with the noise that it is for and the trials that led to it, if it has any."""
+
+    weight: float | np.ndarray
+    noise: Noise | None = None
+    trials: list[Trial] | None = None
 
 
 class Risk:
@@ -72,6 +80,7 @@ class Risk:
         self.bound = dtype.type(bound)
         self.probe_weights = probe * self.counted * (2 / _PROBE)
         self.last_weight = 1.0
+        self.error_of_data = self._total(np.square(probe) * self.counted)
         self.iterations = []
         space = domain.space
         for g in (f, f + _PROBE * probe):
@@ -95,33 +104,33 @@ class Risk:
         plain, perturbed = (iteration.problem for iteration in self.iterations)
         residual = np.square(plain.u - plain.g) * self.counted
         divergence = (perturbed.u - plain.u) * self.probe_weights
-        owned = self.domain.owned
-        sums = [term[:, *owned].sum(dtype=np.float64) for term in (residual, divergence)]
-        return self.domain.layout.sum(sums)
+        return np.array([self._total(residual), self._total(divergence)])
 
-    def minimiser(self, start: float, margin: float = 0.0, limit: int = 10) -> float:
+    def _total(self, field: np.ndarray) -> float:
+        return float(self.domain.layout.sum(field[:, *self.domain.owned].sum(dtype=np.float64)))
+
+    def choice(self, start: float, unit: float, noise: Noise, limit: int = 10) -> Choice:
         """Return the best weight, which is at most `limit` factors of √2 away from `start`.
 
         The search walks downhill by such factors, and then interpolates to where the slope is zero.
+        A weight of 1 here is `unit` to the caller.
 
         Where the picture is flat, an underestimate of the noise stops the walk far too early, and
-        an overestimate does little harm. So the noise's variance is raised by up to `margin`, and
-        by more the larger the weight is.
+        an overestimate does little harm. So the noise's variance is raised by up to its `margin`,
+        and by more the larger the weight is.
         """
+        terms: dict[int, np.ndarray] = {}
 
         def weight(k: float) -> float:
             return start * 2 ** (k / 2)
 
-        @cache
-        def terms(k: int) -> np.ndarray:
-            return self(weight(k))
-
         def slope(k: int) -> float:
             """Return by how much the estimate rises from weight k to weight k + 1."""
             # The order of the trials matters, since each starts from the one before.
-            before = terms(k)
-            after = terms(k + 1)
-            return (after - before) @ (1, 1 + margin * min(2**k / 64, 1))
+            for step in (k, k + 1):
+                if step not in terms:
+                    terms[step] = self(weight(step))
+            return (terms[k + 1] - terms[k]) @ (1, 1 + noise.margin * min(2**k / 64, 1))
 
         # The slope is to change its sign between k and k + 1.
         if slope(0) < 0:
@@ -132,10 +141,18 @@ class Risk:
             k = -1
             while k > -limit and slope(k) > 0:
                 k -= 1
-        if abs(k) == limit:
-            return weight(k)
-        fall = slope(k) - slope(k + 1)
-        return weight(k + 0.5 + slope(k) / (fall or 1.0))
+        best = float(k)
+        if abs(k) < limit:
+            best += 0.5 + slope(k) / (slope(k) - slope(k + 1) or 1.0)
+
+        steps = sorted(terms)
+        errors = np.cumsum([terms[steps[0]].sum(), *map(slope, steps[:-1])])
+        scores = errors / (self.error_of_data or 1.0) - 1
+        trials = [
+            Trial(float(unit * weight(step)), float(score))
+            for step, score in zip(steps, scores, strict=True)
+        ]
+        return Choice(float(unit * weight(best)), noise, trials)
 
 
 def _for_trials(regulariser: Regulariser) -> Regulariser:
@@ -225,7 +242,7 @@ def weight_on_grid(
     pick: Picker,
     regulariser: Regulariser,
     noise: Noise,
-) -> float:
+) -> Choice:
     """Return the weight for an image whose channels are divided by the noise's scales.
 
     The trials run on a mosaic of tiles. Their unit of length is the shortest side of a cell, and
@@ -242,14 +259,14 @@ def weight_on_grid(
 
     known = ~np.isnan(f)
     if not known.any():
-        return 0.0
+        return Choice(0.0, noise)
     if not known.all():
         f = np.where(known, f, np.median(f[known]))
     f = _with_outliers_drawn_in(mosaic, f)
     scales = noise.scales.reshape(-1, *[1] * len(shape))
     level = _common_level(noise)
     if level <= _RESOLUTION * np.abs(f / scales).max():
-        return 0.0
+        return Choice(0.0, noise)
 
     signs = _signs(f.size).reshape(f.shape)
     probe = np.array(list(map(_coloured, signs, noise.spectra)), float)
@@ -267,7 +284,7 @@ def weight_on_grid(
     means = f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)
     risk = Risk(mosaic, regulariser, (f - means) / scales / level, probe, counted & known, bound)
     start = _typical_weight(shape, spacing, len(f), regulariser)
-    return float(risk.minimiser(start, noise.margin) * level * shortest)
+    return risk.choice(start, level * shortest, noise)
 
 
 def _typical_weight(
@@ -292,7 +309,7 @@ def noise_on_mesh(domain: Domain, f: np.ndarray) -> Noise:
 
 def weight_on_mesh(
     domain: Domain, f: np.ndarray, regulariser: Regulariser, noise: Noise, mass: Mass | None
-) -> float:
+) -> Choice:
     """Return the weight as `weight_on_grid` does, from trials on the whole of a general mesh."""
     regulariser = _for_trials(regulariser)
     space = domain.space
@@ -300,7 +317,7 @@ def weight_on_mesh(
     low, high = extremes(domain, f)
     level = _common_level(noise)
     if not space.norm2 or level <= _RESOLUTION * max(abs(low), abs(high)):
-        return 0.0
+        return Choice(0.0, noise)
     f = (f - low) / level / noise.scales[:, None]
     # The cells' numbers depend on the ranks, so the signs come from the data's own late digits.
     signs = _signs(2**16)[(f * 1000 % 2**16).astype(int)]
@@ -309,4 +326,4 @@ def weight_on_mesh(
     width = math.sqrt(8 / space.norm2)
     counted = np.asarray(space.cell_masses / domain.volume)
     risk = Risk(domain, regulariser, f, probe, counted, width, mass)
-    return float(risk.minimiser(0.42) * level * width)
+    return risk.choice(0.42, level * width, noise)

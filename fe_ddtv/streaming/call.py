@@ -27,6 +27,7 @@ from ..parallel import Ranks, collective
 from ..parallel.errors import require_same
 from ..problems.defaults import is_automatic, weight_from_samples
 from ..problems.memory import Outline, Traits
+from ..problems.weight import Choice
 from ..result import Noise, Result, constant
 from ..solver.listing import view
 from ..solver.solution import Solution
@@ -69,13 +70,14 @@ def solve_by_blocks(call: CheckedCall, shortage: Shortage) -> Result:
         # A budget or a disk that is too small is refused before the image is read.
         _scratch(transfer, options, _tiling(transfer, outline)).close()
         survey = Survey(transfer, call.spacing, max(room_per_channel / 160, 4096))
-        whole = _whole_image(call, survey, outline, weight)
+        choice = _choice(call, survey, outline, weight)
+        whole = _whole_image(call, survey, outline, choice)
         tiling = _tiling(transfer, outline, whole)
         with closing(_scratch(transfer, options, tiling)) as scratch:
             survey.start(whole, tiling, scratch)
             method = StreamedSchwarz(call.solver, whole, tiling, transfer, scratch)
             ending = method.solve()
-    return _result(call, method, ending)
+    return replace(_result(call, method, ending), trials=choice.trials)
 
 
 def _require_separate(call: CheckedCall, out: Writable, layout: Ranks) -> None:
@@ -90,26 +92,28 @@ def _require_separate(call: CheckedCall, out: Writable, layout: Ranks) -> None:
             )
 
 
-def _whole_image(
-    call: CheckedCall, survey: Survey, outline: Outline, weight: float | None
-) -> WholeImage:
-    """Return what all blocks share. A `weight` of None is chosen for the noise."""
+def _choice(call: CheckedCall, survey: Survey, outline: Outline, weight: float | None) -> Choice:
+    """Return the given `weight`, or for None the one that suits the noise."""
     transfer = survey.transfer
     sigma = call.request.sigma
-    noise = sigma if isinstance(sigma, Noise) else None
-    if weight is None:
-        noise, weight = weight_from_samples(
-            transfer.shape,
-            call.spacing,
-            call.channels,
-            transfer.pick,
-            survey.span,
-            transfer.layout,
-            outline.regulariser,
-            sigma,
-        )
+    if weight is not None:
+        return Choice(weight, sigma if isinstance(sigma, Noise) else None)
+    return weight_from_samples(
+        transfer.shape,
+        call.spacing,
+        call.channels,
+        transfer.pick,
+        survey.span,
+        transfer.layout,
+        outline.regulariser,
+        sigma,
+    )
+
+
+def _whole_image(call: CheckedCall, survey: Survey, outline: Outline, choice: Choice) -> WholeImage:
+    """Return what all blocks share."""
     bounds = checked_bounds(call.request.bounds)
-    whole = survey.whole_image(weight, noise, outline.regulariser, bounds)
+    whole = survey.whole_image(float(choice.weight), choice.noise, outline.regulariser, bounds)
     replace(call.storage(), scales=whole.scales).require_range(whole.box)
     return whole
 

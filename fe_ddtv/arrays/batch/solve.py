@@ -21,12 +21,12 @@ from ...parallel.communicator import Ranks
 from ...parallel.threads import default_threads, even_parts
 from ...problems.memory import Traits
 from ...problems.restoration import common_solver
+from ...problems.weight import Choice
 from ...regularisers import Anisotropic
-from ...result import ConvergenceError, ConvergenceWarning, Noise, Record, Result
+from ...result import ConvergenceError, ConvergenceWarning, Noise, Record, Result, Trial
 from ...solver.history import continued
 from ...solver.solver import callers_level
 from ..blocks import precision
-from ..call import Choice
 from ..checked import CheckedCall
 from ..checks import check_output, checked_axes, checked_axis, sliceable
 from ..memory import Shortage, budget_for, in_bytes, need, room_in
@@ -196,8 +196,7 @@ class Batch:
     def solve(self) -> Result:
         """Solve all members."""
         layout = self.layout
-        if self.request.chooses_weight:
-            self._choose_weights()
+        trials = self._choose_weights() if self.request.chooses_weight else None
         chunks = layout.chunks(self.box, self.room if self.stacks else 0)
         team = ThreadPool(self.at_once)
         threads = 1 if min(team.size, len(chunks)) > 1 else self.threads
@@ -211,12 +210,14 @@ class Batch:
         return Result(
             weight=self._weight(),
             noise=self._noise(),
+            trials=trials,
             box=tuple(slice(*side.indices(n)[:2]) for side, n in sides),
             **outcome._asdict(),
             **self.answer.attributes(),
         )
 
-    def _choose_weights(self) -> None:
+    def _choose_weights(self) -> list[Trial] | None:
+        """Give each member its weight, and return the trials if one choice serves all."""
         layout = self.layout
         arguments = self.arguments
         alone = self.ranks.comm if self.shares else None
@@ -235,6 +236,7 @@ class Batch:
         arguments.settings["weight"] = chosen.weights
         if any(chosen.noises):
             arguments.settings["sigma"] = chosen.noises
+        return chosen.trials
 
     def _of_all_ranks(self, parts: tuple[np.ndarray, ...]) -> np.ndarray:
         """Return an array with a row for each member, given those of this rank's chunks."""

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..call import Choice
+from ...problems.weight import Choice
+from ...result import Trial
 from .arguments import Arguments
 from .likeness import Summary, Trait, equal, groups, in_units_of_u
 from .members import Members
@@ -69,6 +70,7 @@ class Weights:
             self._pool = min(self._pool, _SMALL_POOL)
         self.weights = np.zeros(layout.count)
         self.noises = np.full(layout.count, None)
+        self._choices: list[Choice] = []
 
         chance = math.exp(_CHANCE / math.sqrt(min(math.prod(layout.grid), SAMPLE)))
         sizes = [summary.roughness] if automatic else [summary.spread, summary.range]
@@ -87,6 +89,11 @@ class Weights:
         self.weights[blank] = self.weights[others[len(others) // 2]]
         self.noises[blank] = self.noises[others[len(others) // 2]]
 
+    @property
+    def trials(self) -> list[Trial] | None:
+        """Those of the automatic weight, if one choice serves all members."""
+        return self._choices[0].trials if len(self._choices) == 1 else None
+
     def _choose(self, numbers: np.ndarray) -> None:
         arguments = self._arguments
         measures = arguments.shared.sigma is None
@@ -103,6 +110,7 @@ class Weights:
     def _give(self, group: np.ndarray, choice: Choice) -> None:
         self.weights[group] = choice.weight
         self.noises[group] = choice.noise
+        self._choices.append(choice)
 
     def _sample(self, leader: int, group: np.ndarray) -> Members:
         """Return the leader, or one image of members from all over its group."""
