@@ -293,7 +293,7 @@ def matching_frame(field: Field, image: Field) -> Field:
 
 
 def plain_field(picture: Picture, image: Field | None = None) -> Field:
-    """Return the field of a mask, weight or kernel: all but a pixel's samples is space."""
+    """Return the field of a mask or a weight: all but a pixel's samples is space."""
     samples = picture.axes.find("S") if "S" in picture.axes else "none"
     field = Field(replace(picture, spacing=None), samples)
     return field if image is None else matching_frame(field, image)
@@ -303,5 +303,5 @@ def grey_values(field: Field, key: Key = ...) -> np.ndarray:
     """Return one value for each cell of a block. Programs often save grey as equal colours."""
     values = field.cells(key)
     if values.shape[-1] > 1 and np.ptp(values, axis=-1).any():
-        raise FileError(f"{field.picture.path} is in colour; a weight or a kernel must be grey")
+        raise FileError(f"{field.picture.path} is in colour; a weight must be grey")
     return values[..., 0]

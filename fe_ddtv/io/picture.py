@@ -152,6 +152,8 @@ class Picture:
         alpha, or "unknown".
     spacing, unit
         The size of a cell along each axis (None where unknown), and its unit if there is one.
+    assumed
+        The letters of the axes whose spacing is a default, which the file does not state.
     origin, directions
         The first cell's place, and each spatial axis's step, in DICOM's coordinates and `unit`.
     nodata
@@ -181,6 +183,7 @@ class Picture:
     alpha: str | None = None
     spacing: tuple[float | None, ...] | None = None
     unit: str | None = None
+    assumed: str = ""
     origin: np.ndarray | None = None
     directions: tuple[np.ndarray | None, ...] = ()
     nodata: tuple[np.generic, ...] = ()

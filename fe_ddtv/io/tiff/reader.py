@@ -147,6 +147,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
             letters = "Z" + letters
         axes = _axes(letters)
         (steps, unit), native = calibration(path, file, series)
+        lacks_depth = "imagej" in native and "spacing" not in (file.imagej_metadata or {})
         inherited, lost = kept_tags(file, series, native)
         palette = _palette(path, file, page, native)
         exif = exif_of(path, page)
@@ -198,6 +199,7 @@ def open_file(path: Path, dataset: str | None) -> Picture:
         alpha=_alpha(path, page, axes),
         spacing=turned([steps.get(axis) for axis in axes], orientation, y) if steps else None,
         unit=unit,
+        assumed="Z" if lacks_depth else "",
         nodata=nodata,
         valid=None if mask is None else np.broadcast_to(mask, shape).__getitem__,
         profile=profile,

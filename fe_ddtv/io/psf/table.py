@@ -1,86 +1,19 @@
-"""Blur kernels from the command line: by name, from an image, or from a table of numbers."""
+"""Kernels from a text table of numbers."""
 
 import csv
-import functools
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from ..parallel.arguments import decoded
-from .field import grey_values, plain_field
-from .formats import format_named
-from .picture import FileError, note, reading, size
-from .slices import open_picture
+from ...parallel.arguments import decoded
+from ..picture import FileError, note, reading, size
+from .named import LARGEST
 
-_NAMES = "gaussian:SIGMA, box:WIDTH or disk:RADIUS"
 # A spreadsheet's #DIV/0! or #N/A is a bad cell, not a comment that hides its row.
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/[AVD]|NV|#+[,;\t]).*|^```.*")
-_LARGEST = 2**26  # entries; beyond this the kernel is surely a mistake
-
-
-def load_kernel(text: str, spacing: Sequence[float]) -> np.ndarray:
-    """Return the kernel that ``--kernel`` means, scaled to sum to 1.
-
-    Parameters
-    ----------
-    text
-        A name with its size, such as ``gaussian:1.5``, or a file.
-    spacing
-        That of the image. Sizes are in cells of the finest axis.
-    """
-    path = Path(text)
-    if not path.exists() and (named := re.fullmatch(r"([A-Za-z]+)(?::(.*))?", text)):
-        kernel = _named(text, named[1].lower(), named[2] or "", spacing)
-        return kernel / kernel.sum()
-    is_image = path.is_dir() or format_named(path)
-    kernel = _image(path) if is_image else read_table(path)
-    while kernel.ndim > len(spacing) and 1 in kernel.shape:
-        kernel = kernel.squeeze(kernel.shape.index(1))
-    if kernel.ndim > len(spacing):
-        raise FileError(f"the kernel {path} ({size(kernel.shape)}) has more axes than the image")
-    total = kernel.sum()
-    if not np.isfinite(total):
-        raise FileError(f"the kernel {path} holds NaN or infinity")
-    if abs(total) <= 1e-12 * np.abs(kernel).sum():
-        raise FileError(f"the kernel {path} sums to zero, so it is not a blur")
-    if abs(total - 1) > 0.01 and format_named(path) in (None, "npy"):
-        note(
-            f"the kernel {path} ({size(kernel.shape)}) sums to {total:g}; it is scaled to sum to 1"
-        )
-    return kernel.reshape((1,) * (len(spacing) - kernel.ndim) + kernel.shape) / total
-
-
-def _named(text: str, name: str, number: str, spacing: Sequence[float]) -> np.ndarray:
-    """Return the kernel that `text` spells as `name` and `number`, not yet scaled."""
-    cutoff = {"gaussian": 4.0, "box": 0.5, "disk": 1.0}.get(name)
-    try:
-        extent = float(number)
-    except ValueError:
-        extent = math.nan
-    if cutoff is None or not 0 < extent < math.inf:
-        raise FileError(f"the kernel {text!r} is neither a file nor {_NAMES} with a positive size")
-    # The Gaussian is cut where scipy.ndimage cuts it; a box ends inside its last cell.
-    rounding = {"gaussian": 0.5, "box": 0.5 - 1e-9, "disk": 0.0}[name]
-    radii = [int(min(cutoff * extent / step + rounding, _LARGEST)) for step in spacing]
-    if math.prod(2 * radius + 1 for radius in radii) > _LARGEST:
-        raise FileError(f"the kernel {text} is too large")
-    axes = np.ix_(*(step * np.arange(-r, r + 1) for r, step in zip(radii, spacing, strict=True)))
-    if name == "box":
-        covered = [(extent / 2 - abs(x)) / h + 0.5 for x, h in zip(axes, spacing, strict=True)]
-        return functools.reduce(np.multiply, [np.minimum(part, 1) for part in covered])
-    squared = functools.reduce(np.add, [(x / extent) ** 2 for x in axes])
-    return np.exp(-squared / 2) if name == "gaussian" else (squared <= 1 + 1e-12).astype(float)
-
-
-def _image(path: Path) -> np.ndarray:
-    picture = open_picture(path)
-    if math.prod(picture.shape) > _LARGEST:
-        raise FileError(f"the kernel {path} ({size(picture.shape)}) is too large")
-    return grey_values(plain_field(picture))
 
 
 def read_table(path: Path) -> np.ndarray:
@@ -100,8 +33,8 @@ def read_table(path: Path) -> np.ndarray:
 def _lines_of_numbers(path: Path) -> dict[int, str]:
     """Return a table's lines by their numbers, without comments, brackets and titles."""
     with reading(path), path.open("rb") as file:
-        data = file.read(_LARGEST + 1)
-    if len(data) > _LARGEST:
+        data = file.read(LARGEST + 1)
+    if len(data) > LARGEST:
         raise FileError(f"the kernel {path} is too large")
     text = unicodedata.normalize("NFKC", decoded(data)).replace("\u2212", "-")
     text = re.sub(r"\],|[\[\]\ufeff\u200b\x1a]", "", text)
