@@ -115,13 +115,20 @@ def test_other_cells_are_resampled(load, name, steps):
     assert error(kernel, sigma / cells) < 0.03
 
 
-@pytest.mark.parametrize("scale", [0.1, 0.37, 0.5, 1.3, 3])
+def test_a_coarse_kernel_is_not_sharpened(alone):
+    coarse, fine = (np.exp(-((np.arange(-9, 10) / sigma) ** 2) / 2) for sigma in (0.75, 1.5))
+    kernel, _ = alone(np.outer(coarse, coarse), scale=[2])
+    profile = kernel.sum(axis=0)[len(kernel) // 2 - 9 :][:19]
+    assert abs(profile - fine / fine.sum()).sum() < 0.03
+
+
+@pytest.mark.parametrize("scale", [0.1, 0.37, 0.5, 1.3, 3, 20])
 @pytest.mark.parametrize("shape", [(1, 6), (5, 8), (2, 3, 4)])
 def test_resampling_keeps_the_centre_of_mass_of_any_kernel(alone, scale, shape):
     values = np.random.default_rng(0).random(shape, np.float32) ** 8
     kernel, _ = alone(values, scale=[scale])
     assert kernel.sum() == pytest.approx(1)
-    assert offset(kernel) == pytest.approx(scale * offset(values), abs=1e-6)
+    assert offset(kernel) == pytest.approx(scale * offset(np.float64(values)), abs=1e-6)
 
 
 def test_a_plane_is_resampled_within_the_planes_of_a_stack(load):
