@@ -39,6 +39,8 @@ _COMMANDS = {
         [
             "deblur blurred.png sharp.png --kernel gaussian:1.5",
             "deblur stack.tif sharp.tif --kernel psf.tif --weight 0.002",
+            "deblur counts.tif sharp.tif --kernel psf.tif --fidelity poisson --boundary free",
+            "deblur in.tif out.tif --kernel bead.tif --centre-kernel --subtract-kernel-offset",
         ],
     ),
     "segment": _Command(
@@ -57,8 +59,9 @@ exit status: 0 done, 1 failed, 2 bad input, 3 written but not converged"""
 # The words with one dash and no underscore that are not a flag with a dash forgotten.
 _PLAIN_PETSC_OPTIONS = ("-help", "-info", "-citations", "-inf", "-nan")
 # The flags that take no value, and the flags that take several numbers.
-_SWITCHES = ("--help", "--version", "--overwrite", "--json", "--no-memory-check")
-_LISTS = ("--bounds=", "--means=", "--spacing=", "--axes=")
+_SWITCHES: tuple[str, ...] = ("--help", "--version", "--overwrite", "--json", "--no-memory-check")
+_SWITCHES += ("--centre-kernel", "--subtract-kernel-offset")
+_LISTS = ("--bounds=", "--means=", "--spacing=", "--axes=", "--kernel-scale=")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -117,9 +120,37 @@ _lengths = _numbers(
 )
 
 
+def _add_blur(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("blur").add_argument
+    add(
+        "--kernel",
+        required=True,
+        help="gaussian:SIGMA, box:WIDTH, disk:RADIUS, an image, or a text table",
+    )
+    add("--centre-kernel", action="store_true", help="move a measured bead to the kernel's centre")
+    add(
+        "--subtract-kernel-offset",
+        action="store_true",
+        help="take the camera's offset and its noise out of a measured kernel",
+    )
+    add(
+        "--kernel-scale",
+        type=_lengths,
+        metavar="S,...",
+        help="the kernel's cell size over the image's; by default what the two files say, or 1",
+    )
+    add(
+        "--boundary",
+        choices=["reflect", "zero", "wrap", "free"],
+        help="beyond the edge; free if the scene goes on there; by default reflect",
+    )
+
+
 def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("model").add_argument
-    automatic = "; auto, the default for l2, chooses it" if command == "denoise" else ""
+    automatic = ""
+    if command in ("denoise", "deblur"):
+        automatic = "; auto, the default for l2 and poisson, chooses it"
     add(
         "--weight",
         type=_weight,
@@ -131,16 +162,7 @@ def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
     if command == "inpaint":
         add("--mask", type=Path, metavar="FILE", help="nonzero where missing; by default, NaN is")
     if command == "deblur":
-        add(
-            "--kernel",
-            required=True,
-            help="gaussian:SIGMA, box:WIDTH, disk:RADIUS, an image, or a text table",
-        )
-        add(
-            "--boundary",
-            choices=["reflect", "zero", "wrap"],
-            help="beyond the edge; by default reflect",
-        )
+        _add_blur(parser)
     add("--tv", choices=["anisotropic", "isotropic"], help="by default anisotropic")
     if command == "segment":
         add("--means", type=_pair, metavar="C0,C1", help="of the regions; by default estimated")
@@ -174,7 +196,7 @@ def _add_files(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--overwrite", action="store_true", help="replace existing output")
     add("--dtype", choices=["uint8", "uint16", "float32", "float64"], help="by default the input's")
-    add("--plot", type=Path, metavar="FILE", help="draw input, result, residual and convergence")
+    add("--plot", type=Path, metavar="FILE", help="draw the result, convergence and trials")
     add("--json", action="store_true", help="print a line of JSON for each input, as its summary")
 
 

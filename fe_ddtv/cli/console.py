@@ -75,9 +75,7 @@ class Console:
         self._warnings = []
 
     def _print_json(self, facts: dict[str, object]) -> None:
-        # JSON has no infinity.
-        unbounded = [k for k, v in facts.items() if isinstance(v, float) and not math.isfinite(v)]
-        self._print(json.dumps(facts | dict.fromkeys(unbounded)), sys.stdout)
+        self._print(json.dumps(_finite(facts)), sys.stdout)
 
     def _print(self, line: str, stream: TextIO) -> None:
         if self._drawn:
@@ -126,6 +124,15 @@ class Bar:
         self.console.draw(done / total, "  ".join([*parts, self.name]))
 
 
+def _finite(value: object) -> object:
+    """Replace infinity and NaN, which JSON lacks, by None at any depth."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def _summary_line(facts: dict[str, Any]) -> str:
     """Return the facts of a finished job in words."""
     weight = facts["weight"]
@@ -137,6 +144,8 @@ def _summary_line(facts: dict[str, Any]) -> str:
     ]
     if "rounded_gap" in facts:
         parts.append(f"gap {facts['rounded_gap']:.1e} after rounding to {facts['dtype']}")
+    if len(facts.get("trials", ())) > 1:
+        parts.append(f"{len(facts['trials'])} weights tried")
     if "noise" in facts:
         parts.append(_noise(**facts["noise"]))
     if facts["frames"] > 1:

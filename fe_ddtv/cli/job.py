@@ -23,13 +23,13 @@ from ..io.field import Companion, Field, like_frames, matching_frame
 from ..io.memory import default_budget, shortage
 from ..io.output import Output, on_root
 from ..io.picture import FileError, Picture, Whole, note, size
-from ..io.psf import load_kernel
+from ..io.psf import Corrections, load_kernel
 from ..io.slices import open_picture
 from ..options import Options
 from ..parallel import Ranks, collective
 from ..parallel.communicator import Communicator
 from ..problems.memory import Traits
-from ..result import Noise, Record, Result
+from ..result import Noise, Record, Result, Trial
 from ..streaming import obstacle
 from . import plot
 from .console import Bar, Console
@@ -56,6 +56,7 @@ class _Outcome(NamedTuple):
     history: list[Record]
     noise: Noise | None
     means: list[float] | None
+    trials: list[Trial]
 
     @classmethod
     def of(cls, result: Result) -> _Outcome:
@@ -70,6 +71,7 @@ class _Outcome(NamedTuple):
             cast(list[Record], result.history),
             result.noise if isinstance(result.noise, Noise) else None,
             None if result.means is None else np.asarray(result.means, float).tolist(),
+            result.trials or [],
         )
 
 
@@ -115,7 +117,7 @@ class Job:
                 destination, self.field, arguments.overwrite, arguments.dtype, labels, fills
             )
             if arguments.command == "deblur":
-                self._kernel = load_kernel(arguments.kernel, self.field.spacing)
+                self._kernel = self._load_kernel()
             request = self._request(self.field)
         self.memory: float | None = None
         self._depends_on_data = False
@@ -124,6 +126,13 @@ class Job:
         elif not arguments.no_memory_check:
             self._check_memory(request)
         on_root(comm, self._check_destinations)
+
+    def _load_kernel(self) -> np.ndarray:
+        arguments = self.arguments
+        corrections = Corrections(
+            arguments.kernel_scale, arguments.centre_kernel, arguments.subtract_kernel_offset
+        )
+        return load_kernel(arguments.kernel, self.field.spacing, self.field, corrections)
 
     def _frame_count(self) -> int:
         return math.prod(self.field.picture.shape[axis] for axis in self.field.frames)
@@ -208,6 +217,7 @@ class Job:
         if arguments.command == "deblur":
             from ..model.inverse.kernel import operator_of
 
+            request.kernel = self._kernel
             request.operator = operator_of(self._kernel, request.boundary)
         elif arguments.command == "inpaint" and arguments.mask:
             request.missing = Companion(self._open(arguments.mask), field, "--mask", mask=True)
@@ -271,14 +281,19 @@ class Job:
             output.write(comm)
         facts = self._facts(outcomes) | {"frames": len(frames)}
         if self.figure and panels:
+            chooser = leader or outcomes[0]
             history = outcomes[0].history
-            draw = partial(plot.draw, self.figure, panels, history, self.options["rtol"])
-            on_root(comm, partial(draw, self.arguments.overwrite))
+            curves = plot.Curves(history, self.options["rtol"], chooser.trials, chooser.weight)
+            on_root(comm, partial(plot.draw, self.figure, panels, curves, self.arguments.overwrite))
         return facts
 
     def _leading(self, frames: list[Field]) -> int:
         """Return which frame makes the choices for all: the middle one, or one that has objects."""
-        if self.arguments.command == "denoise" or len(frames) == 1:
+        # Gaussian noise shows in any frame. Counts and a blur need a frame with objects.
+        measures_noise = (
+            self.arguments.command == "denoise" and self.arguments.fidelity != "poisson"
+        )
+        if measures_noise or len(frames) == 1:
             return len(frames) // 2
         some = np.unique(np.linspace(0, len(frames) - 1, 16).round()).astype(int).tolist()
         return on_root(self.comm, lambda: max(some, key=lambda k: _contrast(frames[k])))
@@ -331,6 +346,11 @@ class Job:
             facts["dtype"] = self.output.picture.encoding.dtype.name
         if first.means:
             facts["means"] = first.means
+        if first.trials:
+            facts["trials"] = [
+                {"weight": float(trial.weight), "score": float(trial.score)}
+                for trial in first.trials
+            ]
         if first.noise is not None:
             facts["noise"] = {
                 "sigma": first.noise.sigma.tolist(),

@@ -1,4 +1,4 @@
-"""The figure of ``--plot``: input, result, residual and convergence."""
+"""The figure of ``--plot``: input, result, residual, convergence, and the weights tried."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..io.field import Field
 from ..io.output import Output
 from ..io.picture import require
 from ..io.staging import check_destination, commit, scratch
-from ..result import Record
+from ..result import Record, Trial
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,6 +30,15 @@ class Panels(NamedTuple):
     after: np.ndarray
     aspect: float
     caption: str
+
+
+class Curves(NamedTuple):
+    """The checks of a solve and its tolerance, and the weights tried and the one chosen."""
+
+    history: Sequence[Record]
+    target: float
+    trials: Sequence[Trial]
+    weight: float | None
 
 
 def check(path: Path, overwrite: bool) -> None:
@@ -65,14 +74,13 @@ def panels(field: Field, output: Output, means: Sequence[ArrayLike] | None) -> P
     return Panels(before.squeeze(across), after.squeeze(across), steps[0] / steps[-1], caption)
 
 
-def draw(
-    path: Path, shown: Panels, history: Sequence[Record], target: float, overwrite: bool
-) -> None:
+def draw(path: Path, shown: Panels, curves: Curves, overwrite: bool) -> None:
     """Write the figure."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(16, 4.2), layout="constrained")
-    before, after, residual, convergence = figure.subplots(1, 4)
+    count = 5 if curves.trials else 4
+    figure = Figure(figsize=(4 * count, 4.2), layout="constrained")
+    before, after, residual, convergence, *rest = figure.subplots(1, count)
     before.set_title(f"input{shown.caption}")
     after.set_title("result")
     residual.set_title("input − result")
@@ -86,7 +94,9 @@ def draw(
         _draw_picture(before, shown.before, low, high, shown.aspect)
         _draw_picture(after, shown.after, low, high, shown.aspect)
         _draw_residual(residual, difference, shown.aspect)
-    _draw_convergence(convergence, history, target)
+    _draw_convergence(convergence, curves.history, curves.target)
+    if curves.trials:
+        _draw_trials(rest[0], curves.trials, curves.weight)
     with scratch(path) as staged:
         figure.savefig(staged, dpi=110)
         commit(staged, path, overwrite)
@@ -127,3 +137,27 @@ def _draw_convergence(axes: Axes, history: Sequence[Record], target: float) -> N
         axes.axhline(target, color="gray", linestyle="--", label="tolerance")
         axes.legend()
     axes.set(title="convergence", xlabel="iteration", ylabel="duality gap")
+
+
+def _draw_trials(axes: Axes, trials: Sequence[Trial], chosen: float | None) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    weights = [trial.weight for trial in trials]
+    # Scores may be negative, so their axis is linear.
+    axes.plot(weights, [trial.score for trial in trials], "o-")
+    if chosen is not None:
+        # The choice may lie between two trials.
+        axes.axvline(chosen, color="C3", linestyle="--", label=f"chosen: {chosen:.4g}")
+        axes.legend()
+        weights.append(chosen)
+    if min(weights) > 0 and max(weights) > 4 * min(weights):
+        axes.set_xscale("log")
+        # The default labels a short range too sparsely, or so densely that the labels collide.
+        span = max(weights) / min(weights)
+        steps = (1, 2, 5) if span < 15 else (1, 3) if span < 150 else (1,)
+        axes.xaxis.set_major_locator(LogLocator(subs=steps))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
+    else:
+        axes.locator_params("x", nbins=4)
+    axes.set(title="weights tried", xlabel="weight", ylabel="score (lower is better)")

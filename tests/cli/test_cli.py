@@ -118,7 +118,7 @@ def test_every_keyword_of_the_library_has_a_flag(shell, command):
     keywords -= {"image", "missing", "solver_parameters", "options_prefix", "comm", "out"}
     flags = set(re.findall(r"^  --([\w-]+)", shell(f"{command} --help").out, re.MULTILINE))
     flags -= {"mask", "dataset", "no-memory-check", "overwrite", "dtype", "plot", "json"}
-    flags -= {"memory", "scratch"}
+    flags -= {"memory", "scratch", "centre-kernel", "subtract-kernel-offset", "kernel-scale"}
     assert {flag.replace("-", "_") for flag in flags} == keywords
 
 
