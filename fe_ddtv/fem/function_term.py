@@ -20,7 +20,7 @@ from ..problems.proximal import ProximalMap, term_at_data
 from ..regularisers import Regulariser
 from ..result import Result
 from ..solver.solution import Solution
-from .expressions import as_numbers, outline
+from .expressions import as_numbers, indicator_if_condition, outline
 from .problem import TVProblem
 from .solver import TVSolver
 from .statement import Statement
@@ -72,7 +72,7 @@ class FunctionTerm(TVSolver):
         with _TURN:
             return FunctionTerm(
                 self.space,
-                factor * cast("Coefficient", self.problem.weight),
+                factor * indicator_if_condition(self.problem.weight),
                 tv=self.problem.tv,
                 bounds=self._bounds,
                 bcs=self.problem.bcs,

@@ -123,3 +123,11 @@ def test_a_flow_of_short_steps_does_not_freeze(name, fixed):
     assert fd.errornorm(exact, flow(lambda: term.prox(old, 1e-7))) < 0.05 * fd.errornorm(
         exact, first
     )
+
+
+def test_a_multiple_of_a_term_whose_weight_is_a_condition():
+    V = space_of(fd.UnitSquareMesh(4, 4), "CG1")
+    x, y = fd.SpatialCoordinate(V.mesh())
+    term = TotalVariation(V, x < 0.5)
+    # The slope of y is 1, and the weight is 1 on half of the square.
+    assert (3 * term)(y) == pytest.approx(1.5)
