@@ -56,12 +56,9 @@ class ReducedMisfit:
         else:
             self.ranks = Ranks(ensemble.global_comm)
             self.members = Ranks(ensemble.ensemble_comm)
-        common = {
-            "weight": outline(statement.weight),
-            "bounds": outline(statement.bounds),
-            "tv": statement.tv,
-        }
-        require_same(self.ranks.comm, common)
+            names = ("weight", "bounds", "tv", "smoothing")
+            outlines = {name: outline(getattr(statement, name)) for name in names}
+            require_same(self.ranks.comm, outlines)
 
     def shared(self, u: np.ndarray) -> np.ndarray:
         if self.members.comm is None:

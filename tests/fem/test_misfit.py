@@ -236,6 +236,8 @@ def test_members_stop_and_fail_together(members, comm):
         solved(J, m, 0.02, monitor=lambda record: 1 / comm.rank)
     with pytest.raises(ValueError, match="the same weight"):
         solved(J, m, 0.02 + comm.rank)
+    with pytest.raises(ValueError, match="the same smoothing"):
+        TVSolver(TVProblem(Misfit(J), m, 0.02, smoothing=0.01 * comm.rank)).solve()
     with pytest.raises(ValueError, match="the same ddtv_max_it"):
         solved(J, m, 0.02, max_it=1 + comm.rank)
     J.scatter_control = False
