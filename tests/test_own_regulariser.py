@@ -21,13 +21,13 @@ def slopes(channels, shape):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("shape", "channels"), [((21, 18), 1), ((7, 6, 5), 1), ((12, 10), 3)])
-def test_denoising(shape, channels):
+def test_denoising(shape, channels, comm):
     import cvxpy as cp
 
     f = np.stack([picture(shape, seed) for seed in range(channels)])
     u = cp.Variable((channels, f[0].size))
     best = minimum(cp.sum_squares(u - f.reshape(u.shape)) / 2 + 0.1 * slopes(u, shape))
-    result = fe_ddtv.denoise(f, 0.1, tv=MaxNorm(), channel_axis=0, rtol=1e-6)
+    result = fe_ddtv.denoise(f, 0.1, tv=MaxNorm(), channel_axis=0, rtol=1e-6, comm=comm)
     assert_truthful(result, best)
 
 

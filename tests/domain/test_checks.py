@@ -13,7 +13,8 @@ DOMAIN = fe_ddtv.GridDomain((8, 6), (2, 2))
 SPACE = DOMAIN.space
 U, P = SPACE.cells(), SPACE.faces()
 ROF = Objective(g=SPACE.cells(), bound=0.1)
-STEP, TEAM = np.array([[0.1, 0.1, 1.0, 0.0]]), ThreadPool()
+STEP = np.array([[0.1, 0.1, 1.0, 0.0]])
+TEAM = ThreadPool()
 FROZEN = np.broadcast_to(P, P.shape)
 (JOINED,) = DOMAIN.joined_subdomains()
 

@@ -7,7 +7,8 @@ import pytest
 
 from fe_ddtv.kernels.generator import disk
 
-NAME, CODE = "scaled_0123", np.random.default_rng(1).bytes(3000)
+NAME = "scaled_0123"
+CODE = np.random.default_rng(1).bytes(3000)
 
 SCRIPT = """
 import sys

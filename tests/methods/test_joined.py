@@ -55,7 +55,7 @@ def test_the_compiled_calls_do_not_grow_with_the_subdomains(method, monkeypatch)
         monkeypatch.setattr(Kernel, "bound", lambda *a, n=count: calls.update([n]) or call(*a))
         options = {"stop": "none", "max_it": 3, "sub_rtol": 0, "sub_max_it": 5, "threads": 1}
         denoise(method, picture((64, 64)), subdomains=(count, count), **options)
-    assert calls[16] == calls[3]
+    assert calls[16] == calls[3] > 0
 
 
 @pytest.mark.parallel([1, 4])

@@ -9,7 +9,8 @@ from support.operators import assert_optimal
 
 import fe_ddtv
 
-SHAPE, N = (7, 6), 42
+SHAPE = (7, 6)
+N = 42
 U = picture(SHAPE, sigma=0)
 RNG = np.random.default_rng(4)
 G = np.abs(RNG.normal(size=(30, N))) / 6

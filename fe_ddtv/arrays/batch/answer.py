@@ -107,9 +107,8 @@ class Answer:
     def note(self, number: int, result: Result) -> None:
         """Keep what only a member that is solved alone can have."""
         if result.means is not None:
-            self._array("means", (self.layout.count, *np.asarray(result.means).shape), float)[
-                number
-            ] = result.means
+            means = np.asarray(result.means)
+            self._array("means", (self.layout.count, *means.shape), float)[number] = means
         if result._dual is not None and self.keeps:
             if self.duals is None:
                 self.duals = np.full(self.layout.count, None)
