@@ -33,7 +33,9 @@ class Poisson(BuiltIn):
 
     @staticmethod
     def _increase(y: float, u: float, f: float) -> float:
-        return u - y + f * np.log(select(f > 0, np.divide(y, u), 1.0))
+        ratio = select(f > 0, np.divide(y, u), 1.0)
+        # With one rounded ratio in both terms, their errors cancel where y is near u.
+        return select((f > 0) & (u > 0), u * (1 - ratio), u - y) + f * np.log(ratio)
 
     @staticmethod
     def _maximiser(z: float, f: float, c: float) -> float:

@@ -101,6 +101,20 @@ class DataTerm:
         self.usual = units.inward_range(usual)
         self.low, self.high = units.inward_range(box)
         self._round_to_answer(box, bulk)
+        self._holding_weight = self._weight_that_holds(problem)
+
+    def _weight_that_holds(self, problem: Problem) -> float | None:
+        """Return the data weight beyond which inpainting returns the data itself, if c exceeds it.
+
+        The minimiser is then within a billionth of the data's range from the data. Only a tiny
+        weight on the total variation, such as the default, leaves the known values so near.
+        """
+        if problem.missing is None or problem.operator is not None or not self.traits.least_at_data:
+            return None
+        weight = self.domain.layout.max(np.max(problem.weight, initial=0.0)) / self.units.dual
+        pull = float(weight) * math.sqrt(self.domain.space.norm2)
+        slope = 1e-9 * self.max_slope
+        return pull / slope * self.typical_weight if pull < slope else None
 
     def _take_bounds(self, problem: Problem) -> None:
         """Check the bounds, and keep them with the ranges of the lower and of the upper ones."""
@@ -215,6 +229,8 @@ class DataTerm:
     def admissible(self, u: np.ndarray) -> np.ndarray:
         """Return `u` as the answer can hold it, and within the bounds."""
         limits = None if self.plain else self._limits
+        if self._holding_weight is not None:
+            u = np.where(self.c is None or self.c > self._holding_weight, self.f, u)
         return self.stored(self.units.representable(u, self.dtype, limits))
 
     def stored(self, u: np.ndarray) -> np.ndarray:

@@ -98,7 +98,7 @@ class SeparableModel(Model):
         magnitude = max(map(abs, self.data.bulk))
         move = self.div_scale * self.exact.softness
         weight = self.given_weight / self.units.dual
-        in_range = 1e-12 < weight < 1e12 and (self.high - self.low) < 1e9 * magnitude
+        in_range = 1e-15 < weight < 1e12 and (self.high - self.low) < 1e9 * magnitude
         resolved = move > 1e-3 * magnitude and self.data.pinned is None
         return self.low < self.high and resolved and in_range
 
