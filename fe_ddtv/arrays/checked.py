@@ -61,6 +61,8 @@ class CheckedCall:
         self.grid = shape
         if self.image_axis is not None:
             self.grid = shape[: self.image_axis] + shape[self.image_axis + 1 :]
+        if request.operator is not None:
+            request.operator.channel_axis = self.image_axis
         self.axis = None if request.scalar else self.image_axis
         self.shape = self.grid if request.scalar else shape
         self.channels = 1 if self.axis is None else shape[self.axis]

@@ -16,8 +16,8 @@ Coefficient = np.ndarray | float | None
 
 
 @dataclass(kw_only=True)
-class Site(ABC):
-    """The cells, or the faces, with the indices `lanes`.
+class FaceSite(ABC):
+    """The faces with the indices `lanes`.
 
     Attributes
     ----------
@@ -29,8 +29,6 @@ class Site(ABC):
         The distance from one component to the next in a face field.
     scales
         For each component, the factor that turns `jumps` into K u.
-    held
-        Which of the cells keep their values, or None.
     """
 
     lanes: Lanes
@@ -39,13 +37,33 @@ class Site(ABC):
     face_stride: int
     component_stride: int
     scales: Sequence[float]
-    held: Value | None = None
 
     def read(self, field: Coefficient, offset: int, default: float = 0.0) -> Value:
         """Return the values of a coefficient, `offset` places after the lanes."""
         if field is None or isinstance(field, Value | float):
             return converted(default if field is None else field, self.dtype)
         return converted(field[self.lanes + offset], self.dtype)
+
+    def face_offset(self, component: int, channel: int) -> int:
+        """Return where a component and a channel of a face field begin."""
+        return component * self.component_stride + channel * self.face_stride
+
+    @abstractmethod
+    def jumps(self, u: np.ndarray, channel: int) -> list[Value]:
+        """Return each component of K u on the faces, divided by its scale."""
+
+
+@dataclass(kw_only=True)
+class Site(FaceSite):
+    """The cells, or the faces, with the indices `lanes`.
+
+    Attributes
+    ----------
+    held
+        Which of the cells keep their values, or None.
+    """
+
+    held: Value | None = None
 
     def cell(self, field: Coefficient, channel: int, default: float = 0.0) -> Value:
         """Return one channel of a cell field."""
@@ -56,14 +74,6 @@ class Site(ABC):
         if self.held is not None:
             values = np.where(self.held, self.cell(field, channel), values)
         field[self.lanes + channel * self.cell_stride] = values
-
-    def face_offset(self, component: int, channel: int) -> int:
-        """Return where a component and a channel of a face field begin."""
-        return component * self.component_stride + channel * self.face_stride
-
-    @abstractmethod
-    def jumps(self, u: np.ndarray, channel: int) -> list[Value]:
-        """Return each component of K u on the faces, divided by its scale."""
 
     @abstractmethod
     def divergence(self, p: np.ndarray, channel: int) -> Value:
@@ -82,7 +92,7 @@ class Site(ABC):
 class Groups:
     """The groups of a site that have the `channels` channels from `first` on."""
 
-    site: Site
+    site: FaceSite
     first: int
     channels: int
     joins_axes: bool

@@ -155,7 +155,7 @@ def face_terms(
     if data.offset is not None:
         z = z - groups.read(data.offset)
     if clipped and data.box is not None:
-        counted = _within(groups, u, *data.box)
+        counted = _within(site, groups, u, *data.box)
         z = np.where(counted, z, 0)
         flux = np.where(counted, flux, 0)
     if data.centre is not None:
@@ -173,9 +173,8 @@ def face_terms(
     return Terms(*map(over_components, (energy, gap, R.excess(flux, radius))))
 
 
-def _within(groups: Groups, u: np.ndarray, low: float, high: float) -> Group | Value:
+def _within(site: Site, groups: Groups, u: np.ndarray, low: float, high: float) -> Group | Value:
     """Tell whether all the values of u that a group touches lie between `low` and `high`."""
-    site = groups.site
 
     def row(channel: int) -> list[Value]:
         within = site.all_around(lambda value: (low <= value) & (value <= high), u, channel)

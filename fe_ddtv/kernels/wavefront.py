@@ -49,15 +49,15 @@ def layers_of(grid: Geometry) -> tuple[int, int]:
     return thickness, -(-grid.slabs // thickness)
 
 
-def plans(grid: Geometry, strips: int, steps: int, longest: int) -> list[Plan]:
-    """Return the plans for `steps` iterations, about `longest` at a time."""
+def plans(grid: Geometry, strips: int, steps: range, longest: int) -> list[Plan]:
+    """Return the plans for some iterations, about `longest` at a time."""
     thickness, layers = layers_of(grid)
     # Short batches keep the triangles, which leave a thread idle, small against the strips.
     batch = longest if strips == 1 else min(max(layers // strips // 8, 2), _BATCH)
     longest = -(-longest // batch) * batch
     return [
-        Plan(thickness, layers, strips, first, min(longest, steps - first), batch)
-        for first in range(0, steps, longest)
+        Plan(thickness, layers, strips, first, min(longest, steps.stop - first), batch)
+        for first in steps[::longest]
     ]
 
 

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from ..domain import Grid
+from ..domain.grid.space import run_wavefront
 from ..kernels import semi_implicit
 from ..kernels.wavefront import Plan
 from ..parallel import ThreadPool
@@ -61,4 +62,4 @@ class Chambolle(Iteration):
                 grid.geometry, plan, counters, free, data, problem.u, problem.p, sigma
             )
 
-        grid.wavefront(bound, steps, team)
+        run_wavefront(grid.geometry, bound, range(steps), team)

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 
 from ..domain import Grid
+from ..domain.grid.space import run_wavefront
 from ..kernels import admm
 from ..kernels.wavefront import Plan
 from ..parallel import ThreadPool
@@ -56,7 +57,7 @@ class AlternatingDirections(Iteration):
                 grid.geometry, plan, counters, free, data, fields, float(self.sigma), update
             )
 
-        grid.wavefront(bound, steps, team)
+        run_wavefront(grid.geometry, bound, range(steps), team)
 
 
 class Plad(AlternatingDirections):

@@ -137,6 +137,10 @@ class Method(ABC):
         for _ in range(steps):
             self.step()
 
+    def _planned_steps(self) -> int | None:
+        """Return the steps to the next check, if the method knows them better than the solver."""
+        return None
+
     def interface_values(self) -> tuple[Interface, np.ndarray] | None:
         """Return an interface and the vector on it for `Result.multipliers`, if there is one."""
         return None

@@ -10,6 +10,8 @@ from ..domain import GridDomain
 
 #: The diagonal of a bound on A A*: a number, or a cell field of the data.
 Gram = float | np.ndarray
+#: For each axis, a number of cells before the first and a number after the last.
+Margins = tuple[tuple[int, int], ...]
 
 
 class Operator(ABC):
@@ -27,6 +29,14 @@ class Operator(ABC):
         Its relative rounding error, if that is more than double precision has.
     resolution
         The relative rounding error of its entries.
+    channel_axis
+        Where the channels lie in the caller's image.
+    approximate
+        Whether `adjoint` is only near the adjoint, so that it proves nothing.
+    has_resolvent
+        Whether it has a fast `resolvent`.
+    width
+        About over how many cells it spreads a value, as a standard deviation.
     """
 
     halo = 1
@@ -34,6 +44,10 @@ class Operator(ABC):
     mixes = False
     rounding = 0.0
     resolution = float(np.finfo(np.float64).eps)
+    channel_axis: int | None = None
+    approximate = False
+    has_resolvent = False
+    width = 1.0
     domain: GridDomain
     data_domain: GridDomain
 
@@ -44,6 +58,10 @@ class Operator(ABC):
         self.domain = domain
         self.data_domain = data_domain
         return self
+
+    def margins(self, axes: int) -> Margins | None:
+        """Return how many more cells than the data u has at both ends of each axis, if any."""
+        return None
 
     def memory(self, shape: tuple[int, ...], cells: float, dtypes: set[np.dtype]) -> float:
         """Return the bytes that it holds to act in these types on some `cells` of a grid."""
@@ -56,6 +74,23 @@ class Operator(ABC):
     @abstractmethod
     def adjoint(self, q: np.ndarray) -> np.ndarray:
         """Return A* q, likewise."""
+
+    def of_one(self) -> np.ndarray:
+        """Return A 1 with its halo, in a shape that broadcasts against the data."""
+        ones = self(self.domain.space.cells(values=1.0))
+        self.data_domain.exchange(ones)
+        return ones
+
+    def filtered(self, r: np.ndarray, gram: Gram) -> np.ndarray | None:
+        """Return about the least q with A* q = r, if it can do better than a multiple of A r.
+
+        `gram` is this operator's. It may overwrite `r`.
+        """
+        return None
+
+    def resolvent(self, r: np.ndarray, gamma: float) -> np.ndarray:
+        """Return the u with u + gamma A* A u = r, if `has_resolvent`. It may overwrite `r`."""
+        raise TypeError(f"{type(self).__name__} has no resolvent")
 
     @abstractmethod
     def gram(self) -> Gram:

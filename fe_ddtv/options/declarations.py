@@ -91,7 +91,7 @@ OPTIONS = {
         ),
         Option(
             "outer",
-            choice("primal_dual", "fista", "forward_backward"),
+            choice("douglas_rachford", "primal_dual", "fista", "forward_backward"),
             None,
             "in deblurring, the loop in which the method serves as the denoiser",
         ),

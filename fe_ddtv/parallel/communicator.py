@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from functools import cache
 from math import prod
-from typing import TYPE_CHECKING, Optional, TypeAlias, TypeVar, overload
+from typing import TYPE_CHECKING, Optional, TypeAlias, TypeVar, cast, overload
 
 import numpy as np
 
@@ -131,6 +131,23 @@ class Ranks:
         if self.comm is None:
             return [value]
         return self.comm.allgather(value)
+
+    def running_sums(self, values: np.ndarray, group: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the sum of `values` over the earlier ranks of a `group`, and over all its ranks.
+
+        Ranks that give the same number form a group, and must have values of one shape.
+        """
+        total = np.array(values, dtype=np.float64, order="C")
+        before = np.zeros_like(total)
+        if self.comm is not None:
+            members = cast("MPI.Intracomm", self.comm.Split(group, self.rank))
+            for mine, earlier in zip(_pieces(total), _pieces(before), strict=True):
+                members.Exscan(mine, earlier)
+            if members.rank == 0:
+                before[...] = 0  # MPI leaves it undefined
+            _allreduce(members, total, "SUM")
+            members.Free()
+        return before, total
 
     def add_up(self, array: np.ndarray) -> None:
         """Replace a C-contiguous array of any size by its sum over ranks."""

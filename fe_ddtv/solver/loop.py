@@ -135,6 +135,8 @@ class OuterLoop(Stepper[Record]):
 
     def _steps_to_next_check(self) -> int:
         method = self.run.method
+        if planned := method._planned_steps():
+            return planned
         if method.cheap:
             return self._progress.steps_to_next_check(method.expected_steps)
         return method.check_every

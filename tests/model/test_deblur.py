@@ -8,10 +8,11 @@ from support.grids import differences, minimum, picture
 
 import fe_ddtv
 from fe_ddtv.domain import GridDomain
+from fe_ddtv.methods.inverse.repair import Repair
 from fe_ddtv.model import Problem
+from fe_ddtv.model.inverse.dual import Dual, add_flux
 from fe_ddtv.model.inverse.kernel import operator_of
 from fe_ddtv.model.inverse.model import InverseModel
-from fe_ddtv.model.inverse.repair import Dual, flux_of
 
 MODES = {"reflect": "reflect", "zero": "constant"}
 SKEW = np.array([[0.05, 0.1, 0.0, 0.02], [0.1, 0.4, 0.2, 0.0], [0.0, 0.03, 0.1, 0.0]])
@@ -205,11 +206,12 @@ def test_a_users_operator_has_a_gap_too(wrap):
 
 @pytest.mark.parallel([1, 2, 4])
 @pytest.mark.parametrize("shape", [(9,), (7, 9), (4, 6, 5)])
-def test_flux_of_inverts_the_divergence(shape, comm):
+def test_the_added_flux_inverts_the_divergence(shape, comm):
     domain = GridDomain(shape, 4, (0.5, 2.0, 1.0)[: len(shape)], 2, comm=comm)
     source = np.random.default_rng(0).normal(size=(2, *shape))[(..., *domain.block)].copy()
     source -= domain.means(source)
-    flux = flux_of(domain, source)
+    flux = domain.space.faces()
+    add_flux(domain, source.copy(), flux)
     domain.exchange_faces(flux)
     assert np.abs(domain.space.div(flux) - source)[(..., *domain.owned)].max() < 1e-13
 
@@ -222,7 +224,11 @@ def test_any_dual_point_is_made_feasible(fidelity, steps):
     problem = Problem(domain, f, 5.0, fidelity=fidelity, data_weight=c, operator=A)
     model = InverseModel(replace(problem, bounds=(0, np.inf)))
     guess = Dual(c * rng.normal(size=f.shape), -rng.random(f.shape), rng.normal(size=(2, *f.shape)))
-    q, s, p = model.constraint.feasible(model.constraint.repaired(guess, [0.5] * steps))
+    if steps:
+        guess = Repair(model, 1e-4)(f * (f > 0.3), guess.q.copy, guess.p.copy, steps)
+    model.dual = guess
+    model.certify(f, guess.p)
+    q, s, p = model.dual
     divergence = -sum(d.T @ part.ravel() for d, part in zip(differences(SHAPE), p, strict=True))
     residual = matrix(SKEW, SHAPE, "zero").T @ q.ravel() + s.ravel() - divergence
     assert np.abs(residual).max() < 1e-12 < np.abs(q).max()

@@ -13,10 +13,10 @@ import numpy as np
 
 from ...parallel import Communicator, ThreadPool
 from ...parallel.communicator import Ranks
-from ...parallel.links import Links
+from ...parallel.links import Link, Links
 from ..base import Domain, Subdomain, scattered
 from ..interface import Interface
-from ..objective import trailing
+from ..objective import Index, trailing
 from .decomposition import Box, Decomposition, extent, relative, times
 from .dmda import dmda, ownership
 from .interface import grid_interface
@@ -96,6 +96,16 @@ class GridDomain(Domain):
             replace(self._share, decomposition=decomposition, spacing=spacing, period=period)
         )
         return other
+
+    def reordered_links(self, places: np.ndarray) -> Links:
+        """Return the exchange for fields that keep the cells of each row at these `places`."""
+
+        def moved(box: Index) -> Index:
+            axis = self.space.kernel_ndim - 1
+            return (*box[:axis], places[box[axis]], *box[axis + 1 :])
+
+        links = [Link(rank, moved(send), moved(got)) for rank, send, got in self._share.links]
+        return Links(self.layout, links)
 
     def box_of(self, rank: int) -> Box:
         """Return the cells that `rank` owns."""

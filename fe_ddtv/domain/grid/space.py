@@ -11,6 +11,7 @@ import numpy as np
 
 from ...kernels import grid as kernels
 from ...kernels.generator import Prepared
+from ...kernels.pointwise import Formula, pointwise
 from ...kernels.regions import Flatness, label_grid
 from ...kernels.rows import Block, Free, Geometry, block_of, consecutive, geometry_of
 from ...kernels.tasks import new_counters
@@ -18,7 +19,7 @@ from ...kernels.wavefront import Plan, layers_of, plans
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
 from ...regularisers import Bound
-from ..checks import require_box
+from ..checks import require_box, require_field
 from ..objective import Index, Objective
 from ..space import Space, with_relaxation
 from ..storage import needs_padding, padded
@@ -32,6 +33,23 @@ _WORK_PER_THREAD = 100_000
 _WORK_PER_SWEEP = 500_000
 # Cell updates after which a kernel returns to Python, which can then see Ctrl-C.
 _WORK_PER_CALL = 200_000_000
+
+
+def run_wavefront(
+    grid: Geometry,
+    bound: Callable[[Plan, np.ndarray], Callable[[], int]],
+    steps: range,
+    team: ThreadPool,
+) -> None:
+    """Take some iterations on all threads, with the kernel that is `bound` to each plan."""
+    _, layers = layers_of(grid)
+    size = grid.cells * grid.channels
+    threads = max(1, min(team.size, layers // 8, size * len(steps) // _WORK_PER_SWEEP))
+    longest = max(_WORK_PER_CALL * threads // size, 1)
+    # More strips than threads balance the load.
+    strips = 1 if threads == 1 else max(threads, min(4 * threads, layers // 256))
+    for plan in plans(grid, strips, steps, longest):
+        team.together(bound(plan, new_counters()), threads)
 
 
 class Grid(Space):
@@ -112,6 +130,21 @@ class Grid(Space):
             return [block]
         cuts = even_parts(block.first_slab, block.end_slab, count)
         return [block._replace(first_slab=a, end_slab=b) for a, b in cuts]
+
+    def pointwise(
+        self,
+        formula: Formula,
+        outputs: tuple[np.ndarray, ...],
+        inputs: tuple[object, ...],
+        team: ThreadPool,
+    ) -> None:
+        """Set cell fields to a `formula` of cell fields and numbers, in a kernel."""
+        for field in (*outputs, *inputs):
+            if isinstance(field, np.ndarray):
+                require_field(field, self.cell_shape, "a field")
+        size = prod(self.cell_shape)
+        parts = even_parts(0, size, max(min(team.size, size // _WORK_PER_SWEEP), 1))
+        team.map(lambda part: pointwise(formula, outputs, inputs, *part), parts)
 
     def div(self, p: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         p, out = self._for_div(p, out)
@@ -194,22 +227,9 @@ class Grid(Space):
         if needs_padding(fields.p) and len(rows) >= 8 and all(x is None for x in others):
             with padded(fields.p) as padding:
                 grid = self.geometry._replace(padding=padding)
-                self.wavefront(bound, len(rows), team)
+                run_wavefront(self.geometry, bound, range(len(rows)), team)
         else:
-            self.wavefront(bound, len(rows), team)
-
-    def wavefront(
-        self, bound: Callable[[Plan, np.ndarray], Callable[[], int]], steps: int, team: ThreadPool
-    ) -> None:
-        """Take `steps` iterations on all threads, with the kernel that is `bound` to each plan."""
-        _, layers = layers_of(self.geometry)
-        size = prod(self.cell_shape)
-        threads = max(1, min(team.size, layers // 8, size * steps // _WORK_PER_SWEEP))
-        longest = max(_WORK_PER_CALL * threads // size, 1)
-        # More strips than threads balance the load.
-        strips = 1 if threads == 1 else max(threads, min(4 * threads, layers // 256))
-        for plan in plans(self.geometry, strips, int(steps), longest):
-            team.together(bound(plan, new_counters()), threads)
+            run_wavefront(self.geometry, bound, range(len(rows)), team)
 
     def measure(
         self,

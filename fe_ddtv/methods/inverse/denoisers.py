@@ -4,20 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...domain.grid.sor import ProjectedSOR
 from ...driver import Check, Driver, Stepper
-from ...local.fista import Fista
 from ...model import Certificate, Model
 from ...model.inverse.model import InverseModel
 from ...options import Options
 from ...result import Record
 from ..base import Method
 from ..run import MethodRun
-from ..whole_domain import on_whole_domain
 
 #: Tells, from the denoising model and a certificate of it, whether that answer is good enough.
 Acceptance = Callable[[Model, Certificate], bool]
 # The most checks in one denoising. The next denoising carries on from where this one ends.
 _ROUNDS = 40
+# The sweeps of an unchecked denoising, at first and at most.
+_SWEEPS = 14
+_MOST_SWEEPS = 112
 
 
 class Denoiser(Stepper[Record]):
@@ -27,11 +29,14 @@ class Denoiser(Stepper[Record]):
     ----------
     flux
         The dual field of the latest answer.
+    box
+        The bounds that the answer keeps, which for a method are none.
     iterations
         How many iterations the latest answer took.
     """
 
     certifies_start = False
+    box = None
 
     def __init__(
         self, kind: type[Method], model: InverseModel, options: Options, p: np.ndarray, tau: float
@@ -53,8 +58,8 @@ class Denoiser(Stepper[Record]):
         self.flux *= tau / self.tau
         self.tau = tau
 
-    def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
-        """Return the first iterate that is accepted, or the last that is worth taking."""
+    def __call__(self, g: np.ndarray, accept: Acceptance, out: np.ndarray) -> None:
+        """Write into `out` the first iterate that is accepted, or the last worth taking."""
         domain = self.model.domain
         u = g + domain.space.div(self.flux)
         domain.exchange(g, u)
@@ -68,7 +73,11 @@ class Denoiser(Stepper[Record]):
         del self._accept  # it refers to the outer loop, which refers to this object
         self.iterations = driver.iterations
         self.flux = self._answer.p * units.dual
-        return units.outward(self._answer.u, g.dtype)
+        out[...] = units.outward(self._answer.u, g.dtype)
+
+    def close(self) -> None:
+        """Release the method."""
+        self.run.close()
 
     def advance(self, most: int) -> int:
         """Take the steps between two checks."""
@@ -91,29 +100,39 @@ class Denoiser(Stepper[Record]):
         self.run.method.gap = answer.gap
 
 
-class Sweeps(Denoiser):
-    """A fixed number of FISTA steps on the dual, unchecked: they cost about as much as a blur.
+class Sweeps:
+    """A fixed number of unchecked sweeps of projected SOR, which also keep u within its bounds.
 
-    Without checks no model of the denoising problem is needed, so the method takes only the data.
+    It has the members of a `Denoiser`, and takes over the memory of `p`.
     """
 
-    def __init__(self, model: InverseModel, options: Options, p: np.ndarray, tau: float) -> None:
-        super().__init__(on_whole_domain(Fista), model, options, p, tau)
-        self.iterations = 12
-        self.run.pose(model, p.dtype, model.domain.space.cells(p.dtype), None)
-        self.run.method.p[...] = self.flux
-        self.flux = self.run.method.p
-        self.use(tau)
+    def __init__(self, model: InverseModel, p: np.ndarray, tau: float) -> None:
+        self.box = model.box
+        self.tau = tau
+        self.iterations = _SWEEPS
+        p *= tau
+        self._sor = ProjectedSOR(model.domain, model.regulariser, model.bound(p.dtype), p)
+        self.flux = self._sor.flux
+
+    @property
+    def p(self) -> np.ndarray:
+        """The flux of the latest answer, divided by tau, as a new face field."""
+        p = self._sor.dual_field()
+        p /= self.tau
+        return p
 
     def use(self, tau: float) -> None:
         """Go on with another tau."""
-        super().use(tau)
-        self._bound = self.model.bound(self.flux.dtype) * tau
+        self.flux *= tau / self.tau
+        self.tau = tau
 
-    def __call__(self, g: np.ndarray, accept: Acceptance) -> np.ndarray:
-        """Return the iterate after those steps."""
-        self.model.domain.exchange(g)
-        self.model.domain.exchange_faces(self.flux)
-        self.run.take(g, self._bound)
-        self.run.advance(self.iterations)
-        return self.run.method.u
+    def __call__(self, g: np.ndarray, accept: Acceptance, out: np.ndarray) -> None:
+        """Write the iterate after those sweeps into `out`."""
+        self._sor(g, self.tau, self.box, self.iterations, out)
+
+    def tighten(self) -> None:
+        """Take more sweeps from now on."""
+        self.iterations = min(2 * self.iterations, _MOST_SWEEPS)
+
+    def close(self) -> None:
+        """Do nothing: it holds only arrays."""

@@ -19,8 +19,8 @@ class Constants:
 
     Parameters
     ----------
-    A, c
-        The operator, and the weights of the data's inner product.
+    A, ones, c
+        The operator, A 1, and the weights of the data's inner product.
     norm
         About the norm of A.
 
@@ -30,8 +30,9 @@ class Constants:
         Whether A removes a constant, and whether it removes one or nearly so.
     """
 
-    def __init__(self, A: Operator, c: np.ndarray, norm: float) -> None:
+    def __init__(self, A: Operator, ones: np.ndarray, c: np.ndarray, norm: float) -> None:
         self.A = A
+        self.ones = ones
         self.c = c
         self.norm = norm
         self.some_removed = False
@@ -49,18 +50,30 @@ class Constants:
         space = self.A.domain.space
         return space.cells(values=constant.reshape(-1, *[1] * len(space.shape)))
 
-    def with_means(self, field: np.ndarray) -> np.ndarray:
-        """Return the constant x for which A* c A x has the same means as a cell field."""
-        return self._basis.T @ (self._basis @ self.A.domain.means(field).ravel())
+    def image(self, constant: np.ndarray) -> np.ndarray:
+        """Return A times a constant, in a shape that broadcasts against the data."""
+        if self.A.mixes:
+            return self.A(self.field(constant))
+        return constant.reshape(-1, *[1] * (self.ones.ndim - 1)) * self.ones
+
+    def adjoint_means(self, q: np.ndarray) -> np.ndarray:
+        """Return the mean of A* q in each channel."""
+        if self.A.mixes:
+            return self.A.domain.means(self.A.adjoint(q)).ravel()
+        return self._sums(q * self.ones)
+
+    def with_means(self, means: np.ndarray) -> np.ndarray:
+        """Return the constant x for which A* c A x has these means."""
+        return self._basis.T @ (self._basis @ means)
 
     def fit(self, data: np.ndarray) -> np.ndarray:
         """Return the constant whose image under A is nearest to `data`."""
-        return self.with_means(self.A.adjoint(self.c * data))
+        return self.with_means(self.adjoint_means(self.c * data))
 
     def _add_all_channels(self) -> None:
         """Scale each channel's constant, for an operator that keeps the channels apart."""
         ones = np.ones(self.A.domain.space.channels)
-        image = self.A(self.field(ones))
+        image = np.broadcast_to(self.ones, self.A.data_domain.space.cell_shape)
         seen = self._seen(ones, image)
         self.some_removed = not seen.all()
         self._basis = np.eye(len(ones))[seen] / np.sqrt(self._squares(image)[seen, np.newaxis])
@@ -68,8 +81,8 @@ class Constants:
     def _add(self, constant: np.ndarray) -> None:
         """Take a step of Gram and Schmidt's process. Repeating it removes its own rounding."""
         for _ in range(3 if len(self._basis) else 0):
-            constant = constant - self.fit(self.A(self.field(constant)))
-        image = self.A(self.field(constant))
+            constant = constant - self.fit(self.image(constant))
+        image = self.image(constant)
         if self._seen(constant, image).all():
             self._basis = np.vstack([self._basis, constant / np.sqrt(self._squares(image).sum())])
         else:
@@ -77,8 +90,12 @@ class Constants:
 
     def _squares(self, image: np.ndarray) -> np.ndarray:
         """Return each channel's squared norm, per cell of u."""
+        return self._sums(self.c * image**2)
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        """Return each channel's sum over the data, per cell of u."""
         cells = self.A.data_domain
-        return cells.means(self.c * image**2).ravel() * cells.size / self.A.domain.size
+        return cells.means(values).ravel() * cells.size / self.A.domain.size
 
     def _greatest(self, values: np.ndarray) -> np.ndarray:
         """Return the greatest value that counts: in each channel, or in all if A mixes them."""

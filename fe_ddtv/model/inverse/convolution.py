@@ -1,20 +1,33 @@
 """Convolution of an array with a kernel, and its exact adjoint."""
 
+from __future__ import annotations
+
+from collections.abc import Callable
 from functools import partial, reduce
 from math import log2, prod
+from typing import NamedTuple
 
 import numpy as np
 
+from ...domain.storage import aligned_empty
 from ...kernels.convolution import taps
+from ...kernels.generator import Fixed
 from ...parallel import ThreadPool
 from ...parallel.threads import even_parts
+from ..operator import Margins
 
 # Multiplications below which waking a thread costs more than it saves.
-_WORK_PER_THREAD = 4_000_000
+_WORK_PER_THREAD = 10_000_000
 # A pair of FFTs of n values takes as long as this many taps for each factor of two in n.
 _TAPS_PER_FFT_LEVEL = 12
 # Reading and writing the array once more takes as long as this many taps.
 _TAPS_PER_PASS = 3
+# The rows that share their reads, and otherwise the values that are taken as one row.
+_ROWS = 4
+_STRETCH = 256
+
+#: Writes every value of a padded array.
+_Fill = Callable[[np.ndarray], None]
 
 
 def factors(kernel: np.ndarray) -> list[np.ndarray]:
@@ -33,8 +46,30 @@ def factors(kernel: np.ndarray) -> list[np.ndarray]:
     return lines if exact and _count(lines) < _count([kernel]) else [kernel]
 
 
-def _count(kernels: list[np.ndarray]) -> int:
-    return sum(_TAPS_PER_PASS + int(np.count_nonzero(kernel)) for kernel in kernels)
+def _shared_axis(kernel: np.ndarray) -> int | None:
+    """Return an axis along which neighbouring outputs read mostly the same values, if one is."""
+    used = kernel != 0
+    for axis in reversed(range(kernel.ndim - 1)):
+        along = used.swapaxes(0, axis)
+        if np.count_nonzero(along[1:] & along[:-1]) > 0.7 * np.count_nonzero(used):
+            return axis
+    return None
+
+
+def _count(kernels: list[np.ndarray]) -> float:
+    """Return the time of some passes, in that of a tap which has a read of its own."""
+    costs = (np.count_nonzero(k) / (1 if _shared_axis(k) is None else 2) for k in kernels)
+    return sum(_TAPS_PER_PASS + float(cost) for cost in costs)
+
+
+def _is_direct(passes: list[np.ndarray], size: float) -> bool:
+    """Tell whether these passes over so many values take less time than a pair of FFTs."""
+    return _count(passes) <= _TAPS_PER_FFT_LEVEL * log2(max(size, 1))
+
+
+def margins_of(shape: tuple[int, ...]) -> Margins:
+    """Return how many cells a kernel of this shape sees before and after a cell."""
+    return tuple(((m - 1) // 2, m // 2) for m in shape)
 
 
 def _mirrors(before: int, n: int, after: int) -> list[tuple[slice, slice]]:
@@ -56,7 +91,7 @@ def _mirrors(before: int, n: int, after: int) -> list[tuple[slice, slice]]:
 
 
 class Convolution:
-    """``scipy.ndimage.convolve`` on arrays of one shape and type, with the work space for it.
+    """``scipy.ndimage.convolve`` on arrays of one shape and type.
 
     The array is extended by margins, filtered, and cut back. The adjoint filters with the reversed
     kernel and adds the margins to the cells that they repeat. The filter is the cheapest of one
@@ -75,7 +110,8 @@ class Convolution:
     def __init__(
         self, kernel: np.ndarray, reflect: bool, shape: tuple[int, ...], dtype: np.dtype
     ) -> None:
-        margins = [((m - 1) // 2, n, m // 2) for m, n in zip(kernel.shape, shape, strict=True)]
+        sides = zip(margins_of(kernel.shape), shape, strict=True)
+        margins = [(before, n, after) for (before, after), n in sides]
         padded = tuple(map(sum, margins))
         self._inside = tuple(slice(before, before + n) for before, n, _ in margins)
         self._corner = tuple(slice(0, n) for n in shape)
@@ -85,79 +121,129 @@ class Convolution:
             for margin, source in _mirrors(*sizes)
         ]
         passes = factors(np.flip(kernel))
-        direct = _count(passes) <= _TAPS_PER_FFT_LEVEL * log2(prod(padded))
-        self._filter = _Taps(passes, padded, dtype) if direct else _Fourier(kernel, padded, dtype)
+        self._filter: _Taps | _Fourier
+        if _is_direct(passes, prod(padded)):
+            self._filter = _Taps(passes, padded, dtype)
+        else:
+            self._filter = _Fourier(kernel, padded, dtype)
+
+    @staticmethod
+    def memory(kernels: np.ndarray, padded: float, dtypes: set[np.dtype]) -> float:
+        """Return the most bytes of the convolutions with some kernels, on so many padded cells."""
+        if all(_is_direct(factors(kernel), padded) for kernel in kernels):
+            return 2 * 8 * padded
+        return (2 * 8 + len(kernels) * sum(dtype.itemsize for dtype in dtypes)) * 1.1 * padded
 
     def apply(self, u: np.ndarray, out: np.ndarray, team: ThreadPool) -> None:
         """Write the convolution of `u` into `out`."""
-        padded = self._filter.holding(u, self._inside)
-        for margin, source in self._mirrors:
-            padded[margin] = padded[source]
-        out[...] = self._filter.run(False, team)[self._corner]
+
+        def fill(padded: np.ndarray) -> None:
+            _place(u, self._inside, padded)
+            for margin, source in self._mirrors:
+                padded[margin] = padded[source]
+
+        out[...] = self._filter.run(fill, False, team)[self._corner]
 
     def adjoint(self, q: np.ndarray, out: np.ndarray, team: ThreadPool) -> None:
         """Write the adjoint, applied to `q`, into `out`."""
-        self._filter.holding(q, self._corner)
-        padded = self._filter.run(True, team)
+        padded = self._filter.run(partial(_place, q, self._corner), True, team)
         for margin, source in reversed(self._mirrors):
             padded[source] += padded[margin]
         out[...] = padded[self._inside]
 
 
-class _Filter:
-    """Correlates its `input` with the reversed kernel, or convolves it with that, the adjoint."""
-
-    input: np.ndarray
-
-    def holding(self, values: np.ndarray, box: tuple[slice, ...]) -> np.ndarray:
-        """Return the input, set to `values` in `box` and to zero around it."""
-        for axis, side in enumerate(box):
-            along = self.input.swapaxes(0, axis)
-            along[: side.start] = along[side.stop :] = 0
-        self.input[box] = values
-        return self.input
+def _place(values: np.ndarray, box: tuple[slice, ...], padded: np.ndarray) -> None:
+    """Set an array to `values` in a `box`, and to zero around it."""
+    for axis, side in enumerate(box):
+        along = padded.swapaxes(0, axis)
+        along[: side.start] = along[side.stop :] = 0
+    padded[box] = values
 
 
-class _Taps(_Filter):
+class _Pass(NamedTuple):
+    """The arguments of `taps` for one kernel."""
+
+    offsets: np.ndarray
+    weights: np.ndarray
+    reads: int
+    rows: Fixed
+    stride: int
+
+    @classmethod
+    def of(cls, kernel: np.ndarray, shape: tuple[int, ...], dtype: np.dtype, sign: int) -> _Pass:
+        """Return the pass that correlates an array with a kernel, or for `sign` -1 convolves it."""
+        offsets = sign * np.ravel_multi_index(kernel.nonzero(), shape)
+        values = kernel[kernel != 0]
+        axis = _shared_axis(kernel)
+        rows = 1 if axis is None else _ROWS
+        stride = _STRETCH if axis is None else prod(shape[axis + 1 :])
+        of_each_row = np.add.outer(stride * np.arange(rows), offsets)
+        read, places = np.unique(of_each_row, return_inverse=True)
+        weights = np.zeros((len(read), rows), dtype)
+        weights[places.reshape(rows, -1), np.arange(rows)[:, np.newaxis]] = values
+        return cls(read, weights, len(read), Fixed(rows), stride)
+
+
+class _Taps:
+    """Filters by sums of shifted copies."""
+
     def __init__(self, passes: list[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
-        self._taps = []
-        for kernel in passes:
-            offsets = np.ravel_multi_index(kernel.nonzero(), shape)
-            self._taps.append((offsets, kernel[kernel != 0].astype(dtype)))
-        # Zeros at both ends let every tap of every output be read.
-        guard = max(int(offsets.max()) for offsets, _ in self._taps) + 1
-        self._start = guard
-        self._size = prod(shape)
-        self._flat = [np.zeros(self._size + 2 * guard, dtype) for _ in range(2)]
-        self._arrays = [flat[guard:-guard].reshape(shape) for flat in self._flat]
-        self.input = self._arrays[0]
+        self._passes = [[_Pass.of(k, shape, dtype, sign) for k in passes] for sign in (1, -1)]
+        # Room at both ends lets every tap be read, and the last rows be written.
+        room = max(int(each.offsets.max()) + each.rows * each.stride for each in self._passes[0])
+        self._guard = 16 * (room // 16 + 1)
+        self._shape = shape
+        self._dtype = dtype
 
-    def run(self, adjoint: bool, team: ThreadPool) -> np.ndarray:
-        for k, (offsets, weights) in enumerate(self._taps):
-            source = self._flat[k % 2]
-            target = self._flat[1 - k % 2]
-            shifts = -offsets if adjoint else offsets
-            task = partial(taps, source, shifts, weights, len(weights), target)
-            strips = max(1, min(team.size, self._size * len(offsets) // _WORK_PER_THREAD))
-            ends = even_parts(self._start, self._start + self._size, strips)
-            team.map(lambda strip, task=task: task(*strip), ends)  # type: ignore[misc]
-        return self._arrays[len(self._taps) % 2]
+    def run(self, fill: _Fill, adjoint: bool, team: ThreadPool) -> np.ndarray:
+        """Correlate what `fill` writes with the reversed kernel, or for the adjoint convolve it."""
+        size = prod(self._shape)
+        start = self._guard
+        source, target = (aligned_empty((size + 2 * start,), self._dtype) for _ in range(2))
+        fill(source[start:-start].reshape(self._shape))
+        for each in self._passes[adjoint]:
+            source[:start] = source[-start:] = 0
+            block = each.rows * each.stride
+            threads = max(1, min(team.size, size * each.reads * each.rows // _WORK_PER_THREAD))
+            parts = even_parts(0, -(-size // block), threads)
+            ends = [(start + block * first, start + block * end) for first, end in parts]
+            team.map(partial(_run_taps, source, each, target), ends)
+            source, target = target, source
+        return source[start:-start].reshape(self._shape)
 
 
-class _Fourier(_Filter):
+def _run_taps(source: np.ndarray, each: _Pass, target: np.ndarray, ends: tuple[int, int]) -> None:
+    taps(source, *each, target, *ends)
+
+
+class _Fourier:
+    """Filters by a pair of FFTs."""
+
     def __init__(self, kernel: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> None:
         from scipy import fft
 
         self._axes = [axis for axis, m in enumerate(kernel.shape) if m > 1]
-        self._lengths = [fft.next_fast_len(shape[axis], real=True) for axis in self._axes]
-        spectrum = fft.rfftn(np.flip(kernel), self._lengths, self._axes)
-        spectrum = spectrum.astype(np.result_type(dtype, np.complex64))
-        self._spectra = (spectrum.conj(), spectrum)
-        self.input = np.zeros(shape, dtype)
+        self._shape = tuple(
+            fft.next_fast_len(n, real=True) if axis in self._axes else n
+            for axis, n in enumerate(shape)
+        )
+        lengths = [self._shape[axis] for axis in self._axes]
+        spectrum = fft.rfftn(np.flip(kernel), lengths, self._axes)
+        self._spectrum = spectrum.astype(np.result_type(dtype, np.complex64), copy=False)
+        self._dtype = dtype
 
-    def run(self, adjoint: bool, team: ThreadPool) -> np.ndarray:
+    def run(self, fill: _Fill, adjoint: bool, team: ThreadPool) -> np.ndarray:
+        """Do what `_Taps.run` does. The array may have more zeros at its ends."""
         from scipy import fft
 
-        spectrum = fft.rfftn(self.input, self._lengths, self._axes, workers=team.size)
-        spectrum *= self._spectra[adjoint]
-        return fft.irfftn(spectrum, self._lengths, self._axes, overwrite_x=True, workers=team.size)
+        padded = np.empty(self._shape, self._dtype)
+        fill(padded)
+        spectrum = fft.rfftn(padded, axes=self._axes, workers=team.size)
+        del padded
+        if adjoint:
+            spectrum *= self._spectrum
+        else:
+            spectrum *= self._spectrum.conj()
+        *others, last = self._axes
+        spectrum = fft.ifftn(spectrum, axes=others, overwrite_x=True, workers=team.size)
+        return fft.irfft(spectrum, self._shape[last], last, workers=team.size)

@@ -2,19 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from ...options.parsing import chosen
 from ..operator import Operator
-from .blur import Blur, PeriodicBlur
+from .blur import Blur, FreeBlur, PeriodicBlur, require_nonzero_sum
+
+_BOUNDARIES: dict[str, Callable[[np.ndarray], Blur]] = {
+    "reflect": partial(Blur, reflect=True),
+    "zero": partial(Blur, reflect=False),
+    "wrap": PeriodicBlur,
+    "free": FreeBlur,
+}
 
 
 def operator_of(kernel: object, boundary: str) -> Operator:
     """Return what the arguments `kernel` and `boundary` stand for, or say what is wrong."""
-    reflect = chosen("boundary", boundary, {"reflect": True, "zero": False, "wrap": None})
+    blur = chosen("boundary", boundary, _BOUNDARIES)
     if hasattr(kernel, "matvec") or hasattr(kernel, "tocsr"):
         from .matrix import matrix_of
 
+        if blur is FreeBlur:
+            raise ValueError('boundary="free" needs a kernel; reconstruct takes any operator')
         return matrix_of(kernel)
     values = np.asanyarray(kernel)
     if np.ma.is_masked(values):
@@ -29,6 +41,5 @@ def operator_of(kernel: object, boundary: str) -> Operator:
     values = values.astype(np.float64)
     if not np.isfinite(values).all():
         raise ValueError("the kernel holds NaN or infinity")
-    if abs(values.sum()) <= max(4 * float(resolution), 1e-12) * np.abs(values).sum():
-        raise ValueError("the kernel sums to zero, so the brightness of u cannot be recovered")
-    return PeriodicBlur(values) if reflect is None else Blur(values, reflect)
+    require_nonzero_sum(values, float(resolution))
+    return blur(values)

@@ -50,14 +50,11 @@ class Matrix(Operator):
     ----------
     is_complex, takes_complex
         Whether it makes complex values of real ones, and whether it can be given complex ones.
-    channel_axis
-        Where the channels lie in the image that it flattens.
     """
 
     shape: tuple[int, int]
     is_complex = False
     takes_complex = True
-    channel_axis = 0
     norm_vectors = 32  # of Lanczos's method
 
     @abstractmethod
@@ -101,14 +98,15 @@ class Matrix(Operator):
         joins = source and self.mixes
         values = field[::2] + 1j * field[1::2] if joins else field.copy()
         if self._whole:
-            flat = np.moveaxis(values, 0, self.channel_axis if len(values) > 1 else 0).ravel()
+            channel_axis = self.channel_axis or 0
+            flat = np.moveaxis(values, 0, channel_axis if len(values) > 1 else 0).ravel()
             if self.is_complex or not joins:
                 y = self.product(flat, adjoint)
             else:
                 real = self.product(flat.real.copy(), adjoint)
                 y = real + 1j * self.product(flat.imag.copy(), adjoint)
             count = _values(space.channels, target)
-            axis = self.channel_axis if count > 1 else 0
+            axis = channel_axis if count > 1 else 0
             image = y.reshape(*space.shape[:axis], count, *space.shape[axis:])
             values = np.moveaxis(image, axis, 0)
         else:

@@ -8,7 +8,8 @@ from typing import cast
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...domain import Domain, GridDomain, Objective
+from ...domain import GridDomain, Objective
+from ...domain.objective import Index
 from ...fidelities import term_of
 from ...fidelities.term import BuiltInTerm
 from ...parallel.petsc import event
@@ -17,10 +18,12 @@ from ..certificate import Certificate
 from ..checks import extremes
 from ..model import Model
 from ..outliers import Range, without_dots
+from ..pieces import slabs
 from ..problem import Problem
 from ..separable import SeparableModel
 from ..units import rounded
-from .repair import Dual, DualConstraint
+from .constants import Constants
+from .dual import Dual, feasible
 from .terms import ComplexDistances, DataSpaceTerm, ratio
 
 
@@ -37,12 +40,12 @@ class InverseModel(Model):
 
     Attributes
     ----------
-    A, gram, constraint
-        The operator, a diagonal bound on A A*, and what a dual point must satisfy.
+    A, gram, constants
+        The operator, a diagonal bound on A A*, and what A makes of the constants.
     target, term
         What A u is compared with, in `units`, and the fidelity for a type of iterates.
-    limits
-        The two bounds, in `units`.
+    limits, box
+        The two bounds, in `units`; and the same, or None if both are infinite.
     blurred
         The data without its isolated outliers, which no blur makes. It gives the start and steps.
     quadratic
@@ -51,8 +54,8 @@ class InverseModel(Model):
         Whether A u is an image like u.
     gain
         About how much larger A u is than u.
-    dual
-        A dual point, which the nearer it is to feasible gives the better bound.
+    zero
+        The dual point 0, which is feasible and takes no memory.
     """
 
     domain: GridDomain
@@ -74,10 +77,9 @@ class InverseModel(Model):
         self._take_data(phi, ones, paired_data)
         self._take_bounds(problem.bounds, ones)
         self._measure_gain(ones)
-        space = self.domain.space
-        s = space.cells() if np.isfinite(self.limits).any() else None
-        self.dual = Dual(self._cells.space.cells(), s, space.faces())
-        self._checked = (self.dual, self.dual)
+        shapes = (self._cells.space.cell_shape, self.domain.space.face_shape)
+        q, p = (np.broadcast_to(0.0, shape) for shape in shapes)
+        self.zero = self.dual = Dual(q, None, p)
 
     @property
     def _cells(self) -> GridDomain:
@@ -98,22 +100,22 @@ class InverseModel(Model):
         self.gram = self.A.gram()
         if not cells.layout.max(np.max(self.gram)) > 0:
             raise ValueError("the operator is zero")
-        ones = self.A(self.domain.space.cells(values=1.0))
-        cells.exchange(ones)
-        return ones
+        return self.A.of_one()
 
     def _take_data(self, phi: BuiltInTerm, ones: np.ndarray, paired_data: bool) -> None:
         """Set what A u is compared with, and how. `ones` is A 1."""
         data = self.data
+        cells = self._cells
         target = self.f
         if self.units.offset:
             target = self.f + self.units.offset / self.units.scale * (1 - ones)
         self.target = target
         c = 1.0 if data.c is None else data.c
         kind = ComplexDistances if paired_data and phi.traits.polyhedral else DataSpaceTerm
-        self.term = cache(lambda dtype: kind(phi, target.astype(dtype, copy=False), c))
-        self.constraint = DualConstraint(self, self.A, self.gram, self.term)
-        self.blurred = without_dots(self._cells, self.f, data.usual) if data.outliers else self.f
+        self.term = cache(lambda dtype: kind(cells, phi, target.astype(dtype, copy=False), c))
+        norm = math.sqrt(cells.layout.max(np.max(self.gram)))
+        self.constants = Constants(self.A, ones, self.term(np.float64).c, norm)
+        self.blurred = without_dots(cells, self.f, data.usual) if data.outliers else self.f
 
     def _take_bounds(self, bounds: Range, ones: np.ndarray) -> None:
         """Set the bounds on u. With counts the lower one is at least 0."""
@@ -122,7 +124,8 @@ class InverseModel(Model):
             ends = checked_bounds((max(ends[0], 0.0), ends[1]))
             self._require_bright(ones)
         self._limits = rounded_inwards(ends, self.dtype)
-        self.limits = list(self.units.inward_range(ends))
+        self.limits = self.units.inward_range(ends)
+        self.box = self.limits if np.isfinite(self.limits).any() else None
 
     def _require_bright(self, ones: np.ndarray) -> None:
         """Refuse an operator under which no positive constant has a finite Poisson energy."""
@@ -139,7 +142,7 @@ class InverseModel(Model):
     def _measure_gain(self, ones: np.ndarray) -> None:
         """Find whether A u is an image like u, and how much larger than u it is."""
         cells = self._cells
-        self.constants = self.constraint.constants
+        ones = np.broadcast_to(ones, cells.space.cell_shape)
         self.like_data = cells is self.domain and not (self.constants.some_weak or self.A.mixes)
         self._mean_one = cells.means(ones).mean().item()
         squares = cells.means(ones**2).mean().item()
@@ -191,13 +194,15 @@ class InverseModel(Model):
         return self.constants.fit(self._undotted())
 
     def _undotted(self) -> np.ndarray:
-        return self.target + (self.blurred - self.f)
+        return self.target if self.blurred is self.f else self.target + (self.blurred - self.f)
 
     def _detail(self) -> np.ndarray:
         """Return what `_level` leaves of the data. No offset of u has any part in that."""
-        detail = self._undotted() - self.A(self.constants.field(self._level))
+        detail = self._undotted() - self.constants.image(self._level)
         self.data.domain.exchange(detail)
-        return detail * (self.term(np.float64).c > 0)
+        if self.data.c is not None:
+            detail *= self.data.c > 0
+        return detail
 
     @cached_property
     def _rough(self) -> np.ndarray:
@@ -233,9 +238,39 @@ class InverseModel(Model):
         """Return about how far u lies from its mean, by which steps on u are scaled."""
         return self._spread
 
-    def multipliers(self) -> tuple[np.ndarray, np.ndarray | None]:
+    @cached_property
+    def curvature(self) -> float:
+        """About the second derivative of the fidelity in A u, or what takes its place for L1."""
+        data = self.data
+        if data.traits.polyhedral:
+            return data.typical_weight / (0.1 * self._spread * self.gain)
+        if data.quadratic:
+            return data.typical_weight
+        # The Poisson fidelity is like half the square over the counts. Dark cells count for more.
+        known = 1.0 if data.c is None else data.c > 0
+        means = self._cells.means
+        counts = means(self.blurred * known).mean() / means(known + 0 * self.f).mean() or 1.0
+        logarithms = np.log(self.blurred + counts / 30) * known
+        level = math.exp(means(logarithms).mean() / means(known + 0 * self.f).mean())
+        return data.typical_weight / rounded(level)
+
+    @property
+    def dual(self) -> Dual:
+        """A dual point, which the nearer it is to feasible gives the better bound."""
+        return self._dual
+
+    @dual.setter
+    def dual(self, dual: Dual) -> None:
+        self._dual = dual
+        self._is_feasible = dual is self.zero
+
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray | None] | None:
         """Return q and s of the latest certificate, in the caller's units."""
-        q, s, _ = self._checked[1]
+        if self.dual is self.zero:
+            return None
+        q, s, _ = self.dual
+        if self.units.dual == 1:
+            return q, s
         return q * self.units.dual, s if s is None else s * self.units.dual
 
     def resume(
@@ -246,13 +281,15 @@ class InverseModel(Model):
         if self.domain.layout.max(not fits) or multipliers is None:
             return
         q, s = multipliers
-        if s is None or self.dual.s is None:
-            s = self.dual.s
-        else:
+        if s is not None and self.box is not None:
             # Without a bound on one side, s cannot have that side's sign.
             low, high = np.where(np.isfinite(self.limits), (-np.inf, np.inf), 0)
             s = np.clip(s / self.units.dual, low, high)
-        self.dual = Dual(q / self.units.dual, s, np.divide(p, self.units.dual, dtype=np.float64))
+        else:
+            s = None
+        p = np.divide(p, self.units.dual, dtype=np.float64)
+        self.project(p)
+        self.dual = Dual(q / self.units.dual, s, p)
 
     def certify(self, u: np.ndarray, p: np.ndarray) -> Certificate:
         """Return the certificate of `u`, as the answer can hold it, against `dual` in place of `p`.
@@ -260,31 +297,65 @@ class InverseModel(Model):
         Since A* q + s = div p, the gap is a sum of terms that are each at least zero.
         """
         domain = self.domain
-        term = self.term(np.float64)
         with event("Gap"):
-            if domain.layout.max(self.dual is not self._checked[0]):
-                self._checked = self.dual, self.constraint.feasible(self.dual)
-            q, s, p = self._checked[1]
+            if domain.layout.max(not self._is_feasible):
+                term = self.term(np.float64)
+                bound = self.bound(np.float64)
+                self._dual = feasible(self.dual, self.constants, term, self.regulariser, bound)
+                self._is_feasible = True
+            q, s, p = self.dual
+            if self.dual is self.zero:
+                p = np.zeros(p.shape, np.float32)
             u, z = self._admissible(u)
             domain.exchange(u)
-            x = u.astype(np.float64)
-            # A constant that fits the data has energy 0, which the rounding of A would hide.
-            sums = self._sums(self.data.domain, *term.measure(term.f if self._fits(x, z) else z, q))
+            sums = self._fidelity_sums(u, z, 0.0 if self.dual is self.zero else q)
             del z
-            gradient = domain.space.grad(x)
-            variation = _per_cell(domain, self.regulariser.value(gradient, self.weight))
-            gradient *= p
-            errors = variation - _per_cell(domain, gradient)
-            del gradient
-            if s is not None:
-                low, high = self.limits
-                active_bound = np.where(s > 0, high, np.where(s < 0, low, x))
-                errors += _per_cell(domain, s * (active_bound - x))
-            sums += self._sums(domain, variation, errors)
+            sums += self._variation_sums(u, s, p)
             if self.A.rounding:
-                sums[1::2] += self._rounding(x, q)
+                sums[1::2] += self._rounding(u, q)
             sums = domain.layout.sum(sums) * domain.volume / domain.size
         return Certificate(u, p, *np.maximum(sums, 0.0).tolist())
+
+    def _fidelity_sums(self, u: np.ndarray, z: np.ndarray, q: np.ndarray | float) -> np.ndarray:
+        """Return the fidelity's part of `_sums`, for z = A u."""
+        term = self.term(np.float64)
+        if self._fits(u, z):
+            # A constant that fits the data has energy 0, which the rounding of A would hide.
+            z[...] = term.f
+        elif self.data.traits.nonnegative:
+            # Rounding can take z just below 0 where nothing was counted.
+            np.maximum(z, 0, out=z, where=z >= -1e-9 * max(z.max(), -z.min()))
+        return self._sums(*(field[:, *self._cells.owned] for field in term.measure(z, q)))
+
+    def _variation_sums(self, u: np.ndarray, s: np.ndarray | None, p: np.ndarray) -> np.ndarray:
+        """Return the part of the total variation and of the bounds."""
+        domain = self.domain
+        space = domain.space
+        low, high = self.limits
+
+        def slackness(at: Index) -> np.ndarray:
+            assert s is not None
+            x = u[at].astype(np.float64)
+            return s[at] * (np.where(s[at] > 0, high, np.where(s[at] < 0, low, x)) - x)
+
+        if self.data.outliers:
+            # The bulk needs each cell's terms, and the kernel gives only their sums.
+            own = (slice(None), *domain.owned)
+            gradient = space.grad(u.astype(np.float64))
+            values = _per_cell(
+                self.regulariser.value(gradient, self.weight)[:, *own], len(space.shape)
+            )
+            gradient *= p
+            errors = values - _per_cell(gradient[:, *own], len(space.shape))
+            if s is not None:
+                errors += slackness(own).sum(axis=0)
+            return self._sums(values[np.newaxis], errors[np.newaxis])
+        no_cells = (slice(0, 0),) * len(space.shape)
+        faces = Objective(g=u, bound=self.weight, regulariser=self.regulariser, free=no_cells)
+        energy, error, _ = space.measure(faces, u, p, domain.owned, domain.team) / space.cell_masses
+        if s is not None:
+            error += sum(slackness(at).sum() for at in slabs(domain))
+        return np.array([energy, error, energy, error])
 
     def _held(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `u` as the answer can hold it, and A times that in float64."""
@@ -296,7 +367,7 @@ class InverseModel(Model):
         u, z = self._held(u)
         if self.data.traits.nonnegative:
             return self._brightened(u, z)
-        if self.quadratic and self.constants.some_weak and self.dual.s is None:
+        if self.quadratic and self.constants.some_weak and self.box is None:
             # Steps barely move a constant that A weakens, and it has no total variation.
             return self._held(u + self.constants.field(self.constants.fit(self.target - z)))
         return u, z
@@ -325,23 +396,21 @@ class InverseModel(Model):
         """A positive constant within the bounds, and A times that."""
         low, high = self.limits
         level = float(np.clip(self.domain.means(self.default_start()).mean(), low, high))
-        return level, self.A(self.domain.space.cells(values=level))
+        return level, level * self.constants.ones
 
-    def _sums(self, domain: Domain, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """Return this rank's energy and error, and those of the bulk."""
-        values = _per_cell(domain, values)
-        errors = _per_cell(domain, errors)
-        sums = [values[domain.owned].sum(), errors[domain.owned].sum()]
+    def _sums(self, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Return the energy and the error of some cells, and those of the bulk."""
+        sums = [values.sum(), errors.sum()]
         if not self.data.outliers:
             return np.array(sums + sums)
         # No cell counts for more than a jump across the whole bulk would.
         cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
-        shares = cap / np.maximum(values, cap)
-        return np.array(sums + [(shares * term)[domain.owned].sum() for term in (values, errors)])
+        shares = cap / np.maximum(values.sum(axis=0), cap)
+        return np.array(sums + [(shares * term).sum() for term in (values, errors)])
 
     def _rounding(self, u: np.ndarray, q: np.ndarray) -> float:
         """Return 16 standard deviations of what the operator's rounding adds to <A u, q>."""
-        sizes = math.sqrt(np.max(self.gram) * np.vdot(u, u) * np.vdot(q, q))
+        sizes = math.sqrt(np.max(self.gram) * self.domain.dot(u, u) * self._cells.dot(q, q))
         return 16 * self.A.rounding * sizes / math.sqrt(min(u.size, q.size))
 
     def _fits(self, u: np.ndarray, z: np.ndarray) -> bool:
@@ -354,7 +423,6 @@ class InverseModel(Model):
         return extremes(self.data.domain, 4e-15 * size - np.abs(z - term.f) * (term.c > 0))[0] >= 0
 
 
-def _per_cell(domain: Domain, term: np.ndarray) -> np.ndarray:
-    """Add up each cell's channels and its forward faces."""
-    rows = term.reshape(-1, *domain.space.cell_shape[1:])
-    return rows[0] if len(rows) == 1 else rows.sum(axis=0)
+def _per_cell(term: np.ndarray, axes: int) -> np.ndarray:
+    """Add up each cell's channels and its forward faces, on a grid with so many axes."""
+    return term.sum(axis=tuple(range(term.ndim - axes)))
