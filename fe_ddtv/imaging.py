@@ -253,7 +253,6 @@ def reconstruct(
     sliceable(data, "the data", pairs=True)
     shape = checked_shape(shape)
     axis = checked_axis(channel_axis, shape)
-    A.channel_axis = axis or 0
 
     real = precision(data.dtype)
     complex_data = A.is_complex or data.dtype.kind == "c"
