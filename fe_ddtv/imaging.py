@@ -147,16 +147,16 @@ def deblur(
     image
         As for `denoise`.
     kernel
-        The point spread function, as ``scipy.ndimage.convolve`` takes it, without a channel axis.
-        It is not normalised. Or any square operator on one flattened channel: a sparse matrix, or
-        an object with ``shape``, ``matvec`` and ``rmatvec``. With `axes`, an array that also has
-        the other axes holds a kernel for each problem.
+        The point spread function, as ``scipy.ndimage.convolve`` takes it. It is not normalised.
+        If it has the image's channel axis too, it holds a kernel for each channel. With `axes`,
+        an array that also has the other axes holds a kernel for each problem. Or any square
+        operator on one flattened channel, as `reconstruct` takes it, but no dense matrix.
     weight
-        A positive number, or an array with one per pixel. By default 0.05 for L1, 0.005 for
-        Poisson, and for L2 0.002 times the data's range.
+        A positive number, or an array with one per pixel. ``"auto"`` chooses the weight that best
+        predicts a tenth of the data from the rest. That is the default, but for L1 it is 0.05.
     boundary
-        What the kernel finds beyond the image: ``"reflect"``, its mirror image; ``"zero"``; or
-        ``"wrap"``, its other side.
+        What the kernel finds beyond the image: ``"reflect"``, its mirror image; ``"zero"``;
+        ``"wrap"``, its other side; or ``"free"``, more of the scene, which is solved for too.
     fidelity
         ``"l2"``, ``"l1"`` or ``"poisson"``.
     tv, bounds, data_weight, spacing, channel_axis, axes, rtol, initial
@@ -202,8 +202,9 @@ def reconstruct(
     data: ArrayLike,
     operator: object,
     shape: int | Sequence[int],
-    weight: Weight,
+    weight: Weight = None,
     *,
+    adjoint: str = "exact",
     tv: str | Regulariser = "anisotropic",
     fidelity: str | type[Fidelity] = "l2",
     bounds: tuple[float | None, float | None] | None = None,
@@ -225,11 +226,15 @@ def reconstruct(
         The m measurements, in any shape. Integers are not scaled, and masked values are ignored.
     operator
         A, of shape (m, n), on the image flattened in C order: a dense or sparse matrix, or an
-        object with ``shape``, ``matvec`` and ``rmatvec``, such as SciPy's and PyLops's operators.
+        object with ``shape``, ``matvec`` and ``rmatvec``, such as SciPy's and PyLops's operators,
+        or an operator of SigPy.
     shape
         That of the image.
     weight
-        As for `deblur`, but without a default.
+        As for `deblur`. The default is ``"auto"`` for every fidelity.
+    adjoint
+        ``"exact"``, or ``"approximate"`` if ``rmatvec`` is only near a multiple of the adjoint.
+        There is then no gap, and `rtol` is for ``result.residual``.
     fidelity
         ``"l2"``, ``"l1"`` or ``"poisson"``, which keeps u from being negative.
     data_weight
@@ -246,9 +251,9 @@ def reconstruct(
         Its `u` has the precision of `data`. It is complex if the data or the operator is, unless
         there are bounds or the adjoint gives real values.
     """
-    from .model.inverse.matrix import matrix_of
+    from .model.inverse.kernel import matrix_of
 
-    A = matrix_of(operator)
+    A = matrix_of(operator, adjoint)
     data = np.asanyarray(data)
     sliceable(data, "the data", pairs=True)
     shape = checked_shape(shape)

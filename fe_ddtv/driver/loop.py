@@ -31,6 +31,8 @@ class Check(NamedTuple, Generic[_Record]):
         How little progress makes a stall, or None if the run cannot stall.
     bulk_gap
         The gap without outliers, which the monitor shows if it is the larger.
+    residual
+        What the monitor shows in place of the gap of a `Record`, if there is no gap.
     """
 
     record: _Record
@@ -39,6 +41,7 @@ class Check(NamedTuple, Generic[_Record]):
     errors: tuple[float, ...] = ()
     patience: Patience | None = None
     bulk_gap: float = 0.0
+    residual: float | None = None
 
 
 class Stepper(ABC, Generic[_Record]):
@@ -120,4 +123,4 @@ class Driver(Generic[_Record]):
         self.history.append(check.record)
         if self._monitors is None:
             return False
-        return self._monitors.announce(check.record, check.bulk_gap)
+        return self._monitors.announce(check.record, check.bulk_gap, check.residual)

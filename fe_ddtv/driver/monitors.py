@@ -30,10 +30,12 @@ class Monitors:
         stop = options["stop"]
         self._test = stop if callable(stop) else None
 
-    def announce(self, record: Record | MisfitRecord, bulk_gap: float) -> bool:
+    def announce(
+        self, record: Record | MisfitRecord, bulk_gap: float, residual: float | None
+    ) -> bool:
         """Show a record, and tell whether the caller's stopping test is true on any rank."""
         if self._target:
-            show(self._target, _line(record, bulk_gap, self._prefix))
+            show(self._target, _line(record, bulk_gap, residual, self._prefix))
         with collective(self._ranks.comm):
             for callback in self._callbacks:
                 callback(record)
@@ -43,14 +45,16 @@ class Monitors:
         return bool(self._ranks.max(wanted))
 
 
-def _line(record: Record | MisfitRecord, bulk_gap: float, prefix: str) -> str:
+def _line(
+    record: Record | MisfitRecord, bulk_gap: float, residual: float | None, prefix: str
+) -> str:
     line = f"{record.iteration:5d} {prefix}ddtv energy {record.energy:.12e}"
     if isinstance(record, MisfitRecord):
         return (
             f"{line} misfit {record.misfit:.6e} variation {record.variation:.6e} "
             f"residual {record.residual:.3e} solves {record.solves}"
         )
-    line += f" gap {record.gap:.3e}"
+    line += f" gap {record.gap:.3e}" if residual is None else f" residual {residual:.3e}"
     if bulk_gap > 1.01 * record.gap:
         line += f" bulk gap {bulk_gap:.3e}"
     if record.change is not None:

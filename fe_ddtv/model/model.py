@@ -42,11 +42,14 @@ class Model(ABC):
         Whether the fidelity is ½ ∫ (u - f)² and nothing else.
     binary
         Whether there is a minimiser with only the values `low` and `high`.
+    proves
+        Whether the error of a certificate is a bound. Otherwise its gap is only a residual.
     dtype
         The precision of the answer.
     """
 
     plain = binary = False
+    proves = True
 
     def __init__(self, problem: Problem, anchors: Range = NO_ANCHORS) -> None:
         self.domain = domain = problem.domain

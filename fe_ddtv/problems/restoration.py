@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from ..domain import GridDomain
 from ..model import Model, Problem, SeparableModel
 from ..model.bounds import CellBounds, is_unbounded, rounded_inwards
 from ..model.data import filled
@@ -22,6 +21,7 @@ from ..solver import Solver
 from ..solver.solution import Solution
 from ..solver.solver import callers_level
 from .defaults import choose_weight
+from .frame import Frame
 from .proximal import resumed, warm_start
 from .weight import strength_of
 
@@ -71,6 +71,17 @@ def restore(
     masked
         The values that are no data. What the answer holds there means nothing.
     """
+    if frame := Frame.of(problem):
+        solution = restore(
+            solver,
+            frame.problem(problem if masked is None else _without(problem, masked)),
+            start=None if start is None else frame.widened(start),
+            previous=None if previous is None else frame.start(previous),
+            sigma=sigma,
+        )
+        return frame.answer(solution)
+    if problem.operator is not None:
+        solver.give_threads(problem.domain)  # for the trials
     weight, noise, trials = choose_weight(problem, sigma, masked)
     strength = None
     scales = None
@@ -177,12 +188,6 @@ def model_of(problem: Problem) -> Model:
     """Return the `SeparableModel` of a problem, or if it has an operator the `InverseModel`."""
     if problem.operator is None:
         return separable_model(problem)
-    if not isinstance(problem.domain, GridDomain):
-        raise ValueError(
-            "deblurring needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
-        )
-    if problem.regulariser.smoothing:
-        raise ValueError("deblurring does not take a smoothing")
     from ..model.inverse.model import InverseModel
 
     model = InverseModel(problem)

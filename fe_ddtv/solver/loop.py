@@ -114,7 +114,7 @@ class OuterLoop(Stepper[Record]):
         method.cold = cold
         self._provisional = provisional
         self._first_iteration = self.driver.iterations
-        self._flatten = self.options.get("flatten", method.flatten)
+        self._flatten = self.options.get("flatten", method.flatten and self.model.proves)
         self._every = 1 if self.stop == "change" else self.options["check_every"]
         self._before: np.ndarray | None = None
         self._rest = Rest(self.model)
@@ -155,7 +155,7 @@ class OuterLoop(Stepper[Record]):
         record = Record(
             iteration=iteration,
             energy=best.energy * units.energy,
-            gap=best.gap,
+            gap=best.gap if self.model.proves else math.inf,
             time=seconds,
             change=change,
             jump=None if method.jump is None else method.jump * units.dual,
@@ -168,6 +168,7 @@ class OuterLoop(Stepper[Record]):
             errors=(best.error, best.bulk_error),
             patience=self._patience(),
             bulk_gap=best.bulk_gap,
+            residual=None if self.model.proves else best.gap,
         )
 
     def _change(self, before: np.ndarray, u: np.ndarray) -> float:
@@ -184,7 +185,7 @@ class OuterLoop(Stepper[Record]):
 
     def _verdict(self, record: Record) -> str | None:
         if self.stop != "none" and self.best.meets(self.target):
-            return "gap"
+            return "gap" if self.model.proves else "residual"
         if record.change is None or not record.change < self.rtol:
             return None
         if self.run.kind.may_stall and self._stops_short(record):
@@ -196,7 +197,7 @@ class OuterLoop(Stepper[Record]):
         recent = self.driver.history[-max(record.iteration // 4, 1) :]
         energies = [earlier.energy for earlier in recent] + [record.energy]
         moved = max(energies) - min(energies)
-        error = record.gap * abs(record.energy)
+        error = self.best.gap * abs(record.energy)
         return not self.best.meets(self.rtol) and moved < 0.1 * error
 
     def _patience(self) -> Patience | None:

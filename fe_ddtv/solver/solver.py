@@ -1,5 +1,6 @@
 """Options in, a `Solution` out."""
 
+import math
 import sys
 import warnings
 from collections.abc import Callable, Mapping
@@ -17,7 +18,7 @@ from ..options import Options
 from ..parallel.communicator import is_first_rank
 from ..parallel.petsc import event
 from ..parallel.threads import default_threads
-from ..result import ConvergenceError, ConvergenceWarning, sparse_field
+from ..result import ConvergenceError, ConvergenceWarning, MisfitRecord, sparse_field
 from .listing import help_text, view
 from .loop import OuterLoop
 from .solution import Solution
@@ -78,6 +79,8 @@ class Solver:
         advice = ""
         if storage.narrows(model.dtype):
             advice = f"out has type {storage.dtype}, which may be too coarse for that"
+        if not model.proves:
+            advice = "the approximate adjoint may be too far from the true one for this weight"
         self.report(solution, model.domain, advice)
         return solution
 
@@ -99,8 +102,7 @@ class Solver:
         if self._run is None or self._run.kind is not kind:
             self._run = MethodRun(kind, self.options)
         domain = model.domain
-        threads = 1 if domain.layout.comm else default_threads()
-        domain.team.size = self.options.get("threads", threads)
+        self.give_threads(domain)
         if p is not None and model.units.dual != 1:
             p = p / model.units.dual
         loop = OuterLoop(self._run, model)
@@ -113,6 +115,11 @@ class Solver:
             domain.team.close()
             self.options.petsc.release()
         return _solution(loop, reason)
+
+    def give_threads(self, domain: Domain) -> None:
+        """Let a domain use the threads that the options allow."""
+        threads = 1 if domain.layout.comm else default_threads()
+        domain.team.size = self.options.get("threads", threads)
 
     def _method_for(self, model: Model) -> type[Method]:
         """Return the method, or for a model with an operator the outer loop around it."""
@@ -196,7 +203,7 @@ class Solver:
                 parts.append(advice)
             elif solution.u.dtype == np.float32:
                 parts.append("a float32 answer may be too coarse for that, so try float64 data")
-            if solution.residual is not None:
+            if isinstance(solution.history[-1], MisfitRecord):
                 parts.append(
                     "check the derivative with taylor_test, and the PDE solver's tolerance"
                 )
@@ -208,13 +215,14 @@ def _solution(loop: OuterLoop, reason: str) -> Solution:
     model = loop.model
     units = model.units
     best = loop.best
-    met_a_test = reason in ("gap", "change", "callback")
+    met_a_test = reason in ("gap", "residual", "change", "callback")
     return Solution(
         u=units.outward(best.u, model.dtype),
         p=partial(np.multiply, best.p, units.dual, dtype=model.dtype),
         weight=model.given_weight,
         energy=best.energy * units.energy,
-        gap=best.gap,
+        gap=best.gap if model.proves else math.inf,
+        residual=None if model.proves else best.gap,
         iterations=loop.driver.iterations,
         converged=met_a_test or (loop.stop == "none" and best.meets(loop.rtol)),
         reason=reason,

@@ -69,11 +69,14 @@ class Decomposition:
         Cells and subdomains per axis.
     halvings
         How often each axis has been coarsened since, with the cuts rounded up.
+    margins
+        For each axis, the cells that the first and the last box have besides, or None.
     """
 
     finest: tuple[int, ...]
     counts: tuple[int, ...]
     halvings: tuple[int, ...] = (0, 0, 0, 0)
+    margins: tuple[tuple[int, int], ...] | None = None
 
     @cached_property
     def shape(self) -> tuple[int, ...]:
@@ -113,7 +116,11 @@ class Decomposition:
 
     def cut(self, axis: int, k: Indices) -> Indices:
         """Return the first cell of the `k`-th subdomain along `axis`."""
-        return -(-(self.finest[axis] * k // self.counts[axis]) >> self.halvings[axis])
+        first = self.finest[axis] * k // self.counts[axis]
+        if self.margins is not None:
+            before, after = self.margins[axis]
+            first = first + before * (k > 0) + after * (k == self.counts[axis])
+        return -(-first >> self.halvings[axis])
 
     def box(self, position: tuple[int, ...]) -> Box:
         """Return the cells of the subdomain at `position`."""

@@ -5,8 +5,8 @@ import math
 # The steps before the first check, and the most by which their number grows between two checks.
 _FIRST = 12
 _GROWTH = 1.6
-# The least and the greatest power of the step count like which the error is taken to fall.
-_POWERS = (2.0, 6.0)
+# The least, the usual and the greatest power of the step count like which the error falls.
+_POWERS = (2.0, 3.0, 6.0)
 # The share of the gap that is left to the error of u. The proof loses the rest.
 _SHARE = 0.35
 # A longer run has a proof each time that it has doubled, which shows a stall.
@@ -66,9 +66,9 @@ class ProofSchedule:
 
     def _power(self) -> float:
         """Return the power that the last two falls of the energy show."""
-        least, greatest = _POWERS
+        least, usual, greatest = _POWERS
         if len(self._checks) < 3:
-            return least
+            return usual
         (first, a), (second, b), (_, c) = self._checks
         if not a - b > b - c > 0:
             return least

@@ -141,11 +141,25 @@ class Splitting(Method):
 
     def _dual_point(self, steps: int) -> Dual:
         """Return the multipliers, repaired with an effort that the latest `steps` justify."""
+        if not self.model.proves:
+            return self._own_dual_point()
         fewest, most = _ROUNDS
         # With an exact filter and no bound on q, a round removes what it sees of the residual.
         effort = 0.25 if self.model.quadratic and self.A.has_resolvent else 0.6
         rounds = min(max(int(effort * self.taken), fewest), 20 * steps + fewest, most)
         return self._repair(self.u, self.multiplier, lambda: self.denoise.p, rounds)
+
+    def _own_dual_point(self) -> Dual:
+        """Return the multipliers as they are, with the s that leaves the least residual."""
+        q = self.multiplier().astype(np.float64)
+        p = self.denoise.p
+        self.domain.exchange_faces(p)
+        if self.model.box is None:
+            return Dual(q, None, p)
+        low, high = self.model.box
+        s = self.domain.space.div(p) - self.A.adjoint(q)
+        s *= np.where(s > 0, self.u >= high, self.u <= low)
+        return Dual(q, s, p)
 
     def _tighten_if_slow(self) -> None:
         """Give up the short cuts if the gap, which should fall at least like 1/n, has not."""

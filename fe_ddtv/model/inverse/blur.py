@@ -48,6 +48,10 @@ class Blur(Operator):
             return np.moveaxis(self.kernel, self.channel_axis, 0)
         return self.kernel[np.newaxis]
 
+    def extent(self, axes: int) -> int:
+        """Return how many cells from its centre nearly all of the kernel lies, along any axis."""
+        return max(filter_radii(np.abs(self._stacked(axes)).sum(axis=0))) // 2
+
     def on(
         self, domain: GridDomain, data_domain: GridDomain, paired: tuple[bool, bool]
     ) -> Operator:

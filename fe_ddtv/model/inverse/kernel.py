@@ -1,15 +1,19 @@
-"""What the arguments `kernel` and `boundary` stand for."""
+"""What the arguments `kernel`, `boundary`, `operator` and `adjoint` stand for."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from ...options.parsing import chosen
 from ..operator import Operator
 from .blur import Blur, FreeBlur, PeriodicBlur, require_nonzero_sum
+
+if TYPE_CHECKING:
+    from .matrix import Matrix
 
 _BOUNDARIES: dict[str, Callable[[np.ndarray], Blur]] = {
     "reflect": partial(Blur, reflect=True),
@@ -19,12 +23,15 @@ _BOUNDARIES: dict[str, Callable[[np.ndarray], Blur]] = {
 }
 
 
+def is_operator(kernel: object) -> bool:
+    """Tell a sparse matrix or an operator from an array."""
+    return any(hasattr(kernel, name) for name in ("matvec", "tocsr", "ishape"))
+
+
 def operator_of(kernel: object, boundary: str) -> Operator:
     """Return what the arguments `kernel` and `boundary` stand for, or say what is wrong."""
     blur = chosen("boundary", boundary, _BOUNDARIES)
-    if hasattr(kernel, "matvec") or hasattr(kernel, "tocsr"):
-        from .matrix import matrix_of
-
+    if is_operator(kernel):
         if blur is FreeBlur:
             raise ValueError('boundary="free" needs a kernel; reconstruct takes any operator')
         return matrix_of(kernel)
@@ -43,3 +50,24 @@ def operator_of(kernel: object, boundary: str) -> Operator:
         raise ValueError("the kernel holds NaN or infinity")
     require_nonzero_sum(values, float(resolution))
     return blur(values)
+
+
+def matrix_of(operator: object, adjoint: str = "exact") -> Matrix:
+    """Return what the arguments `operator` and `adjoint` stand for, or say what is wrong."""
+    from .matrix import Entries
+    from .products import Flattened, HasProducts, Linop, Products
+
+    approximate = chosen("adjoint", adjoint, {"exact": False, "approximate": True})
+    if all(hasattr(operator, name) for name in ("ishape", "oshape", "H")):
+        operator = Flattened(cast(Linop, operator))
+    if hasattr(operator, "matvec"):
+        if not hasattr(operator, "rmatvec") or len(getattr(operator, "shape", ())) != 2:
+            raise TypeError("the operator needs a shape (m, n), and its adjoint as rmatvec")
+        return Products(cast(HasProducts, operator), approximate)
+    matrix = cast(np.ndarray, operator) if hasattr(operator, "tocsr") else np.asarray(operator)
+    if matrix.ndim != 2 or matrix.dtype.kind not in "buifc":
+        raise TypeError(
+            "the operator must be a dense or sparse matrix, or have shape, matvec and rmatvec; "
+            f"not {operator!r:.80}"
+        )
+    return Entries(matrix)

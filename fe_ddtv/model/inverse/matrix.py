@@ -1,10 +1,10 @@
-"""A user's operator on flattened images: a matrix, or its products with vectors."""
+"""A user's operator on flattened images, and the kind that is given by its entries."""
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import NamedTuple, Protocol, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -18,16 +18,6 @@ from ..operator import Gram, Operator
 _WORK_PER_THREAD = 1_000_000
 
 _Entries: TypeAlias = "np.ndarray | sparse.sparray"
-
-
-class _Products(Protocol):
-    """A caller's operator, such as SciPy's or PyLops's."""
-
-    shape: tuple[int, int]
-
-    def matvec(self, x: np.ndarray) -> np.ndarray: ...
-
-    def rmatvec(self, x: np.ndarray) -> np.ndarray: ...
 
 
 class _Share(NamedTuple):
@@ -56,6 +46,7 @@ class Matrix(Operator):
     is_complex = False
     takes_complex = True
     norm_vectors = 32  # of Lanczos's method
+    _measured: tuple[object, float] | None = None
 
     @abstractmethod
     def product(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
@@ -121,6 +112,13 @@ class Matrix(Operator):
         return out
 
     def gram(self) -> Gram:
+        """Return |A|², which is kept for later models of the same problem."""
+        key = (self.domain.space.cell_shape, self._paired)
+        if self._measured is None or self._measured[0] != key:
+            self._measured = (key, self._squared_norm())
+        return self._measured[1]
+
+    def _squared_norm(self) -> float:
         """Return |A|², from below by Lanczos's method, with a margin."""
         shape = self.domain.space.cell_shape
         size = math.prod(shape)
@@ -133,6 +131,11 @@ class Matrix(Operator):
             return float(np.linalg.norm([*map(normal, np.eye(size))], 2))
         if not normal(start).any():
             return 0.0
+        if self.approximate:
+            # A* A is then not symmetric, which the power method does not mind.
+            for _ in range(20):
+                start = normal(start / np.linalg.norm(start))
+            return 1.2 * float(np.linalg.norm(start))
         operator = LinearOperator((size, size), normal, dtype=float)
         return 1.05 * eigsh(operator, 1, v0=start, ncv=12, tol=0.02, return_eigenvectors=False)[0]
 
@@ -213,66 +216,3 @@ def _sparse_share(A: sparse.csr_array, entries: np.ndarray, start: int, stop: in
         matrix.indices = A.indices[kept]
         matrix.indptr = indptr
     return _Share(slice(start, stop), block, transpose)
-
-
-class Products(Matrix):
-    """Anything with ``shape``, ``matvec`` and ``rmatvec``, which is tested to be the adjoint."""
-
-    def __init__(self, operator: _Products) -> None:
-        self.operator = operator
-        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
-        dtype = np.dtype(getattr(operator, "dtype", None) or float)
-        self._real = np.float32 if dtype.char in "fF" else np.float64
-        # PyLops wants complex input if that is its type, and SciPy does not mind it.
-        self.is_complex = self._wants_complex = dtype.kind == "c"
-        rng = np.random.default_rng(0)
-        u, q = (rng.normal(size=(n, 2)).view(complex)[:, 0] for n in self.shape[::-1])
-        self.is_complex = np.iscomplexobj(self.product(u.real, False))
-        q = q if self.is_complex else q.real
-        back = self.product(q, True)
-        self.takes_complex = not self.is_complex or bool(np.iscomplexobj(back) and back.imag.any())
-        u = u if self.is_complex and self.takes_complex else u.real
-        forth = self.product(u, False)
-        if not np.isfinite(forth).all() or not np.isfinite(back).all():
-            raise ValueError("the operator gives NaN or infinity")
-        size = np.linalg.norm(forth) or 1.0
-        error = float(np.linalg.norm(self.product(0.7 * u, False) / 0.7 - forth) / size)
-        if error > 1e-4:
-            raise ValueError("the operator is not linear: A(0.7 u) is not 0.7 A(u)")
-        left = np.vdot(q, forth.astype(complex)).real
-        right = np.vdot(back.astype(complex), u).real
-        if abs(left - right) > max(1e-9, 100 * error) * size:
-            raise ValueError(
-                "the operator's rmatvec is not the adjoint of its matvec: for random u and q, "
-                f"<A u, q> is {left:.12g} and <u, A* q> is {right:.12g}"
-            )
-        self.rounding = max(error, abs(left - right) / size) if error > 1e-11 else 0.0
-
-    def product(self, x: np.ndarray, adjoint: bool) -> np.ndarray:
-        name = "rmatvec" if adjoint else "matvec"
-        m, n = self.shape[::-1] if adjoint else self.shape
-        is_complex = self._wants_complex or np.iscomplexobj(x)
-        x = x.astype(np.result_type(self._real, np.complex64 if is_complex else self._real))
-        try:
-            # A copy, because the operator may write its next result into the same array.
-            y = np.array(getattr(self.operator, name)(x))
-        except NotImplementedError as error:
-            raise TypeError(f"the operator has no {name}, and needs its adjoint too") from error
-        if y.size != m:
-            raise ValueError(f"the operator's {name} makes {y.size} values of {n}, and not {m}")
-        return y.ravel()
-
-
-def matrix_of(operator: object) -> Matrix:
-    """Return what the argument `operator` stands for, or say what is wrong."""
-    if hasattr(operator, "matvec"):
-        if not hasattr(operator, "rmatvec") or len(getattr(operator, "shape", ())) != 2:
-            raise TypeError("the operator needs a shape (m, n), and its adjoint as rmatvec")
-        return Products(cast(_Products, operator))
-    matrix = cast(_Entries, operator) if hasattr(operator, "tocsr") else np.asarray(operator)
-    if matrix.ndim != 2 or matrix.dtype.kind not in "buifc":
-        raise TypeError(
-            "the operator must be a dense or sparse matrix, or have shape, matvec and rmatvec; "
-            f"not {operator!r:.80}"
-        )
-    return Entries(matrix)

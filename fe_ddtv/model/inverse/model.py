@@ -1,9 +1,10 @@
 """A model whose fidelity compares A u with the data: deblurring and its kin."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -25,6 +26,23 @@ from ..units import rounded
 from .constants import Constants
 from .dual import Dual, feasible
 from .terms import ComplexDistances, DataSpaceTerm, ratio
+
+
+def checked_term(problem: Problem) -> BuiltInTerm:
+    """Return the fidelity's term, or refuse a problem that does not go with an operator."""
+    if not isinstance(problem.domain, GridDomain):
+        raise ValueError(
+            "deblurring needs a grid of pixels, as PixelMesh makes, and DG0 without bcs"
+        )
+    if problem.regulariser.smoothing:
+        raise ValueError("deblurring does not take a smoothing")
+    phi = term_of(problem.fidelity)
+    if not isinstance(phi, BuiltInTerm):
+        name = problem.fidelity.__name__
+        raise ValueError(f"an operator takes L2, L1 or Poisson, not {name}")
+    if isinstance(problem.bounds, CellBounds):
+        raise ValueError("an operator takes two numbers as bounds")
+    return phi
 
 
 class InverseModel(Model):
@@ -61,12 +79,7 @@ class InverseModel(Model):
     domain: GridDomain
 
     def __init__(self, problem: Problem) -> None:
-        phi = term_of(problem.fidelity)
-        if not isinstance(phi, BuiltInTerm):
-            name = problem.fidelity.__name__
-            raise ValueError(f"an operator takes L2, L1 or Poisson, not {name}")
-        if isinstance(problem.bounds, CellBounds):
-            raise ValueError("an operator takes two numbers as bounds")
+        phi = checked_term(problem)
         # The bounds are on u, and say nothing of A u.
         super().__init__(replace(problem, bounds=UNBOUNDED))
         self._given = problem
@@ -97,6 +110,7 @@ class InverseModel(Model):
         assert problem.operator is not None
         cells = self._cells
         self.A = problem.operator.on(self.domain, cells, (self.paired, paired_data))
+        self.proves = not self.A.approximate
         self.gram = self.A.gram()
         if not cells.layout.max(np.max(self.gram)) > 0:
             raise ValueError("the operator is zero")
@@ -155,6 +169,16 @@ class InverseModel(Model):
         """Those of the total variation and the domain, and the operator."""
         return super().features | {"operator"}
 
+    def scaled(self, factor: float) -> Self:
+        """Return the model with `factor` times the weight. The two share all else."""
+        other = copy(self)
+        other._given = self._given.scaled(factor)
+        other.given_weight = factor * self.given_weight
+        other.weight = factor * self.weight
+        other._bounds = {}
+        other.dual = self.zero
+        return other
+
     def denoising(self, g: np.ndarray, tau: float = 1.0) -> SeparableModel:
         """Return the ROF model whose minimiser is the proximal point of tau weight TV at `g`."""
         given = self._given
@@ -209,7 +233,8 @@ class InverseModel(Model):
         A = self.A
         u = self.constants.field(self._level)
         if self.like_data:
-            return (u + self._detail() * self._factor).astype(self.f.dtype)
+            u += self._filled_in(self._detail()) * self._factor
+            return u.astype(self.f.dtype, copy=False)
         # Some conjugate gradient steps on the normal equations.
         c = self.term(np.float64).c
         dot = self.domain.dot
@@ -226,6 +251,18 @@ class InverseModel(Model):
             size = dot(residual, residual)
             direction = residual + size / before * direction
         return u
+
+    def _filled_in(self, detail: np.ndarray) -> np.ndarray:
+        """Give each cell without data the mean of the data that it is seen in."""
+        c = self.data.c
+        if c is None or self.data.least_weight > 0:
+            return detail
+        seen = self.A.adjoint(np.asarray(c > 0, detail.dtype))
+        sums = self.A.adjoint(detail)
+        self.domain.exchange(seen, sums)
+        enough = np.abs(seen) > 1e-6 * self.gain
+        means = np.divide(sums, seen, out=np.zeros_like(sums), where=enough)
+        return np.where(c > 0, detail, np.clip(means, *self.extremes(detail)))
 
     @cached_property
     def _spread(self) -> float:
@@ -298,7 +335,7 @@ class InverseModel(Model):
         """
         domain = self.domain
         with event("Gap"):
-            if domain.layout.max(not self._is_feasible):
+            if self.proves and domain.layout.max(not self._is_feasible):
                 term = self.term(np.float64)
                 bound = self.bound(np.float64)
                 self._dual = feasible(self.dual, self.constants, term, self.regulariser, bound)
@@ -313,8 +350,18 @@ class InverseModel(Model):
             sums += self._variation_sums(u, s, p)
             if self.A.rounding:
                 sums[1::2] += self._rounding(u, q)
+            if not self.proves and self.dual is not self.zero:
+                sums[1::2] = np.maximum(sums[1::2], sums[::2] * self._infeasibility())
             sums = domain.layout.sum(sums) * domain.volume / domain.size
         return Certificate(u, p, *np.maximum(sums, 0.0).tolist())
+
+    def _infeasibility(self) -> float:
+        """Return the size of A* q + s - div p, over the size that the weight allows div p."""
+        q, s, p = self.dual
+        residual = self.A.adjoint(q) - self.domain.space.div(p)
+        if s is not None:
+            residual += s
+        return math.sqrt(self.domain.means(residual**2).mean()) / self.div_scale
 
     def _fidelity_sums(self, u: np.ndarray, z: np.ndarray, q: np.ndarray | float) -> np.ndarray:
         """Return the fidelity's part of `_sums`, for z = A u."""
