@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -94,6 +94,18 @@ class Trial(NamedTuple):
     score: float
 
 
+class Shot(NamedTuple):
+    """White noise of the variance ``gain * (brightness - zero)``. Pickled results refer to this.
+
+    `quantum` is how far a value falls when a photon is taken away. It is the gain for Poisson
+    counts, and less if the photons' signals differ in size.
+    """
+
+    gain: float
+    zero: float
+    quantum: float
+
+
 @dataclass(frozen=True, eq=False)
 class Noise:
     """The noise that an automatic weight was chosen for. Pass it as `sigma` to use it again.
@@ -122,11 +134,16 @@ class Noise:
     levels: tuple[np.ndarray, ...] = field(repr=False)
     spectra: tuple[np.ndarray, ...] = field(repr=False)
     margin: float = field(repr=False)
+    # The law of each channel that has shot noise, by the channel's number.
+    _shots: Mapping[int, Shot] | None = field(default=None, repr=False)
 
     @property
     def correlated(self) -> bool:
         """Whether the noise is not white."""
         return any(spectrum.size > 1 for spectrum in self.spectra)
+
+    def _shot(self, channel: int) -> Shot | None:
+        return self._shots.get(channel) if self._shots else None
 
 
 @dataclass(kw_only=True, eq=False)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from ..fidelities import L2, Fidelity
+from ..fidelities import L2, Fidelity, Poisson
 from ..model.bounds import GivenBounds
 from ..parallel.communicator import Communicator
 from ..regularisers import Regulariser
@@ -135,8 +135,18 @@ class Request:
 
     @property
     def denoises(self) -> bool:
-        """Whether it is L2 denoising, whose default weight is the automatic one."""
+        """Whether it is L2 denoising without a data weight."""
         return self.task == "denoise" and self.fidelity in ("l2", L2) and self.data_weight is None
+
+    @property
+    def denoises_counts(self) -> bool:
+        """Whether it is Poisson denoising."""
+        return self.task == "denoise" and self.fidelity in ("poisson", Poisson)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the weight is to be chosen for the noise."""
+        return self.chooses_weight and (self.denoises or self.denoises_counts)
 
     @property
     def chooses_weight(self) -> bool:

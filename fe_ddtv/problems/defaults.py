@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -12,15 +13,19 @@ from ..fidelities import L1, L2, Poisson, term_of
 from ..model import Problem
 from ..model.checks import checked_weight, checked_weights, finite_range
 from ..model.data import cell_weights
-from ..model.outliers import Range
+from ..model.outliers import Range, capped_mean
 from ..parallel import Ranks
 from ..regularisers import Regulariser
-from ..result import Noise
+from ..result import Noise, Trial
 from .noise import white_noise
 from .phase import without_phase
 from .sampling import Picker, picked
-from .scale import robust_range
+from .scale import hot_cells, robust_range
 from .weight import Choice, noise_on_grid, noise_on_mesh, weight_on_grid, weight_on_mesh
+
+# The weight of inpainting, over the fidelity's slope across the data's range. The model takes a
+# weight this small to leave the known values as they are.
+_NEGLIGIBLE = 1e-12
 
 
 def choose_weight(
@@ -28,38 +33,83 @@ def choose_weight(
 ) -> Choice:
     """Return the weight, and the noise that the solve is to follow, if any."""
     weight = problem.weight
-    has_data_weight = problem.missing is not None or problem.data_weight is not None
-    denoising = problem.fidelity is L2 and problem.operator is None and not has_data_weight
-    automatic = is_automatic(weight, sigma, denoising, len(problem.f))
-    if weight is not None and not automatic:
-        noise = sigma if isinstance(sigma, Noise) else None
-        return Choice(checked_weights(problem.domain, weight, "weight"), noise)
-    if automatic:
-        return _automatic(problem, sigma, masked)
-    return Choice(_default(problem, masked))
+    if problem.operator is not None and sigma is None and _is_held_out(problem):
+        return _by_holdout(problem, masked)
+    counts = problem.fidelity is Poisson
+    plain = problem.fidelity is L2 and problem.data_weight is None
+    denoising = (plain or counts) and problem.operator is None and problem.missing is None
+    if counts and denoising and not (sigma is None or isinstance(sigma, Noise)):
+        raise ValueError("the noise of counts follows their brightness, so sigma is no number")
+    if is_automatic(weight, sigma, denoising, len(problem.f)):
+        return (_for_counts if counts else _automatic)(problem, sigma, masked)
+    if weight is None:
+        return Choice(_default(problem, masked))
+    noise = _as_for(problem, sigma) if isinstance(sigma, Noise) else None
+    return Choice(checked_weights(problem.domain, weight, "weight"), noise)
+
+
+def _is_held_out(problem: Problem) -> bool:
+    """Tell whether a problem with an operator is to choose its weight by trials."""
+    if problem.weight is not None:
+        return isinstance(problem.weight, str) and problem.weight == "auto"
+    # With L1 the weight says which shapes are removed, so one default suits most pictures.
+    return problem.data_domain is not None or term_of(problem.fidelity) != term_of(L1)
+
+
+def _by_holdout(problem: Problem, masked: np.ndarray | None) -> Choice:
+    """Return the automatic weight of a problem with an operator, or with few data the default."""
+    from .holdout import weight_by_holdout
+
+    known = (
+        problem if masked is None else replace(problem, missing=_either(masked, problem.missing))
+    )
+    return weight_by_holdout(known) or Choice(_default(problem, masked))
+
+
+def _either(masked: np.ndarray, missing: np.ndarray | None) -> np.ndarray:
+    return masked if missing is None else np.logical_or(masked, missing)
+
+
+def _as_for(problem: Problem, noise: Noise) -> Noise:
+    """Return a given noise. The Poisson fidelity follows it with no help from the weight."""
+    if problem.fidelity is Poisson and (noise.exponent or np.ptp(noise.scales)):
+        return replace(noise, exponent=0.0, scales=np.ones(len(noise.scales)))
+    return noise
 
 
 def _default(problem: Problem, masked: np.ndarray | None) -> float:
     """Return the weight of a model that has no automatic one."""
     if problem.data_domain is not None:
-        raise ValueError("reconstruct has no default weight: give one")
+        raise ValueError("there is no default weight for so few measurements: give one")
     if "own regulariser" in problem.regulariser.features:
         raise ValueError("a regulariser of your own has no default weight: give one")
+    domain = problem.domain
     fidelity = problem.fidelity
     term = term_of(fidelity)
     blurred = problem.operator is not None
     if blurred:
         weight = {term_of(L1): 0.05, term_of(Poisson): 0.005}.get(term, 0.002)
-    elif problem.missing is not None and fidelity is L2:
-        weight = 0.01
+    elif problem.missing is not None and fidelity in (L2, L1, Poisson):
+        length = math.sqrt(8 / (domain.space.norm2 or 8))
+        weight = _NEGLIGIBLE * length * _typical_data_weight(problem)
     else:
         weight = fidelity.default_weight
     # L1 and Poisson grow with the data as the total variation does, so only L2 needs the range.
     if term.traits.quadratic and (blurred or fidelity.default_weight is L2.default_weight):
         unknown = problem.missing if masked is None else masked
-        c = cell_weights(problem.domain, problem.f, unknown, problem.data_weight)
-        weight *= robust_range(problem.domain, problem.f, c, problem.paired)
+        c = cell_weights(domain, problem.f, unknown, problem.data_weight)
+        weight *= robust_range(domain, problem.f, c, problem.paired)
     return weight
+
+
+def _typical_data_weight(problem: Problem) -> float:
+    """Return about the mean of the data weight, where it is not 0."""
+    c = cell_weights(problem.domain, problem.f, None, problem.data_weight)
+    if c is None:
+        return 1.0
+    typical = capped_mean(problem.domain, c) / problem.domain.means(c > 0).mean()
+    # The last bits of a sum depend on the ranks.
+    return float(np.ldexp(round(math.frexp(typical)[0], 6), math.frexp(typical)[1]))
 
 
 def is_automatic(weight: object, sigma: object, denoising: bool, channels: int) -> bool:
@@ -68,8 +118,9 @@ def is_automatic(weight: object, sigma: object, denoising: bool, channels: int) 
     automatic |= weight is None and (denoising or sigma is not None)
     if (automatic or isinstance(sigma, Noise)) and not denoising:
         raise ValueError(
-            'weight="auto" and sigma are for L2 denoising without a mask, a data weight or a '
-            "blur; give the weight as a number, or leave it out for this model's default"
+            'weight="auto" and sigma are for L2 denoising without a data weight and for Poisson '
+            'denoising, with no missing values, and weight="auto" also for a blur or an operator; '
+            "give the weight as a number, or leave it out for this model's default"
         )
     if isinstance(sigma, Noise) and len(sigma.sigma) != channels:
         raise ValueError(f"sigma is the noise of {len(sigma.sigma)} channels, not of {channels}")
@@ -96,21 +147,38 @@ def _given_noise(sigma: float | Noise | None, span: Range, channels: int) -> Noi
     return white_noise(np.full(channels, sigma))
 
 
-def _automatic(
-    problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None
-) -> Choice:
-    """Return the noise in the data, and the weight that removes it best."""
+def _for_counts(problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None) -> Choice:
+    """Return the automatic weight of Poisson denoising. Trials take a data weight to be even."""
+    if isinstance(sigma, Noise):
+        sigma = _as_for(problem, sigma)
+    c = cell_weights(problem.domain, problem.f, masked, problem.data_weight)
+    # The error of one hot pixel would outweigh that of the whole picture.
+    ignored = hot_cells(problem.domain, problem.f, c)
+    if c is not None:
+        ignored |= c == 0
+    weight, noise, trials = _automatic(problem, sigma, ignored)
+    factor = _typical_data_weight(problem)
+    trials = trials and [Trial(factor * trial.weight, trial.score) for trial in trials]
+    return Choice(factor * weight, noise, trials)
+
+
+def _automatic(problem: Problem, sigma: float | Noise | None, masked: np.ndarray | None) -> Choice:
+    """Return the weight that best removes the noise in the data."""
     domain = problem.domain
     f = problem.f
     regulariser = problem.regulariser
+    counts = problem.fidelity is Poisson
     span = finite_range(domain, f if masked is None else np.where(masked, 0, f))
-    if not isinstance(domain, GridDomain):
-        noise = _given_noise(sigma, span, len(f)) or noise_on_mesh(domain, f)
-        if span[0] == span[1]:
-            return Choice(0.0, noise)
-        return domain.layout.gather(weight_on_mesh(domain, f, regulariser, noise, problem.mass))[0]
+    if counts and span[0] < 0:
+        return Choice(0.0)  # the model refuses such data
     if masked is not None:
         f = np.where(masked, np.nan, f)
+    if not isinstance(domain, GridDomain):
+        noise = _given_noise(sigma, span, len(f)) or noise_on_mesh(domain, f, counts)
+        if span[0] == span[1]:
+            return Choice(0.0, noise)
+        choice = weight_on_mesh(domain, f, regulariser, noise, problem.mass, counts)
+        return domain.layout.gather(choice)[0]
     return weight_from_samples(
         domain.shape,
         domain.space.spacing,
@@ -121,6 +189,7 @@ def _automatic(
         regulariser,
         sigma,
         problem.paired,
+        counts,
     )
 
 
@@ -134,11 +203,12 @@ def weight_from_samples(
     regulariser: Regulariser,
     sigma: float | Noise | None,
     paired: bool = False,
+    counts: bool = False,
 ) -> Choice:
     """Return the noise and the automatic weight of an image with this range of values."""
     if paired:
         pick = without_phase(shape, pick)
-    noise = _given_noise(sigma, span, channels) or noise_on_grid(shape, pick)
+    noise = _given_noise(sigma, span, channels) or noise_on_grid(shape, pick, counts)
     if span[0] == span[1]:
         return Choice(0.0, noise)
     if paired:
@@ -147,4 +217,4 @@ def weight_from_samples(
         spectra = tuple(noise.spectra[k - k % 2] for k in range(channels))
         noise = replace(white_noise(level), spectra=spectra, margin=noise.margin)
     # Ranks whose libraries round differently must still solve one problem.
-    return layout.gather(weight_on_grid(shape, spacing, pick, regulariser, noise))[0]
+    return layout.gather(weight_on_grid(shape, spacing, pick, regulariser, noise, counts))[0]

@@ -2,9 +2,11 @@
 
 A picture's own texture looks like correlated noise that comes and goes. So by default the noise
 counts as white and even, and is measured where it is least. It counts as correlated, or as
-following the brightness, only on evidence that texture does not give.
+following the brightness, only on evidence that texture does not give. The skewed noise of few
+photons is left to `shot`.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 from math import inf, log, sqrt
 from typing import NamedTuple
@@ -13,7 +15,9 @@ import numpy as np
 
 from ..model.outliers import bulk_of, drawn_in
 from ..parallel.communicator import Ranks
-from ..result import Noise
+from ..result import Noise, Shot
+from .sampling import median
+from .shot import noise_of_counts, shot_noise
 from .spectra import MEDIAN_SQUARE, TINY, Blocks
 
 # The share of the blocks that is measured for white noise.
@@ -25,6 +29,8 @@ _SPECTRUM = 0.2
 # The weight follows this power of the noise's level: more noise comes with more detail. The level
 # of correlated noise is less certain, so its power is half as large.
 _EXPONENT = 0.6
+# The least variance at any brightness, relative to the mean variance.
+_LEAST_VARIANCE = 0.002
 # The median of the absolute difference of two standard normal variables.
 _MEDIAN_JUMP = 0.6745 * sqrt(2)
 
@@ -37,6 +43,7 @@ class _Channel(NamedTuple):
     brightness: np.ndarray = np.zeros(1)
     levels: np.ndarray = np.ones(1)
     margin: float = 0.0
+    shot: Shot | None = None
 
 
 def white_noise(sigma: np.ndarray) -> Noise:
@@ -44,13 +51,39 @@ def white_noise(sigma: np.ndarray) -> Noise:
     return _combined([_Channel(level) for level in sigma], np.ones(len(sigma)))
 
 
-def noise_of(picture: np.ndarray) -> Noise:
-    """Return the noise in a picture with its channels first, and with NaN where it has no data."""
+def noise_of(picture: np.ndarray, counts: bool = False) -> Noise:
+    """Return the noise in a picture with its channels first, and with NaN where it has no data.
+
+    The fidelity of `counts` follows their noise by itself, so their solve scales nothing.
+    """
+    if counts:
+        return _for_counts([_estimate(channel.squeeze(), counts) for channel in picture])
     picture = np.array([_with_outliers_drawn_in(channel) for channel in picture])
-    channels = [_estimate(channel.squeeze()) for channel in picture]
+    channels = [_estimate(channel.squeeze(), counts) for channel in picture]
     sigma = np.array([channel.sigma for channel in channels])
     widths = np.array([np.ptp(_ends(channel, 0.005)) for channel in picture])
     return _combined(channels, _scales(sigma, widths))
+
+
+def noise_of_pairs(
+    first: np.ndarray, second: np.ndarray, layout: Ranks, counts: bool = False
+) -> Noise:
+    """Return white noise, given for each channel all ranks' pairs of neighbouring values."""
+    if not counts:
+        jumps = np.abs(first - second)
+        return white_noise(np.array([jump_noise_level(channel, layout) for channel in jumps]))
+    channels = []
+    for one, other in zip(first, second, strict=True):
+        values = one[~np.isnan(one)]
+        total, count = layout.sum([values.sum(dtype=np.float64), values.size])
+        greatest = layout.max(values.max(initial=0))
+        shot = noise_of_counts(one, other, layout)
+        channels.append(_of_shot(shot, 0.0, total / max(count, 1), greatest))
+    return _for_counts(channels)
+
+
+def _for_counts(channels: list[_Channel]) -> Noise:
+    return replace(_combined(channels, np.ones(len(channels))), exponent=0.0)
 
 
 def _scales(sigma: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -83,12 +116,13 @@ def _combined(channels: list[_Channel], scales: np.ndarray) -> Noise:
         levels=tuple(channel.levels for channel in channels),
         spectra=tuple(channel.spectrum for channel in channels),
         margin=float(np.mean([channel.margin for channel in channels])),
+        _shots={k: channel.shot for k, channel in enumerate(channels) if channel.shot},
     )
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
-    """Return some thousands of the values. The stride is odd, so it seldom stays in one column."""
-    return values.ravel()[:: (values.size // 8192) | 1]
+def _thinned(values: np.ndarray, count: int = 8192) -> np.ndarray:
+    """Return about `count` of the values. The stride is odd, so it seldom stays in one column."""
+    return values.ravel()[:: (values.size // count) | 1]
 
 
 def _with_outliers_drawn_in(values: np.ndarray) -> np.ndarray:
@@ -110,7 +144,7 @@ def _ramp(value: float, low: float, high: float) -> float:
     return min(log(max(value, low) / low) / log(high / low), 1.0)
 
 
-def _estimate(picture: np.ndarray) -> _Channel:
+def _estimate(picture: np.ndarray, counts: bool) -> _Channel:
     """Return the noise in one channel, in as much detail as its blocks can show."""
     known = picture[~np.isnan(picture)]
     if not known.size:
@@ -118,24 +152,65 @@ def _estimate(picture: np.ndarray) -> _Channel:
     unit = np.ptp(known)
     if unit == 0:
         return _Channel(0.0)
-    picture = (picture - known.min()) / unit
-    has_holes = known.size < picture.size
+    low = known.min()
+    picture = (picture - low) / unit
     blocks = Blocks(picture)
+    if counts:
+        before, after = (_thinned(side, 2**15) + low / unit for side in _neighbours(picture))
+        counted = noise_of_counts(before, after, Ranks())
+        shot = shot_noise(blocks, counted and counted._replace(zero=-low / unit))
+    else:
+        noise = _gaussian(picture, blocks)
+        # Sparse counts leave few usable blocks, and that choice can feign a correlation.
+        correlated = noise.spectrum.size > 1 and 2 * len(blocks.usable) >= blocks.count
+        shot = None if correlated else shot_noise(blocks)
+        if shot is None:
+            return noise._replace(
+                sigma=unit * noise.sigma, brightness=low + unit * noise.brightness
+            )
+    if shot is not None:
+        shot = Shot(unit * shot.gain, low + unit * shot.zero, unit * shot.quantum)
+    darkest = low + unit * blocks.brightness.min()
+    return _of_shot(shot, darkest, known.mean(), known.max())
+
+
+def _neighbours(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values before and after each face."""
+    lines = [np.moveaxis(picture, axis, 0) for axis in range(picture.ndim)]
+    before = np.concatenate([line[:-1].ravel() for line in lines])
+    after = np.concatenate([line[1:].ravel() for line in lines])
+    return before, after
+
+
+def _of_shot(shot: Shot | None, least: float, mean: float, greatest: float) -> _Channel:
+    """Return shot noise, or none, in data with this range of brightness and this `mean`."""
+    if shot is None or mean <= shot.zero:
+        return _Channel(0.0)
+    usual = mean - shot.zero
+    above = np.geomspace(max(least - shot.zero, _LEAST_VARIANCE * usual), greatest - shot.zero, 32)
+    return _Channel(
+        sigma=sqrt(shot.gain) * sqrt(usual),
+        brightness=shot.zero + above,
+        levels=np.sqrt(above / usual),
+        shot=shot,
+    )
+
+
+def _gaussian(picture: np.ndarray, blocks: Blocks) -> _Channel:
+    """Return the noise in a picture with values from 0 to 1, on the view that it is Gaussian."""
+    has_holes = np.isnan(picture).any()
     if has_holes and len(blocks.usable) < 8 * blocks.cover:
-        jumps = np.concatenate([np.diff(picture, axis=a).ravel() for a in range(picture.ndim)])
-        return _Channel(unit * jump_noise_level(np.abs(jumps[~np.isnan(jumps)]), Ranks()))
+        jumps = np.subtract(*_neighbours(picture))
+        return _Channel(jump_noise_level(np.abs(jumps[~np.isnan(jumps)]), Ranks()))
     if not len(blocks.usable):
         return _Channel(0.0)
     width = np.ptp(_ends(picture, 0.05))
     if len(blocks.usable) < 32 * blocks.cover or blocks.cells < 25:
-        return _Channel(unit * sqrt(_white_variance(blocks, np.ones(blocks.count), width)))
+        return _Channel(sqrt(_white_variance(blocks, np.ones(blocks.count), width)))
 
     # Small pieces, however many, cannot tell correlated noise from what they show.
     in_small_pieces = has_holes and _largest_piece(picture) < 32 * blocks.cells
-    noise = _estimate_in_detail(picture, blocks, width, may_be_correlated=not in_small_pieces)
-    return noise._replace(
-        sigma=unit * noise.sigma, brightness=known.min() + unit * noise.brightness
-    )
+    return _estimate_in_detail(picture, blocks, width, may_be_correlated=not in_small_pieces)
 
 
 def _estimate_in_detail(
@@ -173,7 +248,7 @@ def _estimate_in_detail(
         sigma=sqrt(spectrum.mean() * mean_variance),
         spectrum=spectrum / spectrum.mean(),
         brightness=brightness,
-        levels=np.sqrt(np.maximum(variances / mean_variance, 0.002)),
+        levels=np.sqrt(np.maximum(variances / mean_variance, _LEAST_VARIANCE)),
         margin=margin,
     )
 
@@ -342,16 +417,4 @@ def _tails(blocks: Blocks, spectrum: np.ndarray, variance: np.ndarray) -> float:
 
 def jump_noise_level(jumps: np.ndarray, layout: Ranks) -> float:
     """Return the noise level that gives the median of all ranks' absolute `jumps` across faces."""
-    # Bisect on the bits, which as integers have the order of the floating-point numbers.
-    bits = np.sort(jumps.astype(np.float64)).view(np.int64)
-    half = layout.sum(len(bits)) / 2
-    low = -1
-    high = 2**63 - 1
-    while high - low > 1:
-        middle = (low + high) // 2
-        if layout.sum(np.searchsorted(bits, middle, "right")) < half:
-            low = middle
-        else:
-            high = middle
-    median = float(np.int64(high).view(np.float64))
-    return median / _MEDIAN_JUMP
+    return median(jumps, layout) / _MEDIAN_JUMP

@@ -1,4 +1,4 @@
-"""A mosaic of evenly spread tiles, which stands for a large image."""
+"""What stands for the data of all ranks: a mosaic of evenly spread tiles, or a median."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from functools import reduce
 import numpy as np
 
 from ..domain import GridDomain
+from ..parallel.communicator import Ranks
 
 #: Takes the indices along each axis, and returns on every rank those cells of each channel.
 Picker = Callable[[list[np.ndarray]], np.ndarray]
@@ -54,3 +55,19 @@ def picked(domain: GridDomain, f: np.ndarray, picks: list[np.ndarray]) -> np.nda
         place.append(mine)
     mosaic[:, *place] = f
     return domain.layout.sum(mosaic)
+
+
+def median(values: np.ndarray, layout: Ranks) -> float:
+    """Return the median of all ranks' `values`, which are not negative; 0 if there are none."""
+    # Bisect on the bits, which as integers have the order of the floating-point numbers.
+    bits = np.sort(values.astype(np.float64)).view(np.int64)
+    half = layout.sum(len(bits)) / 2
+    low = -1
+    high = 2**63 - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        if layout.sum(np.searchsorted(bits, middle, "right")) < half:
+            low = middle
+        else:
+            high = middle
+    return float(np.int64(high).view(np.float64))

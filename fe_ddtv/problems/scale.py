@@ -28,6 +28,24 @@ def local_means(domain: Domain, f: np.ndarray, known: np.ndarray | None = None) 
     return u
 
 
+def hot_cells(domain: Domain, counts: np.ndarray, c: np.ndarray | None) -> np.ndarray:
+    """Return a mask of the counts that lie alone or in pairs, and far above the others.
+
+    Cells whose weight `c` is 0 take no part.
+    """
+    lit = counts > 0 if c is None else (counts > 0) & (c > 0)
+    values = sorted_sample(domain, counts, lit)
+    if not len(values):
+        return np.zeros(counts.shape, bool)
+    bright = float(values[-1 - len(values) // 20])
+    counts = np.where(lit, counts, 0)
+    hot = counts / 2 > without_dots(domain, counts, (0.0, 1.5 * bright))
+    if domain.layout.max(hot.any()):
+        # A small object may lie among scattered photons, but its cells do not tower over it.
+        hot &= counts / 2 > local_means(domain, counts)
+    return hot
+
+
 def robust_range(
     domain: Domain, f: np.ndarray, c: np.ndarray | None, paired: bool = False
 ) -> float:

@@ -36,12 +36,14 @@ class Blocks:
         The shape of a block, the number of its cells and so of its cosines, and that of the blocks.
     cover
         The number of blocks in which a cell lies.
-    power, brightness
-        For each block, the squares of its cosine coefficients, and its mean.
+    values, power, brightness
+        For each block, its values, the squares of its cosine coefficients, and its mean.
+    whole
+        A mask of the blocks in which every cell has data.
     usable
         The indices of the blocks that can show the noise.
-    index, frequency
-        For each cosine, its index along each axis, and its frequency.
+    cosines, index, frequency
+        For each cosine, its values in a block, its index along each axis, and its frequency.
     """
 
     def __init__(self, picture: np.ndarray) -> None:
@@ -62,10 +64,11 @@ class Blocks:
 
         values = windows.reshape(self.count, self.cells)
         self.usable = np.flatnonzero(_usable(values, np.nanmin(picture), np.nanmax(picture)))
-        self._values = np.nan_to_num(values)
-        self.brightness = self._values.mean(axis=1)
-        cosines = reduce(np.kron, map(_cosines, self.sides))
-        self.power = np.square((self._values - self.brightness[:, None]) @ cosines.T)
+        self.whole = ~np.isnan(values).any(axis=1)
+        self.values = np.nan_to_num(values)
+        self.brightness = self.values.mean(axis=1)
+        self.cosines = reduce(np.kron, map(_cosines, self.sides))
+        self.power = np.square((self.values - self.brightness[:, None]) @ self.cosines.T)
 
         self.index = np.indices(self.sides).reshape(ndim, -1)
         self.frequency = np.linalg.norm(self.index.T / self.sides, axis=1)
@@ -128,7 +131,7 @@ class Blocks:
 
         It is the median over the blocks of the mean of the smaller half of the squared Laplacians.
         """
-        values = self._values[chosen.ravel()].reshape(-1, *self.sides)
+        values = self.values[chosen.ravel()].reshape(-1, *self.sides)
         axes = [axis for axis, side in enumerate(self.sides, 1) if side > 2]
         laplacian = sum(np.roll(values, k, axis) - values for axis in axes for k in (-1, 1))
         inner = tuple(slice(1, -1) if axis in axes else slice(None) for axis in range(values.ndim))

@@ -1,4 +1,4 @@
-"""Choose the weight of L2 denoising: the one with the least estimated squared error."""
+"""Choose the weight of L2 or Poisson denoising: the one with the least estimated squared error."""
 
 import math
 from typing import NamedTuple
@@ -7,14 +7,13 @@ import numpy as np
 
 from ..domain import Domain, GridDomain
 from ..domain.objective import Mass
-from ..local import LocalProblem
-from ..local.chambolle_pock import Relaxed
 from ..model.checks import extremes
+from ..model.data import filled
 from ..model.outliers import bulk_of, drawn_in, sorted_sample
-from ..options import Options
 from ..regularisers import Bound, Regulariser, Smoothed
-from ..result import Noise, Trial
-from .noise import jump_noise_level, noise_of, white_noise
+from ..result import Noise, Shot, Trial
+from .noise import noise_of, noise_of_pairs
+from .risk import Probe, Risk
 from .sampling import Picker, tiles
 from .scale import local_means
 from .spectra import SIDES
@@ -26,8 +25,6 @@ _NOISE_CELLS = 200_000
 # The trials run on a sixteenth of the image, within these limits.
 _FEWEST_CELLS = 2**16
 _MOST_CELLS = 2**20
-# The size of the perturbation that measures the divergence, in standard deviations of the noise.
-_PROBE = 0.05
 # Noise below this share of the largest value cannot be told from rounding.
 _RESOLUTION = 1e-14
 
@@ -38,121 +35,6 @@ class Choice(NamedTuple):
     weight: float | np.ndarray
     noise: Noise | None = None
     trials: list[Trial] | None = None
-
-
-class Risk:
-    """Stein's unbiased estimate (SURE) of the squared error of denoising, less a constant.
-
-    The estimate is |u - f|² + 2 b · (u(f + eps b) - u(f)) / eps, for a random b with the covariance
-    of the noise. So a trial of a weight solves two problems. Each starts from its answer in the
-    trial before.
-
-    Parameters
-    ----------
-    domain, regulariser
-        The cells, and the total variation on them.
-    f, probe
-        The data and b, in units that make the noise about 1.
-    counted
-        The weight of each cell's error.
-    bound
-        The bound on p for a weight of 1.
-    mass
-        The consistent mass of the fidelity, if it has one.
-    """
-
-    def __init__(
-        self,
-        domain: Domain,
-        regulariser: Regulariser,
-        f: np.ndarray,
-        probe: np.ndarray,
-        counted: np.ndarray,
-        bound: Bound,
-        mass: Mass | None = None,
-    ) -> None:
-        largest = domain.layout.max(np.abs(f).max(initial=0))
-        dtype = np.dtype(np.float32 if largest < 1e4 else np.float64)
-        f = f.astype(dtype)
-        probe = probe.astype(dtype)
-        self.domain = domain
-        self.counted = counted.astype(dtype)
-        self.bound = dtype.type(bound)
-        self.probe_weights = probe * self.counted * (2 / _PROBE)
-        self.last_weight = 1.0
-        self.error_of_data = self._total(np.square(probe) * self.counted)
-        self.iterations = []
-        space = domain.space
-        for g in (f, f + _PROBE * probe):
-            u = space.cells(dtype, g)
-            p = space.faces(dtype)
-            problem = LocalProblem(g=g, bound=0.0, regulariser=regulariser, space=space, u=u, p=p)
-            if mass is not None:
-                problem.mass = mass
-                problem.convexity = mass.least
-            self.iterations.append(Relaxed(problem, Options(prefix=None), domain))
-
-    def __call__(self, weight: float) -> np.ndarray:
-        """Return the two terms of the estimate for `weight`."""
-        for iteration in self.iterations:
-            iteration.problem.bound = weight * self.bound
-            # Faces at the old bound are likely to be at the new one.
-            iteration.problem.p *= weight / self.last_weight
-            iteration.restart()
-            iteration.advance_together(2 + math.ceil((6 + 24 * weight) / iteration.rho))
-        self.last_weight = weight
-        plain, perturbed = (iteration.problem for iteration in self.iterations)
-        residual = np.square(plain.u - plain.g) * self.counted
-        divergence = (perturbed.u - plain.u) * self.probe_weights
-        return np.array([self._total(residual), self._total(divergence)])
-
-    def _total(self, field: np.ndarray) -> float:
-        return float(self.domain.layout.sum(field[:, *self.domain.owned].sum(dtype=np.float64)))
-
-    def choice(self, start: float, unit: float, noise: Noise, limit: int = 10) -> Choice:
-        """Return the best weight, which is at most `limit` factors of √2 away from `start`.
-
-        The search walks downhill by such factors, and then interpolates to where the slope is zero.
-        A weight of 1 here is `unit` to the caller.
-
-        Where the picture is flat, an underestimate of the noise stops the walk far too early, and
-        an overestimate does little harm. So the noise's variance is raised by up to its `margin`,
-        and by more the larger the weight is.
-        """
-        terms: dict[int, np.ndarray] = {}
-
-        def weight(k: float) -> float:
-            return start * 2 ** (k / 2)
-
-        def slope(k: int) -> float:
-            """Return by how much the estimate rises from weight k to weight k + 1."""
-            # The order of the trials matters, since each starts from the one before.
-            for step in (k, k + 1):
-                if step not in terms:
-                    terms[step] = self(weight(step))
-            return (terms[k + 1] - terms[k]) @ (1, 1 + noise.margin * min(2**k / 64, 1))
-
-        # The slope is to change its sign between k and k + 1.
-        if slope(0) < 0:
-            k = 0
-            while k < limit and slope(k + 1) < 0:
-                k += 1
-        else:
-            k = -1
-            while k > -limit and slope(k) > 0:
-                k -= 1
-        best = float(k)
-        if abs(k) < limit:
-            best += 0.5 + slope(k) / (slope(k) - slope(k + 1) or 1.0)
-
-        steps = sorted(terms)
-        errors = np.cumsum([terms[steps[0]].sum(), *map(slope, steps[:-1])])
-        scores = errors / (self.error_of_data or 1.0) - 1
-        trials = [
-            Trial(float(unit * weight(step)), float(score))
-            for step, score in zip(steps, scores, strict=True)
-        ]
-        return Choice(float(unit * weight(best)), noise, trials)
 
 
 def _for_trials(regulariser: Regulariser) -> Regulariser:
@@ -179,7 +61,10 @@ def _signs(count: int) -> np.ndarray:
     return 2 * np.unpackbits(bits, count=count).astype(np.int8) - 1
 
 
-def _with_outliers_drawn_in(domain: Domain, f: np.ndarray) -> np.ndarray:
+def _with_outliers_drawn_in(domain: Domain, f: np.ndarray, counts: bool) -> np.ndarray:
+    if counts:
+        # The noise of a bright count is as large as it seems, and rounding does not swamp the rest.
+        return f
     return drawn_in(f, bulk_of(sorted_sample(domain, f), extremes(domain, f)))
 
 
@@ -220,6 +105,46 @@ def _coloured(signs: np.ndarray, spectrum: np.ndarray) -> np.ndarray:
     return noise.reshape(signs.shape) / (deviation or 1.0)
 
 
+def _probe(domain: Domain, f: np.ndarray, known: np.ndarray, noise: Noise, level: float) -> Probe:
+    """Return the probe for the `noise` in `f`, with each channel over its scale and `level`."""
+    signs = _signs(f.size).reshape(f.shape)
+    uneven = any(np.ptp(levels) for levels in noise.levels)
+    levels = _levels(domain, f, known, noise) if uneven else np.ones(len(f))
+    generator = np.random.default_rng(0)
+    probes = []
+    for k, unit in enumerate(level * noise.scales):
+        if shot := noise._shot(k):
+            probes.append(_shot_probe(domain, f[k], shot, unit, generator.random(f[k].shape)))
+        else:
+            draw = _coloured(signs[k], noise.spectra[k])
+            probes.append(Probe.gaussian(noise.sigma[k] / unit * levels[k] * draw))
+    return _stacked(probes)
+
+
+def _shot_probe(
+    domain: Domain, values: np.ndarray, shot: Shot, unit: float, draws: np.ndarray
+) -> Probe:
+    """Return the probe for one channel's `values` over `unit`."""
+    variance = shot.gain / unit * (values - shot.zero) / unit
+    return Probe.shot(domain, variance, shot.quantum / unit, draws)
+
+
+def _stacked(probes: list[Probe]) -> Probe:
+    return Probe(*(np.array(parts) for parts in zip(*probes, strict=True)))
+
+
+def _lit_level(
+    domain: Domain, f: np.ndarray, known: np.ndarray, level: float
+) -> tuple[float, float]:
+    """Return the noise's level where the typical photon falls, and the brightness there.
+
+    The noise has `level` at the mean brightness. On a dark field that would be far too low a unit.
+    """
+    mean = domain.means(f * known).mean()
+    brightness = domain.means(f / mean * local_means(domain, f, known)).mean()
+    return level * math.sqrt(brightness / mean * domain.means(known).mean()), float(brightness)
+
+
 def _common_level(noise: Noise) -> float:
     """Return the root mean square of the channels' noise, once they are divided by their scales."""
     return math.hypot(*(noise.sigma / noise.scales)) / math.sqrt(len(noise.sigma))
@@ -230,10 +155,10 @@ def sampled_cells(shape: tuple[int, ...]) -> tuple[float, float]:
     return _NOISE_CELLS, min(max(math.prod(shape) / 16, _FEWEST_CELLS), _MOST_CELLS)
 
 
-def noise_on_grid(shape: tuple[int, ...], pick: Picker) -> Noise:
+def noise_on_grid(shape: tuple[int, ...], pick: Picker, counts: bool = False) -> Noise:
     """Return the noise in an image, whose values are NaN where it has no data."""
     picks, _ = tiles(shape, _NOISE_CELLS, 4 * SIDES[_long_axes(shape)])
-    return noise_of(pick(picks))
+    return noise_of(pick(picks), counts)
 
 
 def weight_on_grid(
@@ -242,11 +167,12 @@ def weight_on_grid(
     pick: Picker,
     regulariser: Regulariser,
     noise: Noise,
+    counts: bool = False,
 ) -> Choice:
     """Return the weight for an image whose channels are divided by the noise's scales.
 
     The trials run on a mosaic of tiles. Their unit of length is the shortest side of a cell, and
-    their unit of value is the level of the noise.
+    their unit of value is the level of the noise. The fidelity is L2, or for `counts` Poisson.
     """
     regulariser = _for_trials(regulariser)
     _, budget = sampled_cells(shape)
@@ -262,17 +188,11 @@ def weight_on_grid(
         return Choice(0.0, noise)
     if not known.all():
         f = np.where(known, f, np.median(f[known]))
-    f = _with_outliers_drawn_in(mosaic, f)
+    f = _with_outliers_drawn_in(mosaic, f, counts)
     scales = noise.scales.reshape(-1, *[1] * len(shape))
     level = _common_level(noise)
     if level <= _RESOLUTION * np.abs(f / scales).max():
         return Choice(0.0, noise)
-
-    signs = _signs(f.size).reshape(f.shape)
-    probe = np.array(list(map(_coloured, signs, noise.spectra)), float)
-    probe *= noise.sigma.reshape(scales.shape) / scales / level
-    if any(np.ptp(levels) for levels in noise.levels):
-        probe *= _levels(mosaic, f, known, noise)
 
     strength = strength_of(mosaic, f, known, noise)
     bound: Bound = 1.0
@@ -281,10 +201,20 @@ def weight_on_grid(
         excluded = np.asarray(~known.all(axis=0))
         bound = regulariser.on_groups(mosaic.space, per_cell, excluded)
 
-    means = f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)
-    risk = Risk(mosaic, regulariser, (f - means) / scales / level, probe, counted & known, bound)
+    if counts:
+        level, brightness = _lit_level(mosaic, f, known, level)
+    probe = _probe(mosaic, f, known, noise, level)
+    counted = counted & known
     start = _typical_weight(shape, spacing, len(f), regulariser)
-    return risk.choice(start, level * shortest, noise)
+    if counts:
+        risk = Risk(mosaic, regulariser, f / level, probe, counted, bound, None, brightness / level)
+        unit = shortest * level / brightness
+    else:
+        means = f.mean(axis=tuple(range(1, f.ndim)), keepdims=True)
+        risk = Risk(mosaic, regulariser, (f - means) / scales / level, probe, counted, bound)
+        unit = shortest * level
+    weight, trials = risk.search(start, unit, noise.margin)
+    return Choice(weight, noise, trials)
 
 
 def _typical_weight(
@@ -298,32 +228,55 @@ def _typical_weight(
     return 0.85 / axes
 
 
-def noise_on_mesh(domain: Domain, f: np.ndarray) -> Noise:
-    """Return the noise on a general mesh, where it counts as white and even."""
+def noise_on_mesh(domain: Domain, f: np.ndarray, counts: bool) -> Noise:
+    """Return the noise on a general mesh, where it counts as white, and but for `counts` as even.
+
+    Counts are NaN where there is no data.
+    """
     cells, neighbours = domain.space.neighbours()
     mine = cells < domain.owned[0].stop
-    f = _with_outliers_drawn_in(domain, f)
-    jumps = np.abs(f[:, cells[mine]] - f[:, neighbours[mine]])
-    return white_noise(np.array([jump_noise_level(channel, domain.layout) for channel in jumps]))
+    f = _with_outliers_drawn_in(domain, f, counts)
+    return noise_of_pairs(f[:, cells[mine]], f[:, neighbours[mine]], domain.layout, counts)
 
 
 def weight_on_mesh(
-    domain: Domain, f: np.ndarray, regulariser: Regulariser, noise: Noise, mass: Mass | None
+    domain: Domain,
+    f: np.ndarray,
+    regulariser: Regulariser,
+    noise: Noise,
+    mass: Mass | None,
+    counts: bool,
 ) -> Choice:
     """Return the weight as `weight_on_grid` does, from trials on the whole of a general mesh."""
     regulariser = _for_trials(regulariser)
     space = domain.space
-    f = _with_outliers_drawn_in(domain, f)
+    known = ~np.isnan(f)
+    f = _with_outliers_drawn_in(domain, filled(domain, f, known), counts)
     low, high = extremes(domain, f)
     level = _common_level(noise)
     if not space.norm2 or level <= _RESOLUTION * max(abs(low), abs(high)):
         return Choice(0.0, noise)
-    f = (f - low) / level / noise.scales[:, None]
-    # The cells' numbers depend on the ranks, so the signs come from the data's own late digits.
-    signs = _signs(2**16)[(f * 1000 % 2**16).astype(int)]
-    probe = signs * (noise.sigma / noise.scales / level)[:, None]
     # A square pixel of this width has a gradient of the same norm.
     width = math.sqrt(8 / space.norm2)
-    counted = np.asarray(space.cell_masses / domain.volume)
-    risk = Risk(domain, regulariser, f, probe, counted, width, mass)
-    return risk.choice(0.42, level * width, noise)
+    counted = known * space.cell_masses / domain.volume
+    # The cells' numbers depend on the ranks, so chance comes from the late digits of the data.
+    if counts:
+        level, brightness = _lit_level(domain, f, known, level)
+        f = f.astype(np.float64)
+        # Counts have no late digits, but their means have.
+        digits = local_means(domain, local_means(domain, f / level)) * 1e6 * math.pi
+        draws = np.random.default_rng(0).random(2**16)[(digits % 2**16).astype(int) % 2**16]
+        shots = [noise._shot(k) or Shot(0.0, 0.0, 0.0) for k in range(len(f))]
+        probe = _stacked(
+            [_shot_probe(domain, f[k], shot, level, draws[k]) for k, shot in enumerate(shots)]
+        )
+        risk = Risk(domain, regulariser, f / level, probe, counted, width, None, brightness / level)
+        unit = width * level / brightness
+    else:
+        f = (f - low) / level / noise.scales[:, None]
+        signs = _signs(2**16)[(f * 1000 % 2**16).astype(int)]
+        probe = Probe.gaussian(signs * (noise.sigma / noise.scales / level)[:, None])
+        risk = Risk(domain, regulariser, f, probe, counted, width, mass)
+        unit = width * level
+    weight, trials = risk.search(0.42, unit, 0.0)
+    return Choice(weight, noise, trials)

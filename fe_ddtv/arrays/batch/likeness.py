@@ -38,12 +38,15 @@ class Summary(NamedTuple):
         serves for a spread of 0.
     roughness
         The mean of the smaller jumps between neighbours, which mostly follows the noise.
+    mean
+        The mean modulus, which tells apart counts whose median is 0.
     """
 
     levels: np.ndarray
     spread: np.ndarray
     range: np.ndarray
     roughness: np.ndarray
+    mean: np.ndarray
 
     @classmethod
     def of(cls, members: Members, grid: tuple[int, ...], cells: int) -> Summary:
@@ -64,11 +67,13 @@ class Summary(NamedTuple):
             )
         spread = np.nan_to_num(spread).max(axis=1)
         width = np.nan_to_num(width).max(axis=1)
+        known = np.sum(~np.isnan(sample), axis=(1, 2))
         return cls(
             np.nan_to_num(np.concatenate(levels, axis=1, dtype=float), nan=_NONE),
             np.where(spread > 0, spread, width).astype(float),
             width.astype(float),
             _roughness(values, grid, picks),
+            np.nansum(np.abs(sample), (1, 2), float) / np.maximum(known, 1),
         )
 
 

@@ -232,7 +232,7 @@ class Batch:
             return Stack(member, len(layout.grid)).call.choice()
 
         with collective(alone):
-            chosen = Weights(arguments, summary, self.request.denoises, choice, self.room)
+            chosen = Weights(arguments, summary, self.request.is_automatic, choice, self.room)
         arguments.settings["weight"] = chosen.weights
         if any(chosen.noises):
             arguments.settings["sigma"] = chosen.noises

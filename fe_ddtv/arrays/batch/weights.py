@@ -65,7 +65,9 @@ class Weights:
         self._choice = choice
         self._levels = Trait(summary.levels, summary.spread)
         layout = arguments.layout
-        self._pool = pool if automatic else 0
+        self._counts = arguments.shared.denoises_counts
+        # A pool has no data weights.
+        self._pool = pool if automatic and arguments.shared.data_weight is None else 0
         if max(layout.grid) < _SMALL:
             self._pool = min(self._pool, _SMALL_POOL)
         self.weights = np.zeros(layout.count)
@@ -73,12 +75,22 @@ class Weights:
         self._choices: list[Choice] = []
 
         chance = math.exp(_CHANCE / math.sqrt(min(math.prod(layout.grid), SAMPLE)))
-        sizes = [summary.roughness] if automatic else [summary.spread, summary.range]
-        ratio = max(_ROUGHNESS if automatic else _RANGES, chance)
+        alike = ["sigma", "spacing"]
+        if self._counts:
+            # Their weight is about the roughness over the mean.
+            sizes = [summary.mean, summary.roughness]
+            ratio = _RANGES
+            alike.append("data_weight")
+        elif automatic:
+            sizes = [summary.roughness]
+            ratio = _ROUGHNESS
+        else:
+            sizes = [summary.spread, summary.range]
+            ratio = _RANGES
         settings = arguments.settings
         self._traits = [
-            *(Trait.ratio(size, ratio) for size in sizes),
-            *equal(settings[name] for name in ("sigma", "spacing") if name in settings),
+            *(Trait.ratio(size, max(ratio, chance)) for size in sizes),
+            *equal(settings[name] for name in alike if name in settings),
         ]
         # Any weight leaves a blank member as it is, so it takes that of another.
         blank = summary.range == 0
@@ -127,7 +139,7 @@ class Weights:
             np.concatenate([part.numbers for part in parts]), group, return_indices=True
         )
         image = np.ma.concatenate([part.image for part in parts])[rows]
-        if not self._levels.near(leader, numbers).all():
+        if not (self._counts or self._levels.near(leader, numbers).all()):
             # The baselines would pass for the range of the picture, or for outliers.
             shifts = self._summary.levels[numbers] - self._summary.levels[leader]
             if np.iscomplexobj(image):
