@@ -162,7 +162,7 @@ def _estimate(picture: np.ndarray, counts: bool) -> _Channel:
     else:
         noise = _gaussian(picture, blocks)
         # Sparse counts leave few usable blocks, and that choice can feign a correlation.
-        correlated = noise.spectrum.size > 1 and 2 * len(blocks.usable) >= blocks.count
+        correlated = noise.spectrum.max() > 2 and 2 * len(blocks.usable) >= blocks.count
         shot = None if correlated else shot_noise(blocks)
         if shot is None:
             return noise._replace(

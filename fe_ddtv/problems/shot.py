@@ -139,6 +139,6 @@ def _skew(blocks: Blocks, white: np.ndarray) -> float:
     # The median ignores the blocks that hold a hot pixel or a star.
     skewness = np.median(third / second**1.5)
     chance = sqrt(6 * blocks.cover / len(noise) / np.sum(high_pass**3))
-    if skewness < max(FEW_PHOTONS**-0.5, 5 * chance):
+    if skewness < max(FEW_PHOTONS**-0.5, 3 * chance):
         return 0.0
     return float(np.mean(third / second))
