@@ -3,12 +3,15 @@
 import math
 from typing import cast
 
+import numpy as np
+
 from ..domain import GridDomain
 from ..local.chambolle_pock import ChambollePock, Relaxed
 from ..model import Model, SeparableModel
 from ..model.units import rounded
 from ..options import Options
 from .coarse_start import coarse_start, refining_tau
+from .rerouting import rerouted
 from .restarts import AdaptiveRestarts
 from .signals import signal_axis, solve_signals
 from .whole_domain import WholeIteration
@@ -70,6 +73,13 @@ class Auto(WholeIteration):
                 cast(SeparableModel, self.model), self.solver, 256 if rounds else 32
             )
             self.expected_steps = 40 if rounds else 64
+
+    def _checked_p(self) -> np.ndarray:
+        """Reroute p in inpainting, once the target is near."""
+        near = self.gap < 100 * self.options["rtol"]
+        if near and self.restarts is not None and self.restarts.reroutes:
+            return rerouted(self.solver)
+        return self.p
 
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""

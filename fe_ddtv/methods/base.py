@@ -141,6 +141,10 @@ class Method(ABC):
         """Return the steps to the next check, if the method knows them better than the solver."""
         return None
 
+    def _checked_p(self) -> np.ndarray:
+        """Return the p whose gap is checked."""
+        return self.p
+
     def interface_values(self) -> tuple[Interface, np.ndarray] | None:
         """Return an interface and the vector on it for `Result.multipliers`, if there is one."""
         return None

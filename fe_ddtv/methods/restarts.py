@@ -19,6 +19,7 @@ from ..local.chambolle_pock import ChambollePock
 from ..model import SeparableModel
 from ..model.units import rounded
 from .diagonal_steps import DiagonalSteps
+from .rerouting import rerouted
 
 _RANGE = 32  # how far tau may move from its first value, up or down
 _SAMPLES = 16  # the most iterates in an average
@@ -51,7 +52,13 @@ class Average:
 
 
 class AdaptiveRestarts:
-    """Steps an iteration in epochs of growing length, and adjusts it at the end of each."""
+    """Steps an iteration in epochs of growing length, and adjusts it at the end of each.
+
+    Attributes
+    ----------
+    reroutes
+        Whether the gap is to be measured with the `rerouted` p.
+    """
 
     def __init__(self, model: SeparableModel, iteration: ChambollePock, epoch: int) -> None:
         self.model = model
@@ -59,11 +66,15 @@ class AdaptiveRestarts:
         self.first_tau = iteration.tau
         self.done = 0
         self.start = epoch // 2
+        self.first_epoch = epoch
         self.stops = [epoch]
         self.fields = (iteration.problem.u, iteration.problem.p)
         self.average: Average | None = None
         self.rescale_at = 0
         self.diagonal = DiagonalSteps(model, iteration.problem) if model.data.outliers else None
+        data = model.data
+        plain = model.domain.space.monotone and not model.regulariser.smoothing
+        self.reroutes = plain and data.keeps_known and data.c is not None and not data.outliers
 
     def advance(self, steps: int) -> None:
         """Take `steps` steps."""
@@ -83,7 +94,10 @@ class AdaptiveRestarts:
                 if self.average is not None:
                     self.average.add(self.fields)
                 if not self.stops:
-                    self.rebalance(*self.restart())
+                    error, faces = self.restart()
+                    if self.reroutes:
+                        error = self.rerouted_error(error, faces)
+                    self.rebalance(error, faces)
                     self.plan()
 
     def plan(self) -> None:
@@ -123,6 +137,14 @@ class AdaptiveRestarts:
             return errors[0]
         self.iteration.ubar[...] = self.iteration.problem.u
         return errors[1]
+
+    def rerouted_error(self, error: float, faces: float) -> float:
+        """Return the error with the `rerouted` p. Stop rerouting if it does not pay."""
+        lower = self.errors(self.iteration.problem.u, rerouted(self.iteration))[0]
+        # The first epoch shows whether known cells are near. Later, one poor try proves little.
+        limit = (error + faces) / 2 if self.done == self.first_epoch else 2 * error
+        self.reroutes = rounded(lower) < rounded(limit)
+        return min(lower, error) if self.reroutes else error
 
     def rebalance(self, error: float, faces: float) -> None:
         """Change tau, by at most the factor by which the epoch raised the count of steps."""

@@ -103,6 +103,11 @@ class DataTerm:
         self._round_to_answer(box, bulk)
         self._holding_weight = self._weight_that_holds(problem)
 
+    @property
+    def keeps_known(self) -> bool:
+        """Whether this is inpainting that returns the known values as they are."""
+        return self._holding_weight is not None
+
     def _weight_that_holds(self, problem: Problem) -> float | None:
         """Return the data weight beyond which inpainting returns the data itself, if c exceeds it.
 

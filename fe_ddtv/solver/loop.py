@@ -148,7 +148,7 @@ class OuterLoop(Stepper[Record]):
         done = iteration - self._first_iteration
         change = None if self._before is None else self._change(self._before, method.u)
         flatten = self._flatten and (done > 0 or method.shortcuts)
-        best = self._progress.best(done, self.model.certify(method.u, method.p), flatten)
+        best = self._progress.best(done, self.model.certify(method.u, method._checked_p()), flatten)
         self.best = best
         method.energy = best.bulk_energy
         method.gap = self._progress.gap
