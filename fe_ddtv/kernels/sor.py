@@ -26,12 +26,16 @@ from .wavefront import Plan, wavefront
 
 
 class Denoising(NamedTuple):
-    """Minimise ½ |u - g|² + R(K u) with u in a box. Only `g` and `u` are not split."""
+    """Minimise ½ |u - g|² / steps + R(K u) with u in a box. Only `g` and `u` are not split.
+
+    With `steps`, a field of one channel, v is g + steps div p.
+    """
 
     regulariser: Norm
     joined_channels: Fixed
     bound: np.ndarray | float
     box: Box
+    steps: np.ndarray | None
     g: np.ndarray
     u: np.ndarray
     v: np.ndarray
@@ -93,10 +97,13 @@ class SplitSite(FaceSite):
         are the cells themselves at any other boundary.
     box
         u is v clipped to this.
+    steps
+        As in `Denoising`.
     """
 
     successors: Sequence[Lanes]
     box: Box
+    steps: np.ndarray | None
 
     def jumps(self, u: np.ndarray, channel: int) -> list[Value]:
         """Return the jumps of u, given v in its place."""
@@ -104,13 +111,23 @@ class SplitSite(FaceSite):
         here = _clipped(values[self.lanes], self.box)
         return [there.masked(_clipped(values[there], self.box) - here) for there in self.successors]
 
+    def _scaled(self, factor: Value, cells: Lanes) -> Value:
+        """Return a factor times the steps of some cells."""
+        return factor if self.steps is None else factor * self.steps[cells]
+
+    def curvature(self) -> Value:
+        """Return a bound on the second derivative of the dual along the faces of a cell."""
+        squares = [scale * scale for scale in self.scales]
+        ahead = [self._scaled(*pair) for pair in zip(squares, self.successors, strict=True)]
+        return reduce(np.maximum, ahead) + self._scaled(reduce(np.add, squares), self.lanes)
+
     def add_divergence(self, v: np.ndarray, channel: int, flux: Sequence[Value]) -> None:
         """Add to v the divergence of a flux through these faces alone."""
         values = v + channel * self.cell_stride
         total = values[self.lanes]
         for there, scale, part in zip(self.successors, self.scales, flux, strict=True):
-            values[there] = fma(part, -scale, values[there])
-            total = fma(part, scale, total)
+            values[there] = fma(part, self._scaled(-scale, there), values[there])
+            total = fma(part, self._scaled(scale, self.lanes), total)
         values[self.lanes] = total
 
 
@@ -140,9 +157,7 @@ def _relax_slabs(
 def _relax_group(site: SplitSite, channel: int, problem: Denoising, omega: float) -> None:
     """Take `omega` times the projected gradient step that is safe for one group."""
     R = problem.regulariser
-    squares = [scale * scale for scale in site.scales]
-    # This bounds the squared norm of the group's rows of K.
-    sigma = omega / (reduce(np.maximum, squares) + reduce(np.add, squares))
+    sigma = omega / site.curvature()
     groups = Groups(site, channel, problem.joined_channels, R.joins_axes)
     old = groups.read(problem.p)
     steps = groups.per_component([sigma * scale for scale in site.scales])
@@ -183,6 +198,7 @@ def _sites(
                             scales=[converted(grid.scales[axis], dtype) for axis in axes],
                             successors=[successors[axis] for axis in axes],
                             box=problem.box,
+                            steps=problem.steps,
                         )
                         yield site, channel
 
@@ -243,12 +259,14 @@ def _begin(grid: Geometry, rows: Block, problem: Denoising) -> None:
                 before = (even + (evens - 1)).only(~even.below(1))
                 flows = (along[even] - along[before], along[odd] - along[even])
                 for cells, g, flow in zip((even, odd), values, flows, strict=True):
-                    total = fma(flow, last_scale, g)
+                    total = flow * last_scale
                     for k, (axis, scale) in enumerate(zip(row.neighbours, scales, strict=True)):
                         p = problem.p + (k * stride + first)
                         inflow = np.where(axis.behind > 0, p[cells - axis.behind], 0)
                         total = fma(p[cells] - inflow, scale, total)
-                    problem.v[cells + first] = total
+                    if problem.steps is not None:
+                        total = total * problem.steps[cells + row.first]
+                    problem.v[cells + first] = g + total
 
 
 def _stretches(length: int, dtype: np.dtype) -> Iterator[tuple[Lanes, Lanes, list[Lanes]]]:

@@ -33,6 +33,8 @@ class Operator(ABC):
         Where the channels lie in the caller's image.
     approximate
         Whether `adjoint` is only near the adjoint, so that it proves nothing.
+    is_nonnegative
+        Whether it is known to have no negative entry.
     has_resolvent
         Whether it has a fast `resolvent`.
     width
@@ -46,6 +48,7 @@ class Operator(ABC):
     resolution = float(np.finfo(np.float64).eps)
     channel_axis: int | None = None
     approximate = False
+    is_nonnegative = False
     has_resolvent = False
     width = 1.0
     domain: GridDomain

@@ -9,6 +9,7 @@ from support.grids import differences, minimum, picture
 import fe_ddtv
 from fe_ddtv.domain import GridDomain
 from fe_ddtv.methods.inverse.repair import Repair
+from fe_ddtv.methods.inverse.scaling import Scaling
 from fe_ddtv.model import Problem
 from fe_ddtv.model.inverse.dual import Dual, add_flux
 from fe_ddtv.model.inverse.kernel import operator_of
@@ -225,7 +226,8 @@ def test_any_dual_point_is_made_feasible(fidelity, steps):
     model = InverseModel(replace(problem, bounds=(0, np.inf)))
     guess = Dual(c * rng.normal(size=f.shape), -rng.random(f.shape), rng.normal(size=(2, *f.shape)))
     if steps:
-        guess = Repair(model, 1e-4)(f * (f > 0.3), guess.q.copy, guess.p.copy, steps)
+        scaling = Scaling(None, model.gram)
+        guess = Repair(model, 1e-4)(f * (f > 0.3), guess.q.copy, guess.p.copy, scaling, steps)
     model.dual = guess
     model.certify(f, guess.p)
     q, s, p = model.dual

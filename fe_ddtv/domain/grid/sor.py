@@ -64,6 +64,7 @@ class ProjectedSOR:
         self._parities = tuple(int(side.start) % 2 for side in domain.block[: space.kernel_ndim])
         self._pairs = slab_pairs(space.geometry, self._parities)
         self._reorder(p, split=True)
+        self._steps: np.ndarray | None = None
         self._bound = bound
         if isinstance(bound, np.ndarray) and bound.ndim:
             self._bound = bound.astype(p.dtype)
@@ -78,6 +79,12 @@ class ProjectedSOR:
                 alternate = slice(parity, None, 2)
                 to, origin = (half, alternate) if split else (alternate, half)
                 component[..., to, *rest] = source[..., origin, *rest]
+
+    def use_steps(self, steps: np.ndarray) -> None:
+        """Divide each cell's term |u - g|² by the first channel of `steps`, from now on."""
+        require_field(steps, self.domain.space.cell_shape, "steps")
+        self._steps = steps[:1].astype(self.flux.dtype)
+        self._reorder(self._steps, split=True)
 
     def dual_field(self) -> np.ndarray:
         """Return p as a new face field, which is right on the faces that this rank owns."""
@@ -103,6 +110,7 @@ class ProjectedSOR:
             joined_channels=Fixed(self.regulariser.joined_channels(space.channels)),
             bound=bound if np.ndim(bound) else float(bound),
             box=box,
+            steps=self._steps,
             g=g,
             u=out,
             v=self._v,

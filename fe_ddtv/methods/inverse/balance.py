@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ...domain import Domain
-from ...model.operator import Gram
 from ...model.units import rounded
+from .scaling import UNSCALED, Scaling
 
 # The greatest factor by which a step size changes at once, and in all.
 _CHANGE = 4
@@ -25,20 +25,17 @@ class Balance:
         The domains of the two.
     first
         The step size to begin with.
-    metric
-        The weights in the multiplier's norm.
     """
 
-    def __init__(
-        self, cells: Domain, multiplier_cells: Domain, first: float, metric: Gram = 1.0
-    ) -> None:
+    def __init__(self, cells: Domain, multiplier_cells: Domain, first: float) -> None:
         self._cells = cells
         self._multiplier_cells = multiplier_cells
         self._first = self._size = first
-        self._metric = metric
         self._earlier: tuple[np.ndarray, np.ndarray] | None = None
 
-    def step(self, variable: np.ndarray, multiplier: np.ndarray) -> float:
+    def step(
+        self, variable: np.ndarray, multiplier: np.ndarray, scaling: Scaling = UNSCALED
+    ) -> float:
         """Keep the two fields, and return a step size that has gone half the way to the ratio."""
         earlier = self._earlier
         self._earlier = (variable, multiplier)
@@ -47,8 +44,8 @@ class Balance:
         move, change = earlier
         move -= variable
         change -= multiplier
-        primal = self._cells.dot(move, move)
-        dual = self._multiplier_cells.dot(change, self._metric * change)
+        primal = self._cells.dot(move, move if scaling.steps is None else move / scaling.steps)
+        dual = self._multiplier_cells.dot(change, scaling.gram * change)
         if primal > 0 and dual > 0:
             size = math.sqrt(self._size * math.sqrt(primal / dual))
             size = min(max(size, self._size / _CHANGE), self._size * _CHANGE)

@@ -103,7 +103,7 @@ class Denoiser(Stepper[Record]):
 class Sweeps:
     """A fixed number of unchecked sweeps of projected SOR, which also keep u within its bounds.
 
-    It has the members of a `Denoiser`, and takes over the memory of `p`.
+    It has the members of a `Denoiser` and its `sor`, and takes over the memory of `p`.
     """
 
     def __init__(self, model: InverseModel, p: np.ndarray, tau: float) -> None:
@@ -111,13 +111,13 @@ class Sweeps:
         self.tau = tau
         self.iterations = _SWEEPS
         p *= tau
-        self._sor = ProjectedSOR(model.domain, model.regulariser, model.bound(p.dtype), p)
-        self.flux = self._sor.flux
+        self.sor = ProjectedSOR(model.domain, model.regulariser, model.bound(p.dtype), p)
+        self.flux = self.sor.flux
 
     @property
     def p(self) -> np.ndarray:
         """The flux of the latest answer, divided by tau, as a new face field."""
-        p = self._sor.dual_field()
+        p = self.sor.dual_field()
         p /= self.tau
         return p
 
@@ -128,7 +128,7 @@ class Sweeps:
 
     def __call__(self, g: np.ndarray, accept: Acceptance, out: np.ndarray) -> None:
         """Write the iterate after those sweeps into `out`."""
-        self._sor(g, self.tau, self.box, self.iterations, out)
+        self.sor(g, self.tau, self.box, self.iterations, out)
 
     def tighten(self) -> None:
         """Take more sweeps from now on."""

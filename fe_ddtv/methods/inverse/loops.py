@@ -8,6 +8,7 @@ from ..dual_decomposition import DualDecomposition
 from .douglas_rachford import DouglasRachford
 from .forward_backward import Accelerated, ForwardBackward
 from .primal_dual import PrimalDual
+from .scaling import is_dark
 
 LOOPS = {
     "douglas_rachford": DouglasRachford,
@@ -23,7 +24,7 @@ def around(inner: type[Method], model: InverseModel, options: Options) -> type[M
     default = "primal_dual"
     if smooth and inner is DualDecomposition:
         default = "forward_backward"
-    elif inner is Auto and model.A.has_resolvent:
+    elif inner is Auto and model.A.has_resolvent and not is_dark(model):
         default = "douglas_rachford"
     name = options.get("outer", default)
     loop = LOOPS[name]

@@ -1,12 +1,15 @@
 """Chambolle and Pock's iteration around any operator."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from ...model.units import rounded
 from ..restarts import Average
 from .balance import Balance
+from .denoisers import Sweeps
+from .scaling import by_brightness, is_dark, level
 from .splitting import Splitting, relaxed
 
 
@@ -42,8 +45,20 @@ class PrimalDual(Splitting):
         if model.box != self.denoise.box:
             self.s = self.domain.space.cells(self.u.dtype, model.dual.s)
         self._start_relaxed()
-        self._of_tau = Balance(self.domain, self.term.cells, self.tau, model.gram)
+        self._unit: float | None = None
+        if isinstance(self.denoise, Sweeps) and is_dark(model):
+            self._unit = level(self.domain, self.u) or 1.0
+            self._follow_brightness()
+            curvature = model.data.typical_weight / (model.gain * self._unit)
+            self.tau *= rounded(math.sqrt(model.curvature / curvature))
+        self._of_tau = Balance(self.domain, self.term.cells, self.tau)
         self.use(self.tau)
+
+    def _follow_brightness(self) -> None:
+        """Scale the steps by the brightness of u, if the model is dark."""
+        if self._unit is not None and isinstance(self.denoise, Sweeps):
+            self.scaling = by_brightness(self.model, self.u, self._unit)
+            self.denoise.sor.use_steps(cast(np.ndarray, self.scaling.steps))
 
     def _start_relaxed(self) -> None:
         """Put the relaxed iterates x, y and t at u, q and s."""
@@ -54,14 +69,15 @@ class PrimalDual(Splitting):
     def use(self, tau: float) -> None:
         """Take this step size, and share the condition tau sigma |A|² <= 1 between q and s."""
         share = 1.0 if self.s is None else 0.8
-        sigma = share / (tau * self.model.gram)
-        self.sigma = sigma.astype(self.u.dtype) if isinstance(sigma, np.ndarray) else sigma
+        self.sigma = share / tau / self.scaling.gram
         self.sigma_s = (1 - share) / tau
         super().use(tau)
 
     def rebalance(self) -> None:
         """Adapt tau."""
-        self.use(self._of_tau.step(self.u.copy(), self.q.copy()))
+        tau = self._of_tau.step(self.u.copy(), self.q.copy(), self.scaling)
+        self._follow_brightness()
+        self.use(tau)
 
     def step(self) -> None:
         """Take one step."""
@@ -71,6 +87,8 @@ class PrimalDual(Splitting):
         slope = self.A.adjoint(y)
         if t is not None:
             slope += t
+        if self.scaling.steps is not None:
+            slope *= self.scaling.steps
         self.on_cells(_descended, [slope], x, slope, self.tau)
         self.denoise(slope, self.close_to(x), self.u)
         ahead = slope

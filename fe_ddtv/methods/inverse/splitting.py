@@ -9,6 +9,7 @@ import numpy as np
 
 from ...kernels.pointwise import Formula
 from ...model import Certificate, Model
+from ...model.checks import is_field
 from ...model.inverse.dual import Dual
 from ...model.inverse.model import InverseModel
 from ...options import Options
@@ -16,6 +17,7 @@ from ..auto import Auto
 from ..base import Method
 from .denoisers import Acceptance, Denoiser, Sweeps
 from .repair import Repair
+from .scaling import Scaling
 from .schedule import ProofSchedule
 
 # The steps before the step sizes are first looked at, and the fewest between two looks.
@@ -36,6 +38,8 @@ class Splitting(Method):
         That method. `Auto` stands for unchecked `Sweeps`.
     tau, rho
         The step size of the denoising, and the over-relaxation of a loop that has one.
+    scaling
+        The factors on the steps of u and of q.
     taken
         The number of steps so far.
     """
@@ -57,6 +61,8 @@ class Splitting(Method):
         self.A = model.A
         self.term = model.term(self.u.dtype)
         self.q = self.term.cells.space.cells(self.u.dtype, model.dual.q)
+        gram = model.gram
+        self.scaling = Scaling(None, gram.astype(self.u.dtype) if is_field(gram) else gram)
         self.tau = self.step_size()
         self.taken = 0
         self.slack = 0.5  # the error allowed to the denoiser, over the energy of its move
@@ -134,22 +140,22 @@ class Splitting(Method):
         if schedule.proves or self.taken != schedule.due or self.taken == self.options["max_it"]:
             schedule.proved_at = self.taken
             self.model.dual = self.model.zero  # frees the earlier point
-            self.model.dual = self._dual_point(steps)
+            self.model.dual = self._repaired(steps)
 
     def _planned_steps(self) -> int:
         return self._schedule.plan(self.taken, self.energy, self.gap)
 
-    def _dual_point(self, steps: int) -> Dual:
+    def _repaired(self, steps: int) -> Dual:
         """Return the multipliers, repaired with an effort that the latest `steps` justify."""
         if not self.model.proves:
-            return self._own_dual_point()
+            return self._unrepaired()
         fewest, most = _ROUNDS
         # With an exact filter and no bound on q, a round removes what it sees of the residual.
         effort = 0.25 if self.model.quadratic and self.A.has_resolvent else 0.6
         rounds = min(max(int(effort * self.taken), fewest), 20 * steps + fewest, most)
-        return self._repair(self.u, self.multiplier, lambda: self.denoise.p, rounds)
+        return self._repair(self.u, self.multiplier, lambda: self.denoise.p, self.scaling, rounds)
 
-    def _own_dual_point(self) -> Dual:
+    def _unrepaired(self) -> Dual:
         """Return the multipliers as they are, with the s that leaves the least residual."""
         q = self.multiplier().astype(np.float64)
         p = self.denoise.p

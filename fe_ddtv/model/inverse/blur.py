@@ -39,6 +39,7 @@ class Blur(Operator):
     def __init__(self, kernel: np.ndarray, reflect: bool) -> None:
         self.kernel = kernel
         self.reflect = reflect
+        self.is_nonnegative = bool(kernel.min() >= 0)
         self.halo = max(reach(min(kernel.ndim, 4)), *(m // 2 for m in kernel.shape))
         self.halo = max(self.halo, *filter_radii(kernel))
 

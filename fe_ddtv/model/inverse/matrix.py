@@ -164,6 +164,7 @@ class Entries(Matrix):
         self._entries = matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.data)
         if not np.isfinite(self._entries).all():
             raise ValueError("the operator holds NaN or infinity")
+        self.is_nonnegative = not self.is_complex and self._entries.min(initial=0) >= 0
 
     def memory(self, shape: tuple[int, ...], cells: float, dtypes: set[np.dtype]) -> float:
         """Count the copies of the entries, and of the indices."""
@@ -199,7 +200,7 @@ class Entries(Matrix):
 
     def gram(self) -> Gram:
         """Return Gershgorin's bound for a matrix without signs, which evens out its rows."""
-        if self.is_complex or self._entries.min(initial=0) < 0:
+        if not self.is_nonnegative:
             return super().gram()
         bound = self(self.adjoint(self.data_domain.space.cells(values=1.0)))
         return np.maximum(bound, 1e-3 * bound.max())
