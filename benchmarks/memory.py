@@ -53,6 +53,7 @@ def models(shape, dtype):
     denoise = fe_ddtv.denoise
     few_steps = {"ddtv_max_it": 40}
     deblur = partial(fe_ddtv.deblur, solver_parameters=few_steps)
+    streak = np.eye(5).reshape(*[1] * (len(shape) - 2), 5, 5) / 5
     reconstruct = partial(fe_ddtv.reconstruct, solver_parameters=few_steps)
     return {
         "denoising": partial(denoise, f, 0.1),
@@ -80,10 +81,12 @@ def models(shape, dtype):
         "inpainting, default weight": partial(fe_ddtv.inpaint, np.where(holes, np.nan, f)),
         "segmentation": partial(fe_ddtv.segment, f),
         "segmentation, channels": partial(fe_ddtv.segment, colour, channel_axis=-1),
-        "deblurring": partial(deblur, blurred, kernel),
+        "deblurring": partial(deblur, blurred, kernel, 0.002),
+        "deblurring, automatic": partial(deblur, blurred, kernel),
+        "deblurring, free boundary": partial(deblur, blurred, streak, 0.002, boundary="free"),
         "deblurring, FFT": partial(deblur, blurred, wide / wide.sum(), 0.01, boundary="wrap"),
         "deblurring, L1": partial(deblur, blurred, kernel, fidelity="l1"),
-        "deblurring, Poisson": partial(deblur, counts, kernel, fidelity="poisson"),
+        "deblurring, Poisson": partial(deblur, counts, kernel, 0.005, fidelity="poisson"),
         "reconstruction": partial(reconstruct, sums, pairs, shape, 0.01),
     }
 

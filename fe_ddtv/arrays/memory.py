@@ -16,7 +16,8 @@ from ..fidelities import L1, fidelity_class
 from ..model.bounds import UNBOUNDED, checked_bounds
 from ..model.problem import checked_regulariser
 from ..parallel import Ranks
-from ..problems.memory import Outline, Traits, traits_of
+from ..problems.memory import Outline
+from ..problems.traits import Traits, traits_of
 from ..result import Noise
 from .blocks import precision
 from .call import ArrayCall
@@ -85,8 +86,14 @@ def loaded(request: Request) -> ArrayCall:
 
 def need_of_data(call: ArrayCall) -> float:
     """Return the bytes that a rank needs for a call, after a look at its data."""
+    outline = outline_of(call.checked)
     traits = traits_of(
-        outline_of(call.checked), call.problem(), call.data.left_out, call.request.sigma
+        outline.traits,
+        call.problem(),
+        call.data.left_out,
+        call.request.sigma,
+        outline.automatic,
+        outline.segments,
     )
     # Ranks can differ in whether they must copy their block.
     return call.domain.layout.max(need(call.checked, traits))
@@ -134,6 +141,7 @@ def outline_of(checked: CheckedCall) -> Outline:
         exact_data_weight=exact and not (segments or checked.paired),
         automatic=request.is_automatic,
         default_weight=request.chooses_weight and not request.is_automatic,
+        holds_out=request.chooses_weight and request.operator is not None,
         fills_in=request.task == "inpaint",
         segments=segments,
         operator=request.operator,

@@ -28,7 +28,7 @@ from ..io.slices import open_picture
 from ..options import Options
 from ..parallel import Ranks, collective
 from ..parallel.communicator import Communicator
-from ..problems.memory import Traits
+from ..problems.traits import Traits
 from ..result import Noise, Record, Result, Trial
 from ..streaming import obstacle
 from . import plot

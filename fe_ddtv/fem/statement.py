@@ -108,7 +108,11 @@ class Statement:
 
     def operator(self) -> Operator | None:
         """Return the blur, if there is one."""
-        return None if self.kernel is None else operator_of(self.kernel, self.boundary)
+        if self.kernel is None:
+            return None
+        operator = operator_of(self.kernel, self.boundary)
+        operator.channel_axis = -1 if self.u.ufl_shape else None
+        return operator
 
     def problem(self, transfer: Transfer) -> Problem:
         """Return the problem but for its fidelity's class and its operator. A misfit's f is 0."""

@@ -78,11 +78,12 @@ class Frame:
         )
         if problem.group_weights is None:
             return wide
-        # The faces that the picture lacks take the weight of their cells.
+        # The faces that the picture lacks take the mean weight.
         space = self.picture.space
         given = self.widened(space.face_means(np.ones(space.shape)), "constant") > 0
-        of_cells = self.scene.space.face_means(cast(np.ndarray, wide.weight)[0])
-        group_weights = np.where(given, self.widened(problem.group_weights), of_cells)
+        mean = self.picture.means(cast(np.ndarray, problem.weight)).item()
+        others = self.scene.space.face_means(np.full(self.scene.space.shape, mean))
+        group_weights = np.where(given, self.widened(problem.group_weights), others)
         return replace(wide, group_weights=group_weights)
 
     def _coefficient(self, values: _Coefficient) -> _Coefficient:

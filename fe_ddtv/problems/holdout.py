@@ -199,7 +199,7 @@ def _chosen_cells(cells: GridDomain) -> np.ndarray:
     return (bits < np.uint64(_SHARE * 2**64))[np.newaxis]
 
 
-def sampled_cells(shape: tuple[int, ...]) -> float:
+def _sampled_cells(shape: tuple[int, ...]) -> float:
     """Return about on how many cells the trials of a blur run."""
     size = math.prod(shape)
     budget = min(max(size / 8, _FEWEST_CELLS), _MOST_CELLS)
@@ -210,7 +210,7 @@ def _sample(problem: Problem) -> Problem:
     """Return a large deblurring on a mosaic of tiles, without the data that sees across a seam."""
     domain = cast(GridDomain, problem.domain)
     blur = problem.operator
-    budget = sampled_cells(domain.shape)
+    budget = _sampled_cells(domain.shape)
     if not isinstance(blur, Blur) or budget == domain.size:
         return problem
     reach = blur.extent(len(domain.shape))

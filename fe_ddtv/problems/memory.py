@@ -9,29 +9,22 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..domain import GridDomain
 from ..domain.components import piece_count
 from ..domain.storage import allocated
 from ..fidelities import L2, Fidelity, term_of
 from ..methods import method_class
 from ..methods.auto import Auto
 from ..methods.whole_domain import WholeIteration
-from ..model import Problem
-from ..model.checks import checked_weights, extremes
-from ..model.outliers import Range, bulk_of, capped_mean, fences, sorted_sample
 from ..model.pieces import PIECE
-from ..model.units import Units
 from ..options import Options
 from ..parallel.threads import default_threads
 from ..regularisers import Anisotropic, Regulariser
-from ..result import Noise
-from .sampling import picked
-from .weight import noise_on_grid, sampled_cells
+from .traits import Traits
+from .weight import sampled_cells
 
 if TYPE_CHECKING:
     from ..model.operator import Operator
@@ -43,46 +36,6 @@ _MARGIN = 1.03
 # patches, and their local solvers have more fields. PETSc's matrices are not counted.
 _CHEAP_METHODS = 2
 _OTHER_METHODS = 4
-
-
-class Traits(NamedTuple):
-    """What takes memory, and shows only in the data.
-
-    Attributes
-    ----------
-    masked
-        Some values are masked.
-    missing
-        Some values have to be filled in.
-    outliers
-        Some values lie far from the rest.
-    converted
-        The model has `Units` of its own.
-    fine
-        The total variation moves u by too little for float32 iterates.
-    huge_weight
-        The weight varies, and is somewhere so large that u is constant there.
-    uneven, scaled
-        The noise depends on the brightness, or differs between the channels.
-    """
-
-    masked: bool = False
-    missing: bool = False
-    outliers: bool = False
-    converted: bool = False
-    fine: bool = False
-    huge_weight: bool = False
-    uneven: bool = False
-    scaled: bool = False
-
-    @classmethod
-    def worst(cls) -> Traits:
-        """Return those of the data that takes the most."""
-        return cls(*[True] * len(cls._fields))
-
-    def with_noise(self, noise: Noise) -> Traits:
-        """Return them for a solve that follows this noise."""
-        return self._replace(uneven=bool(noise.exponent), scaled=bool(np.ptp(noise.scales)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +58,8 @@ class Outline:
         Whether that is a float64 field like the data, which the model need not copy.
     automatic, default_weight
         Whether the weight is yet to be chosen: for the noise, or for the range of the data.
+    holds_out
+        Whether it is to be chosen by held-out data.
     fills_in, segments
         Whether it is an inpainting, or a segmentation.
     start, dual_start
@@ -131,6 +86,7 @@ class Outline:
     exact_data_weight: bool
     automatic: bool
     default_weight: bool
+    holds_out: bool
     fills_in: bool
     segments: bool
     start: bool
@@ -176,13 +132,20 @@ class _Count:
         self.outline = outline
         self.traits = traits = outline.traits
         self.options = options = outline.options
-        self.cells = cells
         self.axes = len(outline.shape)
+        margins = outline.operator and outline.operator.margins(self.axes)
+        if margins:
+            sides = zip(outline.shape, margins, strict=True)
+            cells *= math.prod(1 + sum(ends) / n for n, ends in sides)
+        self.has_margins = bool(margins)
+        self.cells = cells
         self.values = cells * outline.channels
         self.data = cells * outline.data_per_cell
         self.given = outline.dtype.itemsize
 
-        self.missing = traits.missing or (traits.masked and outline.operator is not None)
+        self.missing = (
+            traits.missing or (traits.masked and outline.operator is not None) or self.has_margins
+        )
         self.weighted = self.missing or outline.data_weight or outline.segments
         self.convex = outline.fidelity is L2 and not self.weighted
         self.plain = self.convex and not outline.bounded
@@ -383,90 +346,38 @@ class _Count:
         return steps + 5 * self._face_field(_DOUBLE) + 7 * _DOUBLE * self.values
 
     def _inverse(self, operator: Operator) -> float:
-        """Return the most that the solve of an `InverseModel` takes, which is in a dual repair."""
+        """Return the most that the solve of an `InverseModel` takes, which is in a proof."""
+        outline = self.outline
+        traits = term_of(outline.fidelity).traits
         iterate = self.iterate
-        # The loop has u, its relaxed and its earlier copy, and the denoiser's data and iterates.
-        size = 6 * self._cell_field(iterate) + 3 * self._face_field(iterate)
-        # It has q and two copies, the step of each value, and the data in both precisions.
-        size += (5 * iterate + 2 * _DOUBLE) * self.data
-        # A repair has the last feasible point, the loop's point, and two iterates of its own.
-        size += 4 * (self._face_field(_DOUBLE) + _DOUBLE * self.data) + 4 * _DOUBLE * self.values
-        traits = term_of(self.outline.fidelity).traits
-        if self.outline.bounded or traits.nonnegative:
-            size += (3 * iterate + 5 * _DOUBLE) * self.values  # the same for the bounds' multiplier
-        # A long solve repairs in float64, and with L1 averages its iterates.
-        size += _DOUBLE * (self.data + (1 + self.axes) * self.values)
-        if not self.usual_method:
-            size += self.copies * (2 * self._cell_field(iterate) + self._face_field(iterate))
+        values = self.values
+        data = self.data
         dtypes = {np.dtype(np.float64), np.dtype(f"f{iterate}")}
-        size = max(size, operator.norm_vectors * _DOUBLE * self.values)
-        return size + operator.memory(self.outline.shape, self.cells, dtypes)
-
-
-def traits_of(
-    outline: Outline, problem: Problem, masked: np.ndarray | None, sigma: float | Noise | None
-) -> Traits:
-    """Look at the data of a problem as its model will. `masked` and `sigma` are as in `restore`."""
-    domain = problem.data_domain or problem.domain
-    assert isinstance(domain, GridDomain)
-    layout = domain.layout
-    partly_masked = masked is not None and layout.max((masked != masked[0]).any())
-    missing = problem.missing is not None and layout.max(problem.missing.any())
-    traits = outline.traits._replace(
-        masked=masked is not None, missing=bool(partly_masked or missing)
-    )
-    f, span = _known_values(problem, masked)
-    if not (span[0] < span[1] and math.isfinite(span[1] - span[0])):
-        return traits._replace(converted=True, fine=True)  # constant, or soon to be refused
-
-    if outline.automatic and sigma is None:
-        noise = layout.gather(noise_on_grid(domain.shape, partial(picked, domain, f)))[0]
-        traits = traits.with_noise(noise)
-        sigma = float(noise.sigma.min())
-    sample = sorted_sample(domain, f)
-    first, last = bulk_of(sample[~np.isnan(sample)], span)
-    try:
-        low, high = fences((first, last), span)
-    except ValueError:  # the data would overflow, unless its data weight is 0 there
-        return traits._replace(outliers=True, converted=True)
-    traits = traits._replace(outliers=(low, high) != span)
-    if outline.segments:  # whose model has binary data
-        return traits
-
-    units = Units.of(low, high, not traits.outliers)
-    magnitude = max(abs(low - units.offset), abs(high - units.offset))
-    quadratic = term_of(problem.fidelity).traits.quadratic
-    norm = math.sqrt(problem.domain.space.norm2)
-    typical_weight, greatest_weight = _weights(problem, sigma)
-    # These follow `suits_single_precision` and `huge_weight` of the models.
-    if problem.operator is not None:
-        fine = magnitude > 16 * (last - first)
-    else:
-        fine = quadratic and typical_weight * norm <= 1e-3 * magnitude
-    huge_weight = greatest_weight * norm >= 4 * (high - low if quadratic else 1.0)
-    return traits._replace(converted=units.converts, fine=fine, huge_weight=huge_weight)
-
-
-def _known_values(problem: Problem, masked: np.ndarray | None) -> tuple[np.ndarray, Range]:
-    """Return the data with NaN for the values that take no part, and the range of the others."""
-    domain = problem.data_domain or problem.domain
-    f = problem.f
-    for unknown in (masked, problem.missing):
-        if unknown is not None:
-            f = np.where(unknown, np.nan, f)
-    least = np.fmin.reduce(f, None, initial=np.inf)
-    greatest = np.fmax.reduce(f, None, initial=-np.inf)
-    below, above = domain.layout.max([-least, greatest]).tolist()
-    return f, (-below, above)
-
-
-def _weights(problem: Problem, sigma: float | Noise | None) -> tuple[float, float]:
-    """Return the typical weight and the greatest. NaN stands for a default, which is moderate."""
-    weight = problem.weight
-    if weight is None or isinstance(weight, str):
-        # The automatic weight is seldom less than this.
-        return (float(sigma) / 4 if isinstance(sigma, float | int) else math.nan), math.nan
-    weight = checked_weights(problem.domain, weight, "weight")
-    if not isinstance(weight, np.ndarray):
-        return weight, weight
-    return capped_mean(problem.domain, weight), extremes(problem.domain, weight)[1]
+        work = operator.memory(outline.shape, self.cells, dtypes)
+        # The loop has u, its relaxed copy and the denoiser's; p; q, its relaxed copy and its steps.
+        loop = 3 * self._cell_field(iterate) + self._face_field(iterate)
+        loop += (3 * iterate + _DOUBLE) * data
+        if not self.usual_method:
+            loop += self.copies * (4 * self._cell_field(iterate) + 2 * self._face_field(iterate))
+        if self.has_margins:
+            loop += self.given * data  # the data in the scene
+        if self.traits.converted or self.traits.outliers:
+            loop += 2 * _DOUBLE * data  # the data with the offset's blur, or without its outliers
+        s = _DOUBLE * values if outline.bounded or traits.nonnegative else 0
+        proposed = iterate * data + self._face_field(iterate) + s
+        feasible = _DOUBLE * data + self._face_field(_DOUBLE) + s
+        # The check has u in two more precisions, and with outliers its gradient too.
+        check = (_DOUBLE + self.given) * values + max(work, 2 * _DOUBLE * data)
+        if self.traits.outliers:
+            check += 3 * self._face_field(_DOUBLE)
+        size = loop + feasible + max(check, proposed + 2 * _DOUBLE * values)
+        if self.options["rtol"] <= 5e-5:
+            # The repair is then in float64, with p twice and six fields like u or q.
+            repair = 2 * self._face_field(_DOUBLE) + 3 * _DOUBLE * (values + data)
+            size = max(size, loop + repair + work)
+        if outline.holds_out:
+            # The trials have masks, and keep the last trial's answer and their own start.
+            masks = (2 + 2 * self.given + 2 * iterate) * data + iterate * (3 + self.axes) * values
+            trials = loop + masks + 2 * _DOUBLE * values + work
+            size = max(size, trials)
+        return max(size, operator.norm_vectors * _DOUBLE * values + work)

@@ -60,11 +60,12 @@ class OuterLoop(Stepper[Record]):
         u, p = self._start(u, p)
         precisions = self._precisions()
         try:
-            reason = self._iterate(precisions[0], u, p, cold, provisional=len(precisions) > 1)
+            self.run.pose(self.model, precisions[0], u, p)
+            del u, p  # the method has its own copies
+            reason = self._iterate(cold, provisional=len(precisions) > 1)
             if reason == "stalled" and len(precisions) > 1:
-                u = self.best.u
-                p = self.best.p
-                reason = self._iterate(precisions[1], u, p, cold=False, provisional=False)
+                self.run.pose(self.model, precisions[1], self.best.u, self.best.p)
+                reason = self._iterate(cold=False, provisional=False)
         finally:
             if keep:
                 self.run.pause()
@@ -105,11 +106,8 @@ class OuterLoop(Stepper[Record]):
                 return data, None
         return first, p
 
-    def _iterate(
-        self, dtype: type, u: np.ndarray, p: np.ndarray | None, cold: bool, provisional: bool
-    ) -> str:
+    def _iterate(self, cold: bool, provisional: bool) -> str:
         """Run the method in one precision, which is `provisional` if a higher one can follow."""
-        self.run.pose(self.model, dtype, u, p)
         method = self.run.method
         method.cold = cold
         self._provisional = provisional

@@ -26,7 +26,8 @@ from ..options import Options
 from ..parallel import Ranks, collective
 from ..parallel.errors import require_same
 from ..problems.defaults import is_automatic, weight_from_samples
-from ..problems.memory import Outline, Traits
+from ..problems.memory import Outline
+from ..problems.traits import Traits
 from ..problems.weight import Choice
 from ..result import Noise, Result, constant
 from ..solver.listing import view

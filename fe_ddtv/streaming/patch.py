@@ -18,7 +18,7 @@ from ..model.bounds import CellBounds, is_unbounded, rounded_inwards
 from ..model.outliers import Range
 from ..model.storage import Quantiser, Storage
 from ..model.units import Units
-from ..problems.memory import Traits
+from ..problems.traits import Traits
 from ..problems.weight import strength_of
 from ..regularisers import Bound, Regulariser
 from ..result import Noise

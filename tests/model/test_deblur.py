@@ -57,7 +57,7 @@ def assert_optimal(result, u, f, A, weight, rtol=1e-5, channel_axis=None, **mode
     box = ([] if low is None else [x >= low]) + ([] if high is None else [x <= high])
     best = minimum(energy, box)
     x.value = u.reshape(x.shape).astype(float)
-    assert all(not constraint.violation().any() for constraint in box)
+    assert all(not np.any(constraint.violation()) for constraint in box)
     assert result.converged and result.gap <= rtol
     assert result.energy == pytest.approx(energy.value, rel=1e-9)
     assert result.energy * (1 - result.gap) <= best * (1 + 1e-8) <= result.energy * (1 + 2e-8)
@@ -70,7 +70,8 @@ def assert_optimal(result, u, f, A, weight, rtol=1e-5, channel_axis=None, **mode
         ((9, 7), SKEW),
         ((6, 5), np.outer([1, 2, 5, 1], [3, 1, 2, 2, 1, 4])),
         ((3, 4), np.random.default_rng(0).random((7, 8))),  # mirrored more than once
-        ((20, 21), np.random.default_rng(1).normal(1, 1, (16, 15))),  # by FFT
+        ((20, 21), np.random.default_rng(1).normal(1, 1, (19, 18))),  # by FFT
+        ((11, 9), np.random.default_rng(3).random((6, 5))),  # rows share their reads
         ((5,), np.array([1.0, 3.0])),
         ((4, 5, 6), np.random.default_rng(2).random((1, 2, 5))),
     ],
@@ -101,6 +102,13 @@ CASES = {
         {"fidelity": "l1", "data_weight": UNEVEN * (UNEVEN > 0.8), "bounds": (0.2, None)},
     ),
     "all uneven": (SKEW, 0.01 * UNEVEN, {"spacing": (2.0, 0.5), "data_weight": UNEVEN[::-1]}),
+    "even, l1": (gaussian(1), 0.1, {"fidelity": "l1", "tv": "isotropic"}),
+    "even, bounds": (gaussian(1), 0.005, {"bounds": (0.1, 0.7), "tv": "isotropic"}),
+    "even, all uneven": (
+        gaussian(1),
+        0.01 * UNEVEN,
+        {"spacing": (2.0, 0.5), "data_weight": UNEVEN[::-1] * (UNEVEN > 0.8)},
+    ),
     "not normalised": (-40 * SKEW, 8.0, {}),
     "huge weight": (SKEW, 1e3, {"boundary": "zero"}),
 }
@@ -119,9 +127,11 @@ def test_auto_matches_cvxpy(case):
     solve_and_compare(case)
 
 
-@pytest.mark.parallel(2)
-@pytest.mark.parametrize("case", ["zero boundary, isotropic", "bounds", "all uneven", "mild l1"])
-def test_two_ranks_match_cvxpy(case, comm):
+@pytest.mark.parallel([2, 4])
+@pytest.mark.parametrize(
+    "case", ["zero boundary, isotropic", "bounds", "all uneven", "mild l1", "even, bounds"]
+)
+def test_ranks_match_cvxpy(case, comm):
     solve_and_compare(case, comm)
 
 
@@ -247,8 +257,9 @@ def test_firedrake_agrees_with_cvxpy():
     f = fe_ddtv.to_function(image, fe_ddtv.PixelMesh(SHAPE, **model))
     u = Function(f.function_space())
     problem = fe_ddtv.TVProblem(fe_ddtv.L2(f, kernel=kernel, boundary="zero"), u)
+    automatic = fe_ddtv.deblur(image, kernel, boundary="zero", **model).weight
     solver = fe_ddtv.TVSolver(problem, solver_parameters={"ddtv_rtol": 1e-5})
-    for weight in (pytest.approx(0.0015, rel=0.3), 0.01):
+    for weight in (automatic, 0.01):
         result = solver.solve()
         assert result.weight == weight
         A = matrix(kernel, SHAPE, "zero")
@@ -268,7 +279,7 @@ def test_a_photograph_gets_sharper():
 def test_an_early_stop_warns_and_its_gap_is_truthful():
     f = blurred(SHAPE, SKEW)
     best = fe_ddtv.deblur(f, SKEW, rtol=1e-7).energy
-    for steps in (0, 3, 30):
+    for steps in (0, 3, 10):
         with pytest.warns(fe_ddtv.ConvergenceWarning, match="max_it"):
             result = fe_ddtv.deblur(f, SKEW, solver_parameters={"ddtv_max_it": steps})
         assert result.energy * (1 - result.gap) <= best < result.energy
@@ -288,7 +299,9 @@ N = np.prod(SHAPE)
         (np.zeros((0, 3)), {}, "array of real numbers"),
         (SKEW, {"boundary": "nearest"}, "boundary"),
         (SKEW, {"weight": 0}, "positive weight"),
-        (SKEW, {"weight": "auto"}, "for L2 denoising"),
+        (np.ones((2, 3, 3)), {"channel_axis": 0}, "kernel has 3 axes"),
+        (sparse.eye_array(N), {"boundary": "free"}, "needs a kernel"),
+        (SKEW, {"solver_parameters": {"ddtv_outer": "douglas_rachford"}}, "even along each"),
         (SKEW, {"bounds": (1, 0)}, "crossed"),
         (SKEW, {"fidelity": "l1", "solver_parameters": {"ddtv_outer": "fista"}}, "primal_dual can"),
         (

@@ -188,11 +188,16 @@ class Arguments:
         return values.reshape(layout.count, *values.shape[len(layout.counts) :])
 
     def _kernels(self, kernel: ArrayLike) -> np.ndarray | None:
-        """Take an array with all axes of the image but the channels."""
+        """Take an array with all axes of the image, with or without the channels."""
+        from ...model.inverse.kernel import is_operator
+
         layout = self.layout
-        labels = layout.every_axis(False)
-        is_matrix = hasattr(kernel, "matvec") or hasattr(kernel, "tocsr")
-        if is_matrix or not layout.others or np.ndim(kernel) != len(labels):
+        if is_operator(kernel):
+            return None
+        axes = np.ndim(kernel)
+        own_channels = layout.channel is not None and axes == len(layout.shape)
+        labels = layout.every_axis(own_channels)
+        if axes != len(labels) or not (layout.others or own_channels):
             return None
         kernels = np.asarray(kernel).transpose(layout.order(labels))
         counts = kernels.shape[: len(layout.counts)]

@@ -19,8 +19,8 @@ from ...model.checks import checked_weight
 from ...parallel import ThreadPool, collective
 from ...parallel.communicator import Ranks
 from ...parallel.threads import default_threads, even_parts
-from ...problems.memory import Traits
 from ...problems.restoration import common_solver
+from ...problems.traits import Traits
 from ...problems.weight import Choice
 from ...regularisers import Anisotropic
 from ...result import ConvergenceError, ConvergenceWarning, Noise, Record, Result, Trial

@@ -76,7 +76,12 @@ class Weights:
 
         chance = math.exp(_CHANCE / math.sqrt(min(math.prod(layout.grid), SAMPLE)))
         alike = ["sigma", "spacing"]
-        if self._counts:
+        if arguments.shared.operator is not None:
+            # A blur leaves mostly noise in the roughness, and the weight follows the noise closely.
+            sizes = [summary.roughness, summary.spread, summary.range, summary.mean]
+            ratio = _RANGES
+            alike += ["kernel", "data_weight", "bounds"]
+        elif self._counts:
             # Their weight is about the roughness over the mean.
             sizes = [summary.mean, summary.roughness]
             ratio = _RANGES

@@ -5,12 +5,15 @@ import math
 import numpy as np
 
 from ...domain import Domain
+from ...model.checks import is_field
 from ...model.units import rounded
 from .scaling import UNSCALED, Scaling
 
 # The greatest factor by which a step size changes at once, and in all.
 _CHANGE = 4
 _RANGE = 2**14
+# The cells in which the distances are measured.
+_SAMPLE = 2**14
 
 
 class Balance:
@@ -36,18 +39,27 @@ class Balance:
     def step(
         self, variable: np.ndarray, multiplier: np.ndarray, scaling: Scaling = UNSCALED
     ) -> float:
-        """Keep the two fields, and return a step size that has gone half the way to the ratio."""
+        """Note the two fields, and return a step size that has gone half the way to the ratio."""
         earlier = self._earlier
-        self._earlier = (variable, multiplier)
+        self._earlier = (
+            _sample(self._cells, variable),
+            _sample(self._multiplier_cells, multiplier),
+        )
         if earlier is None:
             return self._size
-        move, change = earlier
-        move -= variable
-        change -= multiplier
-        primal = self._cells.dot(move, move if scaling.steps is None else move / scaling.steps)
-        dual = self._multiplier_cells.dot(change, scaling.gram * change)
+        move, change = (now - before for now, before in zip(self._earlier, earlier, strict=True))
+        steps = 1.0 if scaling.steps is None else _sample(self._cells, scaling.steps)
+        gram = scaling.gram
+        if is_field(gram):
+            gram = _sample(self._multiplier_cells, gram)
+        primal = np.sum(move**2 / steps) * self._cells.size / move.shape[1]
+        dual = np.sum(change**2 * gram) * self._multiplier_cells.size / change.shape[1]
         if primal > 0 and dual > 0:
             size = math.sqrt(self._size * math.sqrt(primal / dual))
             size = min(max(size, self._size / _CHANGE), self._size * _CHANGE)
             self._size = rounded(min(max(size, self._first / _RANGE), self._first * _RANGE))
         return self._size
+
+
+def _sample(cells: Domain, field: np.ndarray) -> np.ndarray:
+    return cells.sample(field, _SAMPLE).astype(np.float64)

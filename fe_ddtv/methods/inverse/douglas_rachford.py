@@ -79,7 +79,7 @@ class DouglasRachford(Splitting):
     def rebalance(self) -> None:
         """Adapt tau and mu, and move x and y so that their proximal points stay."""
         slope = (self.x - self.u) / self.tau
-        self.use(self._of_tau.step(self.u.copy(), slope))
+        self.use(self._of_tau.step(self.u, slope))
         np.add(self.u, self.tau * slope, out=self.x)
         if self.y is not None:
             q = self.multiplier()

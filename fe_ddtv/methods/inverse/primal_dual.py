@@ -69,13 +69,13 @@ class PrimalDual(Splitting):
     def use(self, tau: float) -> None:
         """Take this step size, and share the condition tau sigma |A|² <= 1 between q and s."""
         share = 1.0 if self.s is None else 0.8
-        self.sigma = share / tau / self.scaling.gram
+        self.sigma = share / tau
         self.sigma_s = (1 - share) / tau
         super().use(tau)
 
     def rebalance(self) -> None:
         """Adapt tau."""
-        tau = self._of_tau.step(self.u.copy(), self.q.copy(), self.scaling)
+        tau = self._of_tau.step(self.u, self.q, self.scaling)
         self._follow_brightness()
         self.use(tau)
 
@@ -93,7 +93,7 @@ class PrimalDual(Splitting):
         self.denoise(slope, self.close_to(x), self.u)
         ahead = slope
         self.on_cells(_extrapolated, [ahead, x], x, self.u, self.rho)
-        self.q = self.term.ascend(y, self.A(ahead), self.sigma)
+        self.q = self.term.ascend(y, self.A(ahead), self.sigma, self.scaling.gram)
         self.on_data(relaxed, [y], y, y, self.q, self.rho)
         if t is not None:
             low, high = (t + self.sigma_s * (ahead - limit) for limit in self.model.limits)

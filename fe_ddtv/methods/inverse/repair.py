@@ -83,7 +83,7 @@ class Repair:
     def _ascend(
         self, residual: _Residual, q: np.ndarray, gram: Gram, pulls: list[float]
     ) -> tuple[np.ndarray, bool]:
-        """Return q after a round for each pull, and whether the later rounds shrank the residual."""
+        """Return q after a round for each pull, and whether the later ones shrank the residual."""
         A = self.model.A
         domain = self.model.domain
         term = self.model.term(q.dtype)
@@ -101,7 +101,7 @@ class Repair:
             del r
             step += ahead
             before = q
-            q = term.ascend(step, z, pull / gram)
+            q = term.ascend(step, z, pull, gram)
             beta = min(k / (k + 3), _MOST_MOMENTUM)
             term.cells.space.pointwise(_extrapolated, (step,), (q, before, beta), domain.team)
             ahead = step

@@ -112,10 +112,16 @@ class Blur(Operator):
                 Convolution(kernel, self.reflect, field.shape[1:], field.dtype)
                 for kernel in self.kernels
             ]
+        apply = Convolution.adjoint if adjoint else Convolution.apply
+        channels = zip(cycle(self._convolutions[field.dtype]), field, strict=False)
+        results = (apply(each, values, self.domain.team) for each, values in channels)
+        # The result is allocated only once the first channel's work space is free.
+        first = next(results)
         out = aligned_empty(field.shape, field.dtype)
-        for source, target, convolution in zip(field, out, cycle(self._convolutions[field.dtype])):
-            apply = convolution.adjoint if adjoint else convolution.apply
-            apply(source, target, self.domain.team)
+        out[0] = first
+        del first
+        for channel in out[1:]:
+            channel[...] = next(results)
         return out
 
     def filtered(self, r: np.ndarray, gram: Gram) -> np.ndarray | None:

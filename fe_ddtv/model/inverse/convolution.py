@@ -134,22 +134,22 @@ class Convolution:
             return 2 * 8 * padded
         return (2 * 8 + len(kernels) * sum(dtype.itemsize for dtype in dtypes)) * 1.1 * padded
 
-    def apply(self, u: np.ndarray, out: np.ndarray, team: ThreadPool) -> None:
-        """Write the convolution of `u` into `out`."""
+    def apply(self, u: np.ndarray, team: ThreadPool) -> np.ndarray:
+        """Return the convolution of `u`, as a view of a larger array."""
 
         def fill(padded: np.ndarray) -> None:
             _place(u, self._inside, padded)
             for margin, source in self._mirrors:
                 padded[margin] = padded[source]
 
-        out[...] = self._filter.run(fill, False, team)[self._corner]
+        return self._filter.run(fill, False, team)[self._corner]
 
-    def adjoint(self, q: np.ndarray, out: np.ndarray, team: ThreadPool) -> None:
-        """Write the adjoint, applied to `q`, into `out`."""
+    def adjoint(self, q: np.ndarray, team: ThreadPool) -> np.ndarray:
+        """Return the adjoint, applied to `q`, likewise."""
         padded = self._filter.run(partial(_place, q, self._corner), True, team)
         for margin, source in reversed(self._mirrors):
             padded[source] += padded[margin]
-        out[...] = padded[self._inside]
+        return padded[self._inside]
 
 
 def _place(values: np.ndarray, box: tuple[slice, ...], padded: np.ndarray) -> None:
@@ -189,27 +189,31 @@ class _Taps:
 
     def __init__(self, passes: list[np.ndarray], shape: tuple[int, ...], dtype: np.dtype) -> None:
         self._passes = [[_Pass.of(k, shape, dtype, sign) for k in passes] for sign in (1, -1)]
-        # Room at both ends lets every tap be read, and the last rows be written.
-        room = max(int(each.offsets.max()) + each.rows * each.stride for each in self._passes[0])
-        self._guard = 16 * (room // 16 + 1)
+        self._reaches = [int(np.ravel_multi_index(k.nonzero(), shape).max()) for k in passes]
         self._shape = shape
         self._dtype = dtype
 
     def run(self, fill: _Fill, adjoint: bool, team: ThreadPool) -> np.ndarray:
         """Correlate what `fill` writes with the reversed kernel, or for the adjoint convolve it."""
+        passes = self._passes[adjoint]
         size = prod(self._shape)
-        start = self._guard
-        source, target = (aligned_empty((size + 2 * start,), self._dtype) for _ in range(2))
-        fill(source[start:-start].reshape(self._shape))
-        for each in self._passes[adjoint]:
-            source[:start] = source[-start:] = 0
+        # The adjoint reads before the array. Any pass may go on to the end of a block of rows.
+        start = 16 * (max(self._reaches) // 16 + 1) if adjoint else 0
+        length = start + size + max(each.rows * each.stride for each in passes)
+        source, target = (aligned_empty((length,), self._dtype) for _ in range(2))
+        fill(source[start : start + size].reshape(self._shape))
+        wanted = size
+        for each, reach in zip(passes, self._reaches, strict=True):
+            source[:start] = source[start + wanted :] = 0
+            # A correlation is of no use where it reaches beyond the array.
+            wanted -= 0 if adjoint else reach
             block = each.rows * each.stride
             threads = max(1, min(team.size, size * each.reads * each.rows // _WORK_PER_THREAD))
-            parts = even_parts(0, -(-size // block), threads)
+            parts = even_parts(0, -(-wanted // block), threads)
             ends = [(start + block * first, start + block * end) for first, end in parts]
             team.map(partial(_run_taps, source, each, target), ends)
             source, target = target, source
-        return source[start:-start].reshape(self._shape)
+        return source[start : start + size].reshape(self._shape)
 
 
 def _run_taps(source: np.ndarray, each: _Pass, target: np.ndarray, ends: tuple[int, int]) -> None:

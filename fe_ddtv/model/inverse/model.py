@@ -193,8 +193,8 @@ class InverseModel(Model):
         return SeparableModel(rof.scaled(tau / self.units.dual))
 
     def objective(self, dtype: DTypeLike) -> Objective:
-        """Return an ROF problem with this model's total variation, and data yet to be set."""
-        g = self.domain.space.cells(dtype)
+        """Return an ROF problem with this model's total variation. Its data is a read-only 0."""
+        g = np.broadcast_to(np.zeros((), dtype), self.domain.space.cell_shape)
         return Objective(g=g, bound=self.bound(dtype), regulariser=self.regulariser)
 
     def suits_single_precision(self) -> bool:
@@ -209,8 +209,8 @@ class InverseModel(Model):
         """Return the data divided by the gain if it is an image, and otherwise a rough fit."""
         if self.data.traits.nonnegative:
             level = self.data.domain.means(self.f).mean() / (self._mean_one or 1.0)
-            return np.maximum(self._rough, level / 10)
-        return self._rough
+            return np.maximum(self._rough(), level / 10)
+        return self._rough()
 
     @cached_property
     def _level(self) -> np.ndarray:
@@ -228,14 +228,19 @@ class InverseModel(Model):
             detail *= self.data.c > 0
         return detail
 
-    @cached_property
     def _rough(self) -> np.ndarray:
+        if not self.like_data:
+            return self._fit
+        u = self._filled_in(self._detail())
+        u *= self._factor
+        u += self.constants.field(self._level)
+        return u.astype(self.f.dtype, copy=False)
+
+    @cached_property
+    def _fit(self) -> np.ndarray:
+        """The result of some conjugate gradient steps on the normal equations."""
         A = self.A
         u = self.constants.field(self._level)
-        if self.like_data:
-            u += self._filled_in(self._detail()) * self._factor
-            return u.astype(self.f.dtype, copy=False)
-        # Some conjugate gradient steps on the normal equations.
         c = self.term(np.float64).c
         dot = self.domain.dot
         residual = direction = A.adjoint(c * self._detail())
@@ -269,7 +274,7 @@ class InverseModel(Model):
         if self.like_data:
             return rounded(self.data.spread(self._detail()) or self.data.width or 1.0) / self.gain
         means = self.domain.means
-        return rounded(means(np.abs(self._rough - means(self._rough))).mean()) or 1 / self.gain
+        return rounded(means(np.abs(self._fit - means(self._fit))).mean()) or 1 / self.gain
 
     def spread(self) -> float:
         """Return about how far u lies from its mean, by which steps on u are scaled."""
@@ -406,8 +411,17 @@ class InverseModel(Model):
 
     def _held(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `u` as the answer can hold it, and A times that in float64."""
-        u = self.data.stored(self.units.representable(u, self.dtype, self._limits))
-        return u, self.A(u.astype(np.float64))
+        # Clipping makes a copy in the answer's precision, which most iterates can do without.
+        limits: np.ndarray | None = self._limits
+        if self.box is None or (not self.units.converts and self._is_within_bounds(u)):
+            limits = None
+        u = self.data.stored(self.units.representable(u, self.dtype, limits))
+        return u, self.A(u.astype(np.float64, copy=False))
+
+    def _is_within_bounds(self, u: np.ndarray) -> bool:
+        least, greatest = self.extremes(u)
+        low, high = self._limits.tolist()
+        return low <= least and greatest <= high
 
     def _admissible(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return `_held` of a point near `u` that has a finite energy."""

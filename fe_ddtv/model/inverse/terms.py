@@ -36,10 +36,12 @@ class DataSpaceTerm:
         """Return c at an index."""
         return self.c[at] if self.c.ndim else self.c
 
-    def ascend(self, q: np.ndarray | float, z: np.ndarray, sigma: Gram) -> np.ndarray:
-        """Return the proximal point of sigma F* at q + sigma z."""
+    def ascend(
+        self, q: np.ndarray | float, z: np.ndarray, step: float, gram: Gram = 1.0
+    ) -> np.ndarray:
+        """Return the proximal point of sigma F* at q + sigma z, for sigma = step / gram."""
         out = aligned_empty(z.shape, z.dtype)
-        inputs = (self.term, q, z, sigma, self.f, self._weight)
+        inputs = (self.term, q, z, step, gram, self.f, self._weight)
         self.cells.space.pointwise(_ascent, (out,), inputs, self.cells.team)
         return out
 
@@ -60,9 +62,9 @@ def _measured(
 
 
 def _ascent(
-    term: BuiltInTerm, q: float, z: float, sigma: float, f: float, c: float
+    term: BuiltInTerm, q: float, z: float, step: float, gram: float, f: float, c: float
 ) -> tuple[np.ndarray]:
-    return (term.ascent(q, z, sigma, f, c),)
+    return (term.ascent(q, z, step / gram, f, c),)
 
 
 class ComplexDistances(DataSpaceTerm):
@@ -73,8 +75,10 @@ class ComplexDistances(DataSpaceTerm):
         value = self.c / 2 * _moduli(residual)
         return value, value - q * residual
 
-    def ascend(self, q: np.ndarray | float, z: np.ndarray, sigma: Gram) -> np.ndarray:
-        return self.confine(q + sigma * (z - self.f))
+    def ascend(
+        self, q: np.ndarray | float, z: np.ndarray, step: float, gram: Gram = 1.0
+    ) -> np.ndarray:
+        return self.confine(q + step / gram * (z - self.f))
 
     def confine(self, q: np.ndarray) -> np.ndarray:
         return q / np.maximum(self.excess(q, ()), 1)
