@@ -45,6 +45,26 @@ def compare(clean: np.ndarray, sigma: float) -> list[str]:
     return [f"{best:.2f}", *losses, f"{whole / single:.1f}"]
 
 
+def on_counts(clean: np.ndarray, photons: float) -> str:
+    """Return what the automatic weight of Poisson denoising loses against the best one."""
+    counts = np.random.default_rng(0).poisson(photons * clean)
+    solve = partial(fe_ddtv.denoise, counts, fidelity="poisson")
+    auto = solve()
+    best = -optimize.minimize_scalar(
+        lambda x: -psnr(solve(auto.weight * 2**x).u / photons, clean),
+        bounds=(-3, 3),
+        options={"xatol": 0.05},
+    ).fun
+    return f"{max(best - psnr(auto.u / photons, clean), 0):.2f}"
+
+
+def counts_table(images: dict[str, np.ndarray]) -> str:
+    """Return the losses on each image, from very few photons to very many."""
+    levels = (0.5, 2, 20, 200, 2000, 20000)
+    rows = [[name, *(on_counts(clean, n) for n in levels)] for name, clean in images.items()]
+    return table(["image", *map(str, levels)], rows)
+
+
 def back_projections() -> list[tuple[np.ndarray, np.ndarray]]:
     """Return CT slices of a phantom from 3000 photons per ray, with a sharp and a soft filter."""
     from skimage import data, transform
@@ -108,4 +128,5 @@ if __name__ == "__main__":
         for sigma in (0.02, 0.05, 0.1, 0.2)
     ]
     publish("weight.md", "weight", table(header, rows))
+    publish("weight.md", "counts", counts_table(images))
     picture()

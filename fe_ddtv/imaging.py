@@ -54,12 +54,12 @@ def denoise(
     weight
         A number; an array with one per pixel; or for anisotropic TV one per face, in the layout of
         ``result.p``. More weight removes more noise, and more detail.
-        ``"auto"``, the default for L2, chooses it for the noise it finds. Otherwise the default
-        is 0.6 for L1, 0.25 for Poisson, and for L2 with a `data_weight` 0.1 times the data's range.
+        ``"auto"``, the default for L2 and Poisson, chooses it for the noise it finds. Otherwise the
+        default is 0.6 for L1, and for L2 with a `data_weight` 0.1 times the data's range.
     sigma
-        The standard deviation of white noise for ``weight="auto"``, in the units of u; by default
-        the noise is estimated. Or the `noise` of an earlier result, which with its `weight` repeats
-        that solve.
+        The standard deviation of white noise for ``weight="auto"`` with L2, in the units of u; by
+        default the noise is estimated. Or the `noise` of an earlier result, which with its `weight`
+        repeats that solve.
     tv
         ``"anisotropic"``, the exact total variation of a pixel image, or ``"isotropic"``.
     fidelity
@@ -335,8 +335,8 @@ def inpaint(
         An array that is true, or not zero, for each missing pixel or each missing value. By default
         the NaNs are missing. The masked values of a masked array always are.
     weight
-        For L2 by default 0.01 times the data's range, which leaves the known pixels nearly as they
-        are; otherwise as for `denoise`.
+        By default so small that the known values come back unchanged. Give a weight as for
+        `denoise` to remove their noise too. A fidelity of your own has its `default_weight`.
     tv, fidelity, bounds, data_weight, smoothing, spacing, channel_axis, axes, rtol, initial
         As for `denoise`.
     solver_parameters, options_prefix, comm, out

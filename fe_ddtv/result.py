@@ -95,15 +95,10 @@ class Trial(NamedTuple):
 
 
 class Shot(NamedTuple):
-    """White noise of the variance ``gain * (brightness - zero)``. Pickled results refer to this.
-
-    `quantum` is how far a value falls when a photon is taken away. It is the gain for Poisson
-    counts, and less if the photons' signals differ in size.
-    """
+    """White noise of the variance ``gain * (brightness - zero)``. Pickled results refer to this."""
 
     gain: float
     zero: float
-    quantum: float
 
 
 @dataclass(frozen=True, eq=False)

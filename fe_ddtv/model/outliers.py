@@ -83,7 +83,7 @@ def without_dots(domain: Domain, f: np.ndarray, limits: Range) -> np.ndarray:
     ends = []
     clipped = False
     for level, step in zip(limits, (limits[0] - limits[1], limits[1] - limits[0]), strict=True):
-        while domain.layout.max((beyond := (f - level) * step > 0).any()):
+        while domain.layout.max((beyond := (f - level) * np.sign(step) > 0).any()):
             if _are_scattered(domain, beyond.any(axis=0)):
                 clipped = True
                 break

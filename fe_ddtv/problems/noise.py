@@ -168,10 +168,12 @@ def _estimate(picture: np.ndarray, counts: bool) -> _Channel:
             return noise._replace(
                 sigma=unit * noise.sigma, brightness=low + unit * noise.brightness
             )
-    if shot is not None:
-        shot = Shot(unit * shot.gain, low + unit * shot.zero, unit * shot.quantum)
+    if shot is None:
+        return _Channel(0.0)
+    shot = Shot(float(unit * shot.gain), float(low + unit * shot.zero))
     darkest = low + unit * blocks.brightness.min()
-    return _of_shot(shot, darkest, known.mean(), known.max())
+    # Padding may lie far below a camera's offset.
+    return _of_shot(shot, darkest, np.maximum(known, shot.zero).mean(), known.max())
 
 
 def _neighbours(picture: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

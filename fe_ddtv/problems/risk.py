@@ -40,7 +40,7 @@ class Probe(NamedTuple):
         return cls(_SMALL * noise, noise / _SMALL, np.square(noise))
 
     @classmethod
-    def shot(cls, domain: Domain, variance: np.ndarray, quantum: float, draws: np.ndarray) -> Probe:
+    def shot(cls, domain: Domain, variance: np.ndarray, gain: float, draws: np.ndarray) -> Probe:
         """Return the probe for one channel of shot noise, given uniform `draws` from 0 to 1.
 
         For a count f, the covariance is on average f times what the answer loses with one photon.
@@ -49,7 +49,7 @@ class Probe(NamedTuple):
         """
         variance = np.maximum(variance, 1e-24)
         # A value cannot lose more photons than it has.
-        step = np.minimum(quantum, variance / (quantum or 1.0))
+        step = np.minimum(gain, variance / (gain or 1.0))
         step = np.maximum(step, _SMALL * np.sqrt(variance))
         photons = variance / step**2
         # Taking a share q of the photons biases the estimate by about q, and leaves an error of

@@ -33,7 +33,9 @@ def hot_cells(domain: Domain, counts: np.ndarray, c: np.ndarray | None) -> np.nd
 
     Cells whose weight `c` is 0 take no part.
     """
-    lit = counts > 0 if c is None else (counts > 0) & (c > 0)
+    lit = np.isfinite(counts) & (counts > 0)
+    if c is not None:
+        lit &= c > 0
     values = sorted_sample(domain, counts, lit)
     if not len(values):
         return np.zeros(counts.shape, bool)

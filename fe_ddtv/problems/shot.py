@@ -1,8 +1,8 @@
 """Measure shot noise: in counts, and in any data whose noise has the skew of few photons.
 
 Such noise is mostly rare, bright events. An estimate that expects Gaussian noise takes those for
-the picture, or takes sparse counts for a drawing. So here the variances are means and not medians,
-and a block is chosen by how white it is and not by how quiet.
+the picture, or takes sparse counts for a drawing. So here a block is chosen by how white it is, and
+not by how quiet.
 """
 
 from math import inf, sqrt
@@ -20,9 +20,6 @@ FEW_PHOTONS = 100
 _FEWEST = 8
 # The share of the cosines, from the lowest frequency on, that a smooth object can reach.
 _SMOOTH = 0.2
-# A photon's step over the gain. It is 1 for exact counts, and falls towards 0 the more the photons'
-# signals differ. An even background does not show which, and too long a step leaves speckle.
-_QUANTUM = 0.75
 
 
 def shot_noise(blocks: Blocks, counted: Shot | None = None) -> Shot | None:
@@ -53,15 +50,15 @@ def shot_noise(blocks: Blocks, counted: Shot | None = None) -> Shot | None:
         if ratio > 0.9 and (ratio < 1.1 or grain):
             return counted
 
-    def slope(power: float, level: float) -> float:
-        return float((power - variance) / (level - dark)) if level > dark else 0.0
-
     brighter = white & ~darker
-    gain = slope(fine[brighter].mean(), brightness[brighter].mean()) if brighter.any() else 0.0
+    # This is the median of a block's power over its mean, as for chi-squared.
+    typical = 1 - 4 / (3 * blocks.cells)
+    gain = _median_slope(brightness[brighter] - dark, fine[brighter] / typical - variance)
     # Edges and texture only add power, so the brightest blocks limit the gain, white or not.
     brightest = np.argsort(-brightness * candidates, kind="stable")[: 2 * blocks.cover]
     limit = np.median(fine[brightest]) * (1 + 4 / sqrt(blocks.cells))
-    gain = min(gain, slope(limit, np.median(brightness[brightest])))
+    rise = np.median(brightness[brightest]) - dark
+    gain = min(gain, float((limit - variance) / rise) if rise > 0 else 0.0)
     # Magnitudes and clipped values are skewed as well, but their noise stops growing.
     if not (counted or 3 * gain > skew):
         return None
@@ -70,7 +67,7 @@ def shot_noise(blocks: Blocks, counted: Shot | None = None) -> Shot | None:
     if counted:
         floor = counted.zero
     gain = max(gain, float(variance / (dark - floor)))
-    return Shot(gain, float(dark - variance / gain), _QUANTUM * gain)
+    return Shot(gain, float(dark - variance / gain))
 
 
 def noise_of_counts(first: np.ndarray, second: np.ndarray, layout: Ranks) -> Shot | None:
@@ -94,7 +91,7 @@ def noise_of_counts(first: np.ndarray, second: np.ndarray, layout: Ranks) -> Sho
     least = -float(layout.max(-jumps.min(initial=inf)))
     if layout.sum(np.count_nonzero(jumps < 1.05 * least)) >= 8:
         gain = min(gain, least)
-    return Shot(gain, 0.0, gain) if gain else None
+    return Shot(gain, 0.0) if gain else None
 
 
 def _candidates(blocks: Blocks, fine: np.ndarray) -> np.ndarray:
@@ -116,6 +113,16 @@ def _are_white(blocks: Blocks, fine: np.ndarray) -> np.ndarray:
     around = blocks.around(power) <= (1 + 2 * error / sqrt(neighbours)) * blocks.around(fine)
     # A strict test of the block itself would favour those whose fine power is large by chance.
     return around & (power <= (1 + 4 * error) * fine)
+
+
+def _median_slope(x: np.ndarray, y: np.ndarray) -> float:
+    """Return the slope of the line through 0 with the least absolute deviations from some points.
+
+    The corner of a sharp object is white too, and would outweigh all other blocks in a mean.
+    """
+    if not x.sum() > 0:
+        return 0.0
+    return float(np.quantile(y / (x + TINY), 0.5, weights=x, method="inverted_cdf"))
 
 
 def _has_pattern(blocks: Blocks, white: np.ndarray) -> bool:

@@ -126,7 +126,7 @@ def _shot_probe(
 ) -> Probe:
     """Return the probe for one channel's `values` over `unit`."""
     variance = shot.gain / unit * (values - shot.zero) / unit
-    return Probe.shot(domain, variance, shot.quantum / unit, draws)
+    return Probe.shot(domain, variance, shot.gain / unit, draws)
 
 
 def _stacked(probes: list[Probe]) -> Probe:
@@ -266,7 +266,7 @@ def weight_on_mesh(
         # Counts have no late digits, but their means have.
         digits = local_means(domain, local_means(domain, f / level)) * 1e6 * math.pi
         draws = np.random.default_rng(0).random(2**16)[(digits % 2**16).astype(int) % 2**16]
-        shots = [noise._shot(k) or Shot(0.0, 0.0, 0.0) for k in range(len(f))]
+        shots = [noise._shot(k) or Shot(0.0, 0.0) for k in range(len(f))]
         probe = _stacked(
             [_shot_probe(domain, f[k], shot, level, draws[k]) for k, shot in enumerate(shots)]
         )
