@@ -45,8 +45,8 @@ def shot_noise(blocks: Blocks, counted: Shot | None = None) -> Shot | None:
     variance = fine[darker].mean()
     if counted:
         ratio = variance / (counted.gain * (dark - counted.zero))
-        # Without a skew an excess is the picture's grain, unless it is large and in most blocks.
-        grain = not skew and (ratio < 1.6 or 2 * white.sum() < candidates.sum())
+        # An excess is the picture's grain, unless it is in most blocks, and is large or skewed.
+        grain = 2 * white.sum() < candidates.sum() or (ratio < 1.6 and not skew)
         if ratio > 0.9 and (ratio < 1.1 or grain):
             return counted
 
