@@ -19,8 +19,8 @@ docs: .venv/installed
 	$(CHECKOUT) '.[docs]'
 	PATH="$(CURDIR)/.venv/bin:$$PATH" scripts/build-docs
 
-.venv/installed: setup.cfg pyproject.toml constraints.txt
-	python3 -m venv .venv
+.venv/installed: setup.cfg pyproject.toml constraints.txt .python-version
+	scripts/python -m venv --clear .venv
 	$(INSTALL) pip setuptools
 	$(CHECKOUT) '.[demo]'
 	touch $@
