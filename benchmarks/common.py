@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage, sparse
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 
@@ -40,6 +41,45 @@ def phantom(shape: tuple[int, int, int]) -> np.ndarray:
 def noisy(clean: np.ndarray, sigma: float = 0.1) -> np.ndarray:
     """Return `clean` plus seeded Gaussian noise, in its own precision."""
     return clean + sigma * np.random.default_rng(0).standard_normal(clean.shape, clean.dtype)
+
+
+def kernels() -> dict[str, np.ndarray]:
+    """Return three blurs: an even one, a sparse one, and one without any symmetry."""
+    y, x = np.mgrid[-8:9, -8:9]
+    time = np.linspace(0, 1, 300)
+    path = np.rint([8 + 6 * time * np.cos(4 * time), 2 + 12 * time**2]).astype(int)
+    shake = np.zeros((17, 17))
+    np.add.at(shake, tuple(path), 2 - time)
+    named = {
+        "Gaussian": np.exp(-(x**2 + y**2) / 8),
+        "streak": np.eye(13),
+        "shake": ndimage.gaussian_filter(shake, 0.7) + 0.01,
+    }
+    return {name: kernel / kernel.sum() for name, kernel in named.items()}
+
+
+def counted_stack(background: float = 5) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a stack of 24×96×96 with up to about 170 photons, its blur, and its counts."""
+    truth = background + 220 * (phantom((24, 96, 96)).astype(float) - np.float32(0.1))
+    z, y, x = np.ogrid[-6:7, -4:5, -4:5]
+    kernel = np.exp(-(z**2) / 8 - (y**2 + x**2) / 3.4)
+    kernel /= kernel.sum()
+    return truth, kernel, np.random.default_rng(0).poisson(ndimage.convolve(truth, kernel)) * 1.0
+
+
+def radon_matrix(size: int, views: int) -> sparse.csr_array:
+    """Return the parallel projections of a square picture."""
+    y, x = np.indices((size, size)).reshape(2, -1) - size // 2
+    blocks = []
+    for angle in np.pi * np.arange(views) / views:
+        place = x * np.cos(angle) - y * np.sin(angle) + size * 3 // 4
+        rays = np.floor(place).astype(int) + [[0], [1]]
+        entries = (
+            1 - np.abs(rays - place).ravel(),
+            (rays.ravel(), np.tile(np.arange(size * size), 2)),
+        )
+        blocks.append(sparse.csr_array(entries, (size * 3 // 2, size * size)))
+    return sparse.vstack(blocks).tocsr()
 
 
 def psnr(image: np.ndarray, clean: np.ndarray) -> float:

@@ -5,10 +5,10 @@ import time
 import numpy as np
 import pylops
 import pyproximal
-from common import noisy, photograph, publish, table, timed
+from common import noisy, photograph, publish, radon_matrix, table, timed
 from pyproximal.optimization.primal import ProximalGradient
 from pyproximal.optimization.primaldual import PrimalDual
-from scipy import fft, sparse
+from scipy import fft
 from skimage import data, transform
 
 import fe_ddtv
@@ -38,20 +38,9 @@ def warm_against_cold(gains: np.ndarray, weight: float, tv: str) -> tuple[float,
     return np.mean(warm), np.mean(cold)
 
 
-def radon_matrix(views: int) -> sparse.csr_array:
-    y, x = np.indices((N, N)).reshape(2, -1) - N // 2
-    blocks = []
-    for angle in np.pi * np.arange(views) / views:
-        place = x * np.cos(angle) - y * np.sin(angle) + N * 3 // 4
-        rays = np.floor(place).astype(int) + [[0], [1]]
-        entries = 1 - np.abs(rays - place).ravel(), (rays.ravel(), np.tile(np.arange(N * N), 2))
-        blocks.append(sparse.csr_array(entries, (N * 3 // 2, N * N)))
-    return sparse.vstack(blocks).tocsr()
-
-
 def tomography(weight: float = 1.0, patience: float = 12) -> tuple[float, float, bool]:
     """Return our time to an energy error of 1e-4, PyProximal's best, and whether it got there."""
-    A, gradient = radon_matrix(60), pylops.Gradient((N, N), kind="forward")
+    A, gradient = radon_matrix(N, 60), pylops.Gradient((N, N), kind="forward")
     f = A @ transform.resize(data.shepp_logan_phantom(), (N, N)).ravel()
     f = noisy(f, 0.005 * f.max())
 

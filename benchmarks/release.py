@@ -1,7 +1,7 @@
 """Compare this checkout's speed with that of another, such as the last release, in one run.
 
 Each checkout has a process of its own, and the two take turns. The cases are those of
-docs/performance.md, and a few on meshes if Firedrake is active. Nothing is written.
+docs/performance.md, deblurring, and a few on meshes if Firedrake is active. Nothing is written.
 """
 
 import argparse
@@ -19,7 +19,8 @@ from pathlib import Path
 import numpy as np
 import problems
 import substructuring
-from common import DOCS, noisy, phantom, photograph, timed
+from common import DOCS, counted_stack, kernels, noisy, phantom, photograph, timed
+from scipy import ndimage
 
 import fe_ddtv
 
@@ -104,6 +105,24 @@ def other_models() -> Cases:
             yield f"{method}, {count}×{count} on {size}²", call
 
 
+def deblurring() -> Cases:
+    def blurred(name: str, kernel: np.ndarray) -> np.ndarray:
+        return noisy(ndimage.convolve(photograph(name, (512, 512)), kernel), 0.01)
+
+    for (blur, kernel), name in product(kernels().items(), problems.NAMES):
+        yield (
+            f"blur of {name}, {blur}",
+            on(partial(blurred, name, kernel), fe_ddtv.deblur, kernel, 0.002),
+        )
+
+    def counts(background: float) -> Callable[[], fe_ddtv.Result]:
+        _, kernel, f = counted_stack(background)
+        return partial(fe_ddtv.deblur, f, kernel, 0.005, fidelity="poisson")
+
+    for background in (5, 20):
+        yield f"blur of a stack, background {background}", partial(counts, background)
+
+
 def meshes() -> Cases:
     def prepared(family: str, degree: int, size: int) -> Callable[[], fe_ddtv.Result]:
         import firedrake as fd
@@ -126,7 +145,7 @@ def meshes() -> Cases:
 
 
 def all_cases() -> dict[str, Callable[[], Callable[[], fe_ddtv.Result]]]:
-    return dict([*denoising(), *other_models(), *meshes()])
+    return dict([*denoising(), *other_models(), *deblurring(), *meshes()])
 
 
 def worker() -> None:

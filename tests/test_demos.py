@@ -127,6 +127,11 @@ def test_mri_beats_zero_filling(demo):
     assert found["psnr"][1] > found["psnr"][0] + 3
 
 
+def test_deconvolution_beats_richardson_lucy(demo):
+    data, richardson_lucy, ours = demo("deconvolution", "--size 40")["psnr"]
+    assert ours > richardson_lucy > data
+
+
 def test_new_fidelity_beats_l1(demo):
     found = demo("new_fidelity", "--size 48")
     assert found["result"].gap <= 1e-4 and found["psnr"]["Quantile"] > found["psnr"]["L1"] + 4

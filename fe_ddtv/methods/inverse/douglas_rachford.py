@@ -17,9 +17,9 @@ class DouglasRachford(Splitting):
         (x, y) += rho ((w, A w) - (u, z))
         u = denoise(x)
 
-    The cosine transform solves for w. So every frequency gets a step that suits it, however much
-    the blur weakens it. For L2 without a data weight mu is 1. Then 2 z - y is the data, and y is
-    not needed.
+    A cosine or Fourier transform solves for w. So every frequency gets a step that suits it,
+    however much the blur weakens it. For L2 without a data weight mu is 1. Then 2 z - y is the
+    data, and y is not needed.
 
     References
     ----------

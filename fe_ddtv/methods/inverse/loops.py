@@ -35,7 +35,8 @@ def around(inner: type[Method], model: InverseModel, options: Options) -> type[M
         )
     if loop is DouglasRachford and not (model.A.has_resolvent and inner is Auto):
         raise ValueError(
-            f"ddtv_outer {name} needs ddtv_type auto, one process, and a kernel that is even along "
-            "each axis with a reflecting or a free boundary; primal_dual can solve this problem"
+            f"ddtv_outer {name} needs ddtv_type auto, one process, and a boundary that wraps, or "
+            "else one that is reflecting or free and a kernel that is even along each axis; "
+            "primal_dual can solve this problem"
         )
     return type(loop.__name__, (loop,), {"inner": inner})

@@ -14,7 +14,6 @@ from ...domain import GridDomain
 from ...domain.grid.sor import reach
 from ...domain.storage import aligned_empty
 from ...kernels.pointwise import Formula
-from ...parallel.links import links_to_owners
 from ..operator import Gram, Margins, Operator
 from .convolution import Convolution, margins_of
 from .cosines import eigenvalues, transform
@@ -251,48 +250,3 @@ class FreeBlur(Blur):
         """Return how far the kernel reaches. A wrong number of axes is left for `on` to refuse."""
         shape = self._stacked(axes).shape[1:]
         return margins_of(shape) if len(shape) == axes else None
-
-
-class PeriodicBlur(Blur):
-    """The same on an image that repeats. A rank extends its cells by margins of their own."""
-
-    def __init__(self, kernel: np.ndarray) -> None:
-        super().__init__(kernel, reflect=False)
-        self.halo = reach(min(kernel.ndim, 4))
-
-    def _take(self, kernels: np.ndarray) -> None:
-        """Also find the cells that the margins repeat, here or on other ranks."""
-        super()._take(kernels)
-        domain = self.domain
-        margins = [m // 2 for m in self.kernels.shape[1:]]
-        sides = list(zip(domain.box, margins, domain.shape, strict=True))
-        cells = np.ix_(*(np.arange(s.start - m, s.stop + m) % n for s, m, n in sides))
-        self._inside = (slice(None), *(slice(m, m + s.stop - s.start) for s, m, _ in sides))
-        names = np.ravel_multi_index(cells, domain.shape)
-        self._shape = names.shape
-        owners = domain.owners(cells).ravel()
-
-        def find(names: np.ndarray) -> np.ndarray:
-            places = zip(np.unravel_index(names, domain.shape), sides, strict=True)
-            return np.ravel_multi_index([i - s.start + m for i, (s, m, _) in places], self._shape)
-
-        self._links = links_to_owners(domain.layout, owners, find, names.ravel())
-        margin = np.ones(self._shape, bool)
-        margin[self._inside[1:]] = False
-        self._copies = np.flatnonzero(margin.ravel() & (owners == domain.layout.rank))
-        self._sources = find(names.ravel()[self._copies])
-
-    def _each_channel(self, field: np.ndarray, adjoint: bool) -> np.ndarray:
-        owned = (slice(None), *self.domain.owned)
-        extended = np.empty((len(field), *self._shape), field.dtype)
-        extended[self._inside] = field[owned]
-        flat = extended.reshape(len(field), -1)
-        flat[:, self._copies] = flat[:, self._sources]
-        self._links.exchange(flat)
-        out = np.zeros_like(field)
-        out[owned] = super()._each_channel(extended, adjoint)[self._inside]
-        return out
-
-    def of_one(self) -> np.ndarray:
-        """Return the kernels' sums."""
-        return self._sums(self.kernels)

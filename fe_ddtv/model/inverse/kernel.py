@@ -10,7 +10,8 @@ import numpy as np
 
 from ...options.parsing import chosen
 from ..operator import Operator
-from .blur import Blur, FreeBlur, PeriodicBlur, require_nonzero_sum
+from .blur import Blur, FreeBlur, require_nonzero_sum
+from .periodic import PeriodicBlur
 
 if TYPE_CHECKING:
     from .matrix import Matrix
