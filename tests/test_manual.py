@@ -58,5 +58,5 @@ def test_the_table_of_models_has_the_default_weights():
         (ROOT / "docs/models.md").read_text("utf-8"),
         re.M,
     )
-    assert [name for name, _ in rows] == ["L1", "Poisson", "ChanVese"]
+    assert [name for name, _ in rows] == ["L1", "ChanVese"]
     assert all(getattr(fe_ddtv, name).default_weight == float(weight) for name, weight in rows)

@@ -23,7 +23,7 @@ def rerouted(iteration: ChambollePock) -> np.ndarray:
     It comes from denoising an image of zeros, whose p has no divergence where u is free to move.
     """
     whole = iteration.problem
-    assert whole.data_weight is not None
+    assert whole.data_weight is not None and whole.parameters is not None
     dtype = whole.u.dtype
     weights = np.maximum(whole.data_weight, dtype.type(_DAMPING / whole.softness))
     # At an end of the data's range, u is held as a known value is.

@@ -116,8 +116,8 @@ class DataTerm:
         """
         if problem.missing is None or problem.operator is not None or not self.traits.least_at_data:
             return None
-        weight = self.domain.layout.max(np.max(problem.weight, initial=0.0)) / self.units.dual
-        pull = float(weight) * math.sqrt(self.domain.space.norm2)
+        weight = self.domain.layout.max(np.asarray(problem.weight).max(initial=0.0))
+        pull = float(weight) / self.units.dual * math.sqrt(self.domain.space.norm2)
         slope = 1e-9 * self.max_slope
         return pull / slope * self.typical_weight if pull < slope else None
 

@@ -124,12 +124,11 @@ def test_counts_on_a_general_mesh_get_a_good_weight(family, degree):
 
     mesh = fd.UnitSquareMesh(30, 30)
     V = fd.FunctionSpace(mesh, family, degree)
-    x, y = fd.SpatialCoordinate(mesh)
-    clean = fd.Function(V).interpolate(fd.conditional(x * x + y * y < 0.5, 30, 10))
-    places = (np.rint(90 * fd.Function(V).interpolate(c).dat.data_ro).astype(int) for c in (x, y))
-    draws = np.random.default_rng(0).poisson(np.multiply.outer([10, 30], np.ones((91, 91))))
+    nodes = fd.Function(fd.VectorFunctionSpace(mesh, family, degree)).interpolate(mesh.coordinates)
+    places = tuple(np.rint(90 * nodes.dat.data_ro.T).astype(int))
+    clean = np.where(np.hypot(*np.indices((91, 91))) < 63.5, 30, 10)
     f = fd.Function(V)
-    f.dat.data[:] = draws[(clean.dat.data_ro > 20).astype(int), *places]
+    f.dat.data[:] = np.random.default_rng(0).poisson(clean)[places]
     u = fd.Function(V)
     problem = fe_ddtv.TVProblem(fe_ddtv.Poisson(f), u)
     solver = fe_ddtv.TVSolver(problem, solver_parameters={"ddtv_rtol": 1e-3})
@@ -138,7 +137,7 @@ def test_counts_on_a_general_mesh_get_a_good_weight(family, degree):
     for factor in (1, 0.5, 2):
         problem.weight = factor * weight
         solver.solve()
-        errors.append(mesh.comm.allreduce(np.sum((u.dat.data_ro - clean.dat.data_ro) ** 2)))
+        errors.append(mesh.comm.allreduce(np.sum((u.dat.data_ro - clean[places]) ** 2)))
     assert 10 * np.log10(errors[0] / min(errors)) < 0.5
 
 
