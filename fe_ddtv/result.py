@@ -5,15 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from ufl.core.expr import Expr
-
-_Value = TypeVar("_Value")
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -243,12 +241,12 @@ class Result:
             setattr(self, name, value)
 
 
-def constant(value: _Value) -> Callable[[], _Value]:
+def constant[T](value: T) -> Callable[[], T]:
     """Return a function that returns `value`, and that can be pickled."""
     return partial(_itself, value)
 
 
-def _itself(value: _Value) -> _Value:
+def _itself[T](value: T) -> T:
     return value
 
 

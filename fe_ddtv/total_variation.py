@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class _Container(Protocol):
 
 
 #: What a term takes as x.
-_Point: TypeAlias = "ArrayLike | _Container | Expr"
+type _Point = ArrayLike | _Container | Expr
 
 
 class TotalVariation:

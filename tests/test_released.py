@@ -37,7 +37,7 @@ DEEPER = [
 def ways_to_call(thing):
     try:
         parameters = inspect.signature(thing).parameters.values()
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return
     for place, p in enumerate(parameters):
         if p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD):
@@ -56,7 +56,10 @@ def python_names():
         thing = pkgutil.resolve_name(f"fe_ddtv.{name}")
         yield name, ways_to_call(thing)
         for member in dir(thing) if inspect.isclass(thing) else []:
-            if not member.startswith("_"):
+            if member in ("add_note", "with_traceback"):
+                # They are Python's own, and only newer versions give them a signature.
+                yield f"{name}.{member}", ()
+            elif not member.startswith("_"):
                 yield f"{name}.{member}", ways_to_call(getattr(thing, member))
 
 

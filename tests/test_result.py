@@ -30,4 +30,4 @@ def test_every_kind_of_copy(comm, read):
         twin = duplicate(duplicate(result))
         assert (twin.gap, twin.history, twin.box) == (result.gap, result.history, result.box), name
         assert [part.shape for part in twin.p] == [(14, 18), (13, 19)], name
-        assert all(map(np.array_equal, (twin.u, *twin.p), (result.u, *result.p))), name
+        assert all(map(np.array_equal, (twin.u, *twin.p), (result.u, *result.p), strict=True)), name

@@ -1,7 +1,5 @@
 """Move arrays, or anything that can be sliced, into a rank's fields and back."""
 
-from typing import TypeVar
-
 import numpy as np
 
 from ..domain import GridDomain
@@ -10,8 +8,6 @@ from ..parallel import collective
 from ..parallel.communicator import Communicator
 from .checks import require_real
 from .types import Sliceable
-
-_Entry = TypeVar("_Entry")
 
 
 def take(
@@ -51,11 +47,11 @@ def full_scale(dtype: np.dtype) -> int:
     return int(np.iinfo(dtype).max) if dtype.kind in "ui" and dtype.itemsize <= 2 else 1
 
 
-def with_channels(
-    values: tuple[_Entry, ...],
+def with_channels[T](
+    values: tuple[T, ...],
     axis: int | None,
-    entry: _Entry = slice(None),  # type: ignore[assignment]
-) -> tuple[_Entry, ...]:
+    entry: T = slice(None),  # type: ignore[assignment]
+) -> tuple[T, ...]:
     """Return a box or a shape of the grid with `entry` put in at the channel `axis`, if any."""
     return values if axis is None else (*values[:axis], entry, *values[axis:])
 

@@ -33,7 +33,7 @@ def checked_spacing(spacing: ArrayLike | None, ndim: int) -> tuple[float, ...]:
         return (1.0,) * ndim
     try:
         sizes = np.broadcast_to(np.asarray(spacing, float), (ndim,))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise ValueError(f"spacing must be a number or {ndim} numbers, not {spacing!r}") from None
     if not np.all(np.isfinite(sizes) & (sizes > 0)):
         raise ValueError(f"spacing must be positive and finite, but is {spacing!r}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeAlias, TypeGuard
+from typing import Any, Protocol, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,9 +34,9 @@ class Writable(Protocol):
 
 
 #: A number, or an array that is in memory or in a file.
-Values: TypeAlias = ArrayLike | Sliceable
+type Values = ArrayLike | Sliceable
 #: A weight as `denoise` takes it: also an array for the faces along each axis, or "auto".
-Weight: TypeAlias = Values | Sequence[Sliceable] | None
+type Weight = Values | Sequence[Sliceable] | None
 
 
 def has_shape(values: object) -> TypeGuard[Sliceable]:

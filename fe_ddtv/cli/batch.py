@@ -174,7 +174,7 @@ def _explained(error: Exception) -> tuple[int, str]:
     return FAILED, f"{type(error).__name__}: {error} (FE_DDTV_TRACEBACK=1 shows where)"
 
 
-def _all_arrive(comm: "MPI.Intracomm", seconds: float = 10) -> bool:
+def _all_arrive(comm: MPI.Intracomm, seconds: float = 10) -> bool:
     """Tell whether every rank has failed too. If not, the others are waiting for this one."""
     request = comm.Ibarrier()
     deadline = time.monotonic() + seconds

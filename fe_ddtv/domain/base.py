@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,7 +15,6 @@ from .objective import Box, Index, trailing
 from .space import Space
 from .storage import filled
 
-T = TypeVar("T")
 # The values that one thread sums or searches at a time.
 _PIECE = 2**19
 
@@ -229,7 +227,7 @@ class Domain(ABC):
         """Return a cell field in `dtype`: itself, or a copy made by all threads."""
         return u if u.dtype == dtype else self.space.cells(dtype, u, self.team)
 
-    def each_piece(self, task: Callable[[np.ndarray], T], u: np.ndarray) -> list[T]:
+    def each_piece[T](self, task: Callable[[np.ndarray], T], u: np.ndarray) -> list[T]:
         """Return `task` of views that make up the owned part of a cell field, on all threads."""
         own = u[trailing(self.owned)]
         if own.size < 2 * _PIECE:

@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple
 
 from ..result import MisfitRecord, Record
 from .monitors import Monitors
 from .stall import LeastErrors, Patience
 
-_Record = TypeVar("_Record", Record, MisfitRecord)
 
-
-class Check(NamedTuple, Generic[_Record]):
+class Check[R: (Record, MisfitRecord)](NamedTuple):
     """What a `Stepper` has found out about its iterate. It is the same on all ranks.
 
     Attributes
@@ -35,7 +33,7 @@ class Check(NamedTuple, Generic[_Record]):
         What the monitor shows in place of the gap of a `Record`, if there is no gap.
     """
 
-    record: _Record
+    record: R
     verdict: str | None
     finite: bool = True
     errors: tuple[float, ...] = ()
@@ -44,7 +42,7 @@ class Check(NamedTuple, Generic[_Record]):
     residual: float | None = None
 
 
-class Stepper(ABC, Generic[_Record]):
+class Stepper[R: (Record, MisfitRecord)](ABC):
     """An iteration that a `Driver` can run.
 
     Attributes
@@ -63,7 +61,7 @@ class Stepper(ABC, Generic[_Record]):
         """
 
     @abstractmethod
-    def certify(self, iteration: int, seconds: float) -> Check[_Record]:
+    def certify(self, iteration: int, seconds: float) -> Check[R]:
         """Measure the iterate, which has taken so many iterations and seconds."""
 
     def is_at_rest(self) -> bool:
@@ -71,7 +69,7 @@ class Stepper(ABC, Generic[_Record]):
         return True
 
 
-class Driver(Generic[_Record]):
+class Driver[R: (Record, MisfitRecord)]:
     """Runs steppers, and keeps the count and the history of all its runs together.
 
     Parameters
@@ -85,11 +83,11 @@ class Driver(Generic[_Record]):
     def __init__(self, max_it: int, monitors: Monitors | None = None) -> None:
         self.max_it = max_it
         self.iterations = 0
-        self.history: list[_Record] = []
+        self.history: list[R] = []
         self._monitors = monitors
         self._began = time.perf_counter()
 
-    def run(self, stepper: Stepper[_Record]) -> str:
+    def run(self, stepper: Stepper[R]) -> str:
         """Run `stepper`, and return the reason for stopping, as `Result.reason` names it."""
         first = self.iterations
         errors = LeastErrors()
@@ -115,7 +113,7 @@ class Driver(Generic[_Record]):
                 return "stalled"
             self.iterations += steps
 
-    def _record(self, check: Check[_Record]) -> bool:
+    def _record(self, check: Check[R]) -> bool:
         """Keep and announce a check, and tell whether the caller wants to stop."""
         # A second run starts from the iterate that the first run has already recorded.
         if self.history and self.history[-1].iteration == self.iterations:

@@ -29,7 +29,7 @@ class LeastErrors:
     def add(self, iteration: int, errors: tuple[float, ...]) -> None:
         """Note the errors at a check."""
         if self._least:
-            errors = tuple(map(min, self._least[-1], errors))
+            errors = tuple(map(min, self._least[-1], errors, strict=True))
         self._iterations.append(iteration)
         self._least.append(errors)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, cast
 
 import firedrake as fd
 import numpy as np
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     #: What a solve can be differentiated with respect to.
-    Input: TypeAlias = fd.Function | fd.Constant | float
+    type Input = fd.Function | fd.Constant | float
 
 # The gap from which the flat regions are read.
 _GAP = 1e-11

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from copy import copy
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -42,7 +42,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
     #: A face field as a `Result` has it. DG1 has a pair of Functions.
-    OnFaces: TypeAlias = fd.Function | tuple[fd.Function, ...]
+    type OnFaces = fd.Function | tuple[fd.Function, ...]
     #: A method of a `Transfer` that takes a face field and the shape of u.
     Conversion = Callable[[np.ndarray, tuple[int, ...]], OnFaces]
 

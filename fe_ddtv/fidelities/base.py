@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from ufl.core.expr import Expr
 
 #: A number, a Function or a UFL expression.
-Coefficient: TypeAlias = "float | Expr"
+type Coefficient = float | Expr
 
 
 class Fidelity:

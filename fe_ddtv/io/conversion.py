@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ _INSTEAD = "write a .tif or .npy file instead"
 
 #: For each axis of the output, the input picture's axis, or None for a new axis of length 1.
 Order = list[int | None]
-_Item = TypeVar("_Item")
 
 
 def plan(
@@ -237,7 +235,7 @@ def _place_of_planes(target: Picture, field: Field, kind: Format, channel: int) 
     return before if fills_pages or kind.blockwise else None
 
 
-def _reordered(per_axis: tuple[_Item, ...], order: Order) -> tuple[_Item | None, ...]:
+def _reordered[Item](per_axis: tuple[Item, ...], order: Order) -> tuple[Item | None, ...]:
     """Return the input's spacing or directions for the output's axes."""
     if not per_axis:
         return ()

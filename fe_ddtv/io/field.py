@@ -84,7 +84,7 @@ class Field:
         self.spacing = self._spacing(spacing)
         self.dtype = _value_dtype(picture.encoding, math.prod(self.shape))
 
-    def each_frame(self) -> list["Field"]:
+    def each_frame(self) -> list[Field]:
         """Return the field of each frame."""
         fields = []
         for index in np.ndindex(*(self._lengths[axis] for axis in self.frames)):

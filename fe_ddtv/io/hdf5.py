@@ -116,7 +116,7 @@ class _DeferredErrors(io.FileIO):
 
     failure: OSError | None = None
 
-    def write(self, data: "ReadableBuffer") -> int:
+    def write(self, data: ReadableBuffer) -> int:
         rest = memoryview(data).cast("B")
         length = len(rest)
         try:

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,6 @@ from .formats import FORMATS, TITLES, format_named
 from .picture import BlockArray, FileError, Index, Key, block_shape, full_index, note
 from .slices import plane_of
 from .staging import check_destination, commit, scratch
-
-T = TypeVar("T")
 
 
 class Block(NamedTuple):
@@ -39,7 +37,7 @@ class _Staged(NamedTuple):
     array: BlockArray
 
 
-def on_root(comm: Communicator, task: Callable[[], T]) -> T:
+def on_root[T](comm: Communicator, task: Callable[[], T]) -> T:
     """Run a task on rank 0, and give every rank its result or its error."""
     if comm is None:
         return task()

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from types import EllipsisType, ModuleType
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -21,7 +21,6 @@ from numpy.typing import ArrayLike, DTypeLike
 Index = tuple[slice, ...]
 #: What may stand in the brackets of a `Field` or an `Output`. `full_index` makes it an `Index`.
 Key = slice | EllipsisType | tuple[slice | EllipsisType, ...]
-_Item = TypeVar("_Item")
 
 #: The length of each unit.
 METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "µm": 1e-6, "mm": 1e-3, "cm": 1e-2, "dm": 0.1}
@@ -231,7 +230,7 @@ def reading(path: Path) -> Iterator[None]:
     """Turn whatever a library raises for a damaged file into an error that names the file."""
     try:
         yield
-    except (FileError, ImportError, MemoryError):
+    except FileError, ImportError, MemoryError:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or f"it is damaged or truncated ({error})"
@@ -348,7 +347,7 @@ def upright_xmp(data: bytes) -> bytes:
     return re.sub(rb"""(tiff:Orientation(?:=["']|>))[2-8]""", rb"\g<1>1", data)
 
 
-def turned(per_axis: Sequence[_Item], orientation: int, y: int = 0) -> tuple[_Item, ...]:
+def turned[Item](per_axis: Sequence[Item], orientation: int, y: int = 0) -> tuple[Item, ...]:
     """Return a shape or a spacing as it is after `upright`."""
     items = list(per_axis)
     if orientation in _TRANSPOSED:

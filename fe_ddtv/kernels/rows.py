@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,6 @@ from .generator import (
 )
 from .sites import Site
 
-T = TypeVar("T")
 # The most cells in a stretch of rows that are treated as one.
 _JOINED_CELLS = 1024
 
@@ -87,8 +86,8 @@ class Block(NamedTuple):
 
     def within(self, other: Block) -> Block:
         """Return the cells that two boxes share."""
-        firsts = map(np.maximum, self[::2], other[::2])
-        ends = map(np.minimum, self[1::2], other[1::2])
+        firsts = map(np.maximum, self[::2], other[::2], strict=True)
+        ends = map(np.minimum, self[1::2], other[1::2], strict=True)
         return Block(*(index for side in zip(firsts, ends, strict=True) for index in side))
 
     def rows(self, grid: Geometry, held: Held | None = None) -> Iterator[Row]:
@@ -144,7 +143,7 @@ class Free(NamedTuple):
     held: Held | None = None
 
 
-def canonical(values: tuple[T, ...], absent: T) -> tuple[T, T, T]:
+def canonical[T](values: tuple[T, ...], absent: T) -> tuple[T, T, T]:
     """Arrange one value for each of up to three axes as (slabs, lines, columns)."""
     slabs = values[0] if len(values) > 1 else absent
     lines = values[1] if len(values) > 2 else absent

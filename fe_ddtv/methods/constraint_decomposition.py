@@ -42,7 +42,7 @@ class ConstraintDecomposition(Schwarz):
 
     def take_data(self) -> None:
         """Pose the local problems again."""
-        self.pose_again(map(self._pose, self.subdomains, self.thetas))
+        self.pose_again(map(self._pose, self.subdomains, self.thetas, strict=True))
 
     def _pose(self, subdomain: Subdomain, theta: np.ndarray) -> LocalProblem:
         problem = self.whole.restricted(subdomain)

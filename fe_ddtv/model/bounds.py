@@ -34,7 +34,7 @@ def checked_bounds(bounds: GivenBounds) -> Range:
         lower, upper = bounds
         low = -math.inf if lower is None else float(lower)
         high = math.inf if upper is None else float(upper)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise TypeError(f"bounds must be two numbers (low, high), not {bounds!r}") from None
     if low > high:
         raise ValueError(f"the bounds are crossed: the lower, {low:g}, exceeds the upper, {high:g}")

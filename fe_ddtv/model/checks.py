@@ -33,7 +33,7 @@ def checked_weight(weight: object, name: str = "weight") -> float:
     """Return a weight as a float, or say what is wrong with it."""
     try:
         value = float(cast(SupportsFloat, weight))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise TypeError(f"{name} must be a number or a value per cell, not {weight!r}") from None
     if not math.isfinite(value) or value < 0:
         raise ValueError(f"{name} must be finite and not negative, but is {value}")

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
 from types import ModuleType
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, cast
 
 from ..parallel.petsc import petsc
 from .parsing import suggestion
@@ -63,7 +63,6 @@ class Reusable(Protocol):
         """Destroy the PETSc objects."""
 
 
-_Made = TypeVar("_Made", bound=Reusable)
 # A borrower's key, and a number that tells apart the objects with that key.
 _Slot = tuple[Hashable, int]
 
@@ -145,7 +144,7 @@ class PetscOptions:
             if key not in COMMON_KEYS and (hint := suggestion(key, COMMON_KEYS, cutoff=0.9)):
                 raise ValueError(f"unknown option {key!r}{hint}")
 
-    def borrow(self, key: Hashable, make: Callable[[], _Made]) -> _Made:
+    def borrow[T: Reusable](self, key: Hashable, make: Callable[[], T]) -> T:
         """Lend an object for `key` until it is given back. Call `make` only if none is free."""
         for number in itertools.count():
             slot = (key, number)
@@ -156,7 +155,7 @@ class PetscOptions:
                 break
         self._wanted.add(made)
         self._lent.add(made)
-        return cast(_Made, made)
+        return cast(T, made)
 
     def give_back(self, made: Reusable) -> None:
         """Free a borrowed object for a later solve."""

@@ -10,10 +10,8 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping
 from functools import wraps
-from typing import TypeVar
 
 Parser = Callable[[object], object]
-_Value = TypeVar("_Value")
 
 _TRUE = ("none", "", "true", "yes", "on", "1")
 _FALSE = ("false", "no", "off", "0")
@@ -52,7 +50,7 @@ def _real(value: object) -> float:
         return math.nan
     try:
         return float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return math.nan
 
 
@@ -168,7 +166,7 @@ def load_class(name: str | type, registry: Mapping[str, str], base: type, key: s
     return found
 
 
-def chosen(argument: str, value: object, meanings: Mapping[str, _Value]) -> _Value:
+def chosen[T](argument: str, value: object, meanings: Mapping[str, T]) -> T:
     """Return what the `value` of a keyword `argument` means."""
     try:
         return meanings[choice(*meanings)(value)]

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from functools import cache
 from math import prod
-from typing import TYPE_CHECKING, Optional, TypeAlias, TypeVar, cast, overload
+from typing import TYPE_CHECKING, cast, overload
 
 import numpy as np
 
@@ -20,12 +20,10 @@ if TYPE_CHECKING:
 
 #: An mpi4py communicator, or None for this process alone. The name is quoted because mpi4py may
 #: be absent.
-Communicator: TypeAlias = Optional["MPI.Intracomm"]
+type Communicator = MPI.Intracomm | None
 
 #: The most items in one call of MPI, whose counts are 32-bit integers before version 4.
 MOST_ITEMS = 2**30
-
-_Value = TypeVar("_Value")
 
 
 @cache
@@ -126,7 +124,7 @@ class Ranks:
         """Return the maximum over ranks of a number or a small array, in float64."""
         return self._reduce(values, "MAX")
 
-    def gather(self, value: _Value) -> list[_Value]:
+    def gather[T](self, value: T) -> list[T]:
         """Return every rank's `value`, a small Python object."""
         if self.comm is None:
             return [value]

@@ -49,7 +49,7 @@ def _text(value: object) -> str:
         return str(value)
     try:
         number = float(value)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return f"a {type(value).__name__}"
     # Adding zero turns -0.0 into 0.0.
     return repr(number + 0.0).removesuffix(".0")

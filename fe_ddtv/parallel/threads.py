@@ -6,12 +6,9 @@ import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TypeVar
 
 from .control_groups import cpu_quota
 
-_Item = TypeVar("_Item")
-_Value = TypeVar("_Value")
 _cpu_quota = cache(cpu_quota)
 
 
@@ -54,7 +51,7 @@ class ThreadPool:
         self._busy = False
         self._pool: ThreadPoolExecutor | None = None
 
-    def map(self, task: Callable[[_Item], _Value], items: Iterable[_Item]) -> list[_Value]:
+    def map[Item, Value](self, task: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
         """Return ``[task(item) for item in items]``, computed by all threads."""
         work = list(items)
         # A task that has tasks of its own would wait for the thread that it runs on.
@@ -66,10 +63,10 @@ class ThreadPool:
         """Call `task` once for each of so many threads."""
         self.map(lambda _: task(), range(threads))
 
-    def _share(self, task: Callable[[_Item], _Value], work: list[_Item]) -> list[_Value]:
+    def _share[Item, Value](self, task: Callable[[Item], Value], work: list[Item]) -> list[Value]:
         """Let this thread and its helpers each take the next item, until none is left."""
         helpers = min(self.size, len(work)) - 1
-        results: dict[int, _Value] = {}
+        results: dict[int, Value] = {}
         turns = itertools.count()
         stop = threading.Event()
 

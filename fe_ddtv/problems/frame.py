@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Literal, TypeVar, cast
+from typing import Literal, cast
 
 import numpy as np
 
 from ..domain import GridDomain
+from ..domain.objective import trailing
 from ..model import Problem
 from ..model.checks import is_field
 from ..model.operator import Margins
 from ..result import constant
 from ..solver.solution import Solution
-
-_Coefficient = TypeVar("_Coefficient")
 
 
 class Frame:
@@ -51,7 +50,7 @@ class Frame:
         leading = field.shape[: -len(self._inside)]
         wide = np.zeros((*leading, *self.scene.space.shape), field.dtype)
         widths = [(0, 0)] * len(leading) + self._own_margins
-        wide[..., *self.scene.owned] = np.pad(field[..., *self.picture.owned], widths, mode)
+        wide[trailing(self.scene.owned)] = np.pad(field[trailing(self.picture.owned)], widths, mode)
         self.scene.exchange(wide)
         return wide
 
@@ -59,7 +58,7 @@ class Frame:
         """Return a field of the scene in the picture."""
         leading = field.shape[: -len(self._inside)]
         part = np.zeros((*leading, *self.picture.space.shape), field.dtype)
-        part[..., *self.picture.owned] = field[..., *self._inside]
+        part[trailing(self.picture.owned)] = field[trailing(self._inside)]
         self.picture.exchange(part)
         return part
 
@@ -86,8 +85,8 @@ class Frame:
         group_weights = np.where(given, self.widened(problem.group_weights), others)
         return replace(wide, group_weights=group_weights)
 
-    def _coefficient(self, values: _Coefficient) -> _Coefficient:
-        return cast(_Coefficient, self.widened(values)) if is_field(values) else values
+    def _coefficient[T](self, values: T) -> T:
+        return cast(T, self.widened(values)) if is_field(values) else values
 
     def start(self, earlier: Solution) -> Solution:
         """Return a solution in the picture as a start in the scene."""

@@ -98,7 +98,7 @@ class _Trials:
         self._held = held
         self._values = values.astype(np.float64)
         self._weights = np.broadcast_to(weights, values.shape)
-        slope = model.curvature * model.gain**2 * model.spread()
+        slope = model.estimates.curvature * model.estimates.gain**2 * model.estimates.spread
         self._first = (
             rounded(_FIRST * slope / math.sqrt(model.domain.space.norm2)) * model.units.dual
         )

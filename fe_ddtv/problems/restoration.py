@@ -191,7 +191,7 @@ def model_of(problem: Problem) -> Model:
     from ..model.inverse.model import InverseModel
 
     model = InverseModel(problem)
-    if model.quadratic and model.blurred is not model.f:
+    if model.quadratic and model.estimates.blurred is not model.f:
         warnings.warn(
             "the data has isolated outliers, which L2 deblurring spreads over the image; use the "
             "L1 fidelity, or give them a data_weight of 0",

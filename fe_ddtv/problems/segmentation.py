@@ -125,7 +125,7 @@ class Segmentation:
         channels = len(self.f)
         try:
             zero, one = (np.broadcast_to(np.array(mean, float), channels) for mean in given)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             each = "numbers" if channels == 1 else f"numbers, or two colours of {channels} channels"
             raise ValueError(f"means must be two {each}, not {given!r}") from None
         if not np.isfinite([zero, one]).all() or np.array_equal(zero, one):

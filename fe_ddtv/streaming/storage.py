@@ -94,7 +94,7 @@ def chunks_of(array: object, written: bool = False) -> tuple[int, ...] | None:
 def coding_bytes(array: Sliceable | Writable, itemsize: int, written: bool = False) -> int:
     """Return the memory that a chunk takes: stored, decoded, and a copy of that."""
     chunks = chunks_of(array, written)
-    return 3 * itemsize * prod(map(min, chunks, array.shape)) if chunks else 0
+    return 3 * itemsize * prod(map(min, chunks, array.shape, strict=True)) if chunks else 0
 
 
 def in_turn(array: Sliceable | Writable, box: Box) -> Iterator[tuple[Box, Box]]:

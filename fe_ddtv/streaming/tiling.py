@@ -149,7 +149,7 @@ class Tiling:
 
     def tiles(self, box: Box) -> Box:
         """Return the indices of the tiles that meet a box."""
-        return tuple(map(_met, self.edges, box))
+        return tuple(map(_met, self.edges, box, strict=True))
 
     def tile(self, index: tuple[int, ...]) -> Box:
         """Return the cells of the tile with an index."""

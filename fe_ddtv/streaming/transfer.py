@@ -117,7 +117,7 @@ class Transfer:
         places = []
         boxes = []
         for piece in self._pieces:
-            place = tuple(map(among, picks, piece))
+            place = tuple(map(among, picks, piece, strict=True))
             if all(extent(place)):
                 places.append(place)
                 boxes.append(covering(_parts(picks, place)))

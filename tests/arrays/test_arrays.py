@@ -81,7 +81,7 @@ def test_out_may_alias_the_input(method, view):
     image = IMAGE.copy()
     result, expected = solve(image, method=method, out=image[view]), solve(IMAGE, method=method)
     assert np.array_equal(image[view], expected.u)
-    assert all(map(np.array_equal, result.p, expected.p))
+    assert all(map(np.array_equal, result.p, expected.p, strict=True))
 
 
 @pytest.mark.parametrize("shape", [(1, 18), (18, 1), (1, 1, 18), (1, 18, 1), (18, 1, 1)])

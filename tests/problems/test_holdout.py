@@ -100,6 +100,8 @@ def test_tiles_stand_for_a_large_image(monkeypatch):
 def test_a_tiny_image_still_has_a_default():
     result = fe_ddtv.deblur(SHARP[:4, :5], BINOMIAL)
     assert result.converged and result.trials is None
+    scaled = fe_ddtv.deblur(4095 * SHARP[:4, :5] + 500, BINOMIAL)
+    assert scaled.weight == pytest.approx(4095 * result.weight)
 
 
 @pytest.mark.parallel([2, 4])

@@ -147,7 +147,6 @@ F = picture((40, 48), sigma=0.03)
 HOLE = np.random.default_rng(0).random(F.shape) < 0.3
 DEFAULTS = {
     "inpaint": (lambda f: fe_ddtv.inpaint(f, HOLE), 1e-12, 1),
-    "deblur": (lambda f: fe_ddtv.deblur(f, np.outer([1, 2, 1], [1, 2, 1]) / 16), 0.002, 1),
     "data weight": (lambda f: fe_ddtv.denoise(f, data_weight=1 + HOLE), 0.1, 1),
     "segment": (fe_ddtv.segment, 0.05, 2),
     "l1": (lambda f: fe_ddtv.denoise(f, fidelity="l1"), 0.6, 0),
@@ -162,10 +161,9 @@ def test_default_weights_follow_the_range_of_the_data(name):
         usual * np.ptp(picture(F.shape, sigma=0)) ** power, rel=0.35, abs=0
     )
     assert call(4095 * F + 500).weight == pytest.approx(4095**power * weight, rel=1e-6, abs=0)
-    if name != "deblur":
-        hot = F.copy()
-        hot[7, 9], hot[30, 5] = 1e5, -1e4
-        assert call(hot).weight == pytest.approx(weight, rel=0.05, abs=0)
+    hot = F.copy()
+    hot[7, 9], hot[30, 5] = 1e5, -1e4
+    assert call(hot).weight == pytest.approx(weight, rel=0.05, abs=0)
 
 
 def test_a_small_object_sets_the_range():

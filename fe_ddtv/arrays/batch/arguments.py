@@ -175,7 +175,7 @@ class Arguments:
         layout = self.layout
         try:
             values = np.asarray(means, float)
-        except (TypeError, ValueError):  # as for a number and a colour
+        except TypeError, ValueError:  # as for a number and a colour
             return None
         colour = () if layout.channel is None else (layout.shape[layout.channel],)
         if values.shape in ((2,), (2, 1), (2, *colour)):

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, reduce
 from itertools import product
 from math import ceil, prod
-from typing import TypeVar
 
 import numpy as np
 
 from ..objective import Box
 
 #: A number, or an array of numbers.
-Indices = TypeVar("Indices", int, np.ndarray)
 
 # Default subdomain widths: what a local solver keeps in cache, with long rows for the vector units.
 _WIDTHS = {1: (65536,), 2: (256, 256), 3: (64, 64, 128)}
@@ -114,7 +112,7 @@ class Decomposition:
             )
         return cls(shape, tuple(subdomains))
 
-    def cut(self, axis: int, k: Indices) -> Indices:
+    def cut[Indices: (int, np.ndarray)](self, axis: int, k: Indices) -> Indices:
         """Return the first cell of the `k`-th subdomain along `axis`."""
         first = self.finest[axis] * k // self.counts[axis]
         if self.margins is not None:
@@ -220,7 +218,11 @@ def extent(box: Box) -> tuple[int, ...]:
 
 def pieces(shape: tuple[int, ...], cells: float, chunks: tuple[int, ...] | None) -> list[Box]:
     """Return boxes of at most so many cells that make up a grid, of whole chunks if one fits."""
-    widths = list(map(min, chunks, shape)) if chunks and prod(chunks) <= cells else [1] * len(shape)
+    widths = (
+        list(map(min, chunks, shape, strict=True))
+        if chunks and prod(chunks) <= cells
+        else [1] * len(shape)
+    )
     for axis in reversed(range(len(shape))):
         widths[axis] = min(widths[axis] * max(int(cells // prod(widths)), 1), shape[axis])
     sides = (

@@ -104,4 +104,4 @@ def _replaced(indices: list[np.ndarray], axis: int, index: np.ndarray) -> list[n
 
 def _flat(indices: list[np.ndarray], shape: Sequence[int]) -> np.ndarray:
     """Return the flat index of each cell whose index along each axis is among `indices`."""
-    return np.ravel_multi_index(np.ix_(*indices), shape)
+    return np.asarray(np.ravel_multi_index(np.ix_(*indices), shape))

@@ -147,7 +147,7 @@ def _corrected(
 
     if not corrections.centre and (scales == 1).all():
         return values
-    radii = map(radius_for, values.shape, scales, origin)
+    radii = map(radius_for, values.shape, scales, origin, strict=True)
     if math.prod(2 * radius + 1 for radius in radii) > LARGEST:
         raise FileError(f"{name} is too large on the cells of the image")
     return resampled(values, scales, origin)

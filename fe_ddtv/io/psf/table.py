@@ -116,7 +116,7 @@ def _number(cell: str) -> float:
     try:
         numerator, slash, denominator = cell.replace(",", ".").partition("/")
         value = float(numerator) / (float(denominator) if slash else 1)
-    except (ValueError, ZeroDivisionError):
+    except ValueError, ZeroDivisionError:
         value = math.nan
     if not math.isfinite(value):
         raise ValueError(f"{cell[:40]!r} is not a finite number")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterator
 from functools import update_wrapper
 from itertools import count
 from types import FunctionType
-from typing import Generic, NamedTuple, ParamSpec
+from typing import NamedTuple, ParamSpec
 
 import numpy as np
 from llvmlite import ir
@@ -50,7 +50,7 @@ class _Variant(NamedTuple):
     written: frozenset[int]
 
 
-class Kernel(Generic[P]):
+class Kernel[**P]:
     """Decorates a function of arrays and numbers that returns an integer or nothing.
 
     The function gets a `Pointer` for each array and a `Value` for each int or float. Tuples and

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from llvmlite import ir
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 else:
     from numpy.lib.mixins import NDArrayOperatorsMixin as Symbolic
 
-T = TypeVar("T")
 BOOL = np.dtype(bool)
 INT32 = np.dtype(np.int32)
 INT64 = np.dtype(np.int64)
@@ -175,7 +174,7 @@ def mangled(dtype: np.dtype, width: int) -> str:
     return f"v{width}{number}" if width else number
 
 
-def fma(a: T, b: T | float, c: T | float) -> T:
+def fma[T](a: T, b: T | float, c: T | float) -> T:
     """Return ``a * b + c``. In a kernel that is one instruction, where the processor has it."""
     operands = (a, b, c)
     for operand in operands:

@@ -31,7 +31,7 @@ class DouglasRachford(Splitting):
         """Return a tau for which the denoising smooths over about the blur's width."""
         model = self.model
         share = 0.7 if model.regulariser.separable else 0.35
-        return share * max(model.A.width, 0.5) * model.spread() / rounded(model.div_scale)
+        return share * max(model.A.width, 0.5) * model.estimates.spread / rounded(model.div_scale)
 
     def setup(self) -> None:
         """Start from the x and y whose proximal points are u and A u, if the start is optimal."""
@@ -40,7 +40,7 @@ class DouglasRachford(Splitting):
         self.x = self.domain.space.cells(self.u.dtype, self.u)
         if model.dual is not model.zero:
             self.x -= self.tau * self.A.adjoint(self.q)
-        self.mu = model.curvature
+        self.mu = model.estimates.curvature
         self.y: np.ndarray | None = None
         if model.quadratic and model.data.c is None:
             self._adjoint_of_data = self.A.adjoint(self.term.f)

@@ -34,8 +34,8 @@ class PrimalDual(Splitting):
     def step_size(self) -> float:
         """Return the geometric mean of a gradient step and a step that smooths mildly."""
         model = self.model
-        mild = model.spread() / rounded(model.div_scale)
-        return 1.5 * math.sqrt(mild / model.curvature) / model.gain
+        mild = model.estimates.spread / rounded(model.div_scale)
+        return 1.5 * math.sqrt(mild / model.estimates.curvature) / model.estimates.gain
 
     def setup(self) -> None:
         """Start the relaxed iterates."""
@@ -49,8 +49,8 @@ class PrimalDual(Splitting):
         if isinstance(self.denoise, Sweeps) and is_dark(model):
             self._unit = level(self.domain, self.u) or 1.0
             self._follow_brightness()
-            curvature = model.data.typical_weight / (model.gain * self._unit)
-            self.tau *= rounded(math.sqrt(model.curvature / curvature))
+            curvature = model.data.typical_weight / (model.estimates.gain * self._unit)
+            self.tau *= rounded(math.sqrt(model.estimates.curvature / curvature))
         self._of_tau = Balance(self.domain, self.term.cells, self.tau)
         self.use(self.tau)
 

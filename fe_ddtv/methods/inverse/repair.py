@@ -67,7 +67,7 @@ class Repair:
         """Return a nearly feasible point, given functions that make the loop's multipliers."""
         dtype = u.dtype if self.rtol > _SINGLE_PRECISION_FLOOR else np.dtype(np.float64)
         self.filters &= scaling.steps is None
-        unit = rounded(self.model.div_scale) / self.model.spread()
+        unit = rounded(self.model.div_scale) / self.model.estimates.spread
         pulls = (unit * np.geomspace(_FIRST_PULL, _LAST_PULL * self.rtol, rounds)).tolist()
         while True:
             residual = _Residual(self.model, u.astype(dtype, copy=False), p(), scaling.steps)

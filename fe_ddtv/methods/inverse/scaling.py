@@ -48,7 +48,7 @@ def is_dark(model: InverseModel) -> bool:
     cells = model.data.domain
     known = np.ones_like(model.f) if model.data.c is None else np.sign(model.data.c)
     counts = known * model.f
-    if model.like_data:
+    if model.estimates.like_data:
         # A zero among many photons is no darkness.
         counts = known * ratio(model.A.adjoint(counts), model.A.adjoint(known))
     share, darkness = _DARK

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,7 +17,7 @@ from ..operator import Gram, Operator
 # Entries below which a sparse product is not worth waking a thread for.
 _WORK_PER_THREAD = 1_000_000
 
-_Entries: TypeAlias = "np.ndarray | sparse.sparray"
+type _Entries = np.ndarray | sparse.sparray
 
 
 class _Share(NamedTuple):

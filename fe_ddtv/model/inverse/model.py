@@ -18,13 +18,13 @@ from ..bounds import UNBOUNDED, CellBounds, checked_bounds, rounded_inwards
 from ..certificate import Certificate
 from ..checks import extremes
 from ..model import Model
-from ..outliers import Range, without_dots
+from ..outliers import Range
 from ..pieces import slabs
 from ..problem import Problem
 from ..separable import SeparableModel
-from ..units import rounded
 from .constants import Constants
 from .dual import Dual, feasible
+from .estimates import Estimates
 from .terms import ComplexDistances, DataSpaceTerm, ratio
 
 
@@ -64,14 +64,10 @@ class InverseModel(Model):
         What A u is compared with, in `units`, and the fidelity for a type of iterates.
     limits, box
         The two bounds, in `units`; and the same, or None if both are infinite.
-    blurred
-        The data without its isolated outliers, which no blur makes. It gives the start and steps.
+    estimates
+        The first guess and the scales.
     quadratic
         Whether phi is half the square.
-    like_data
-        Whether A u is an image like u.
-    gain
-        About how much larger A u is than u.
     zero
         The dual point 0, which is feasible and takes no memory.
     """
@@ -88,8 +84,8 @@ class InverseModel(Model):
         paired_data = problem.paired if problem.data_domain is None else problem.paired_data
         ones = self._take_operator(problem, paired_data)
         self._take_data(phi, ones, paired_data)
-        self._take_bounds(problem.bounds, ones)
-        self._measure_gain(ones)
+        self._take_bounds(cast(Range, problem.bounds), ones)
+        self.estimates = Estimates(self.data, self.target, self.constants, self.gram)
         shapes = (self._cells.space.cell_shape, self.domain.space.face_shape)
         q, p = (np.broadcast_to(0.0, shape) for shape in shapes)
         self.zero = self.dual = Dual(q, None, p)
@@ -129,7 +125,6 @@ class InverseModel(Model):
         self.term = cache(lambda dtype: kind(cells, phi, target.astype(dtype, copy=False), c))
         norm = math.sqrt(cells.layout.max(np.max(self.gram)))
         self.constants = Constants(self.A, ones, self.term(np.float64).c, norm)
-        self.blurred = without_dots(cells, self.f, data.usual) if data.outliers else self.f
 
     def _take_bounds(self, bounds: Range, ones: np.ndarray) -> None:
         """Set the bounds on u. With counts the lower one is at least 0."""
@@ -152,17 +147,6 @@ class InverseModel(Model):
                 "the operator's negative entries make A 1 negative, which the Poisson "
                 "fidelity does not allow"
             )
-
-    def _measure_gain(self, ones: np.ndarray) -> None:
-        """Find whether A u is an image like u, and how much larger than u it is."""
-        cells = self._cells
-        ones = np.broadcast_to(ones, cells.space.cell_shape)
-        self.like_data = cells is self.domain and not (self.constants.some_weak or self.A.mixes)
-        self._mean_one = cells.means(ones).mean().item()
-        squares = cells.means(ones**2).mean().item()
-        size = squares if self.like_data else cells.means(self.gram + 0 * ones).mean()
-        self.gain = rounded(math.sqrt(size))
-        self._factor = self._mean_one / (squares or 1.0)
 
     @property
     def features(self) -> frozenset[str]:
@@ -199,102 +183,16 @@ class InverseModel(Model):
 
     def suits_single_precision(self) -> bool:
         """Tell whether float32 holds the data, the operator's gain, and an offset left in u."""
-        if np.abs(self._level).max() > 64 * self._spread:
+        estimates = self.estimates
+        if np.abs(estimates.level).max() > 64 * estimates.spread:
             return False
-        modest = 0.1 < self.gain < 10 if self.units.offset else 1e-6 < self.gain < 1e6
+        modest = 0.1 < estimates.gain < 10 if self.units.offset else 1e-6 < estimates.gain < 1e6
         weight = self.given_weight / self.units.dual
         return modest and self.low < self.high and 1e-12 < weight < 1e12
 
     def default_start(self) -> np.ndarray:
         """Return the data divided by the gain if it is an image, and otherwise a rough fit."""
-        if self.data.traits.nonnegative:
-            level = self.data.domain.means(self.f).mean() / (self._mean_one or 1.0)
-            return np.maximum(self._rough(), level / 10)
-        return self._rough()
-
-    @cached_property
-    def _level(self) -> np.ndarray:
-        """The constant that fits the data best."""
-        return self.constants.fit(self._undotted())
-
-    def _undotted(self) -> np.ndarray:
-        return self.target if self.blurred is self.f else self.target + (self.blurred - self.f)
-
-    def _detail(self) -> np.ndarray:
-        """Return what `_level` leaves of the data. No offset of u has any part in that."""
-        detail = self._undotted() - self.constants.image(self._level)
-        self.data.domain.exchange(detail)
-        if self.data.c is not None:
-            detail *= self.data.c > 0
-        return detail
-
-    def _rough(self) -> np.ndarray:
-        if not self.like_data:
-            return self._fit
-        u = self._filled_in(self._detail())
-        u *= self._factor
-        u += self.constants.field(self._level)
-        return u.astype(self.f.dtype, copy=False)
-
-    @cached_property
-    def _fit(self) -> np.ndarray:
-        """The result of some conjugate gradient steps on the normal equations."""
-        A = self.A
-        u = self.constants.field(self._level)
-        c = self.term(np.float64).c
-        dot = self.domain.dot
-        residual = direction = A.adjoint(c * self._detail())
-        first = size = dot(residual, residual)
-        for _ in range(6):
-            if size <= 1e-12 * first:
-                break
-            image = A.adjoint(c * A(direction))
-            step = size / dot(direction, image)
-            u += step * direction
-            residual = residual - step * image
-            before = size
-            size = dot(residual, residual)
-            direction = residual + size / before * direction
-        return u
-
-    def _filled_in(self, detail: np.ndarray) -> np.ndarray:
-        """Give each cell without data the mean of the data that it is seen in."""
-        c = self.data.c
-        if c is None or self.data.least_weight > 0:
-            return detail
-        seen = self.A.adjoint(np.asarray(c > 0, detail.dtype))
-        sums = self.A.adjoint(detail)
-        self.domain.exchange(seen, sums)
-        enough = np.abs(seen) > 1e-6 * self.gain
-        means = np.divide(sums, seen, out=np.zeros_like(sums), where=enough)
-        return np.where(c > 0, detail, np.clip(means, *self.extremes(detail)))
-
-    @cached_property
-    def _spread(self) -> float:
-        if self.like_data:
-            return rounded(self.data.spread(self._detail()) or self.data.width or 1.0) / self.gain
-        means = self.domain.means
-        return rounded(means(np.abs(self._fit - means(self._fit))).mean()) or 1 / self.gain
-
-    def spread(self) -> float:
-        """Return about how far u lies from its mean, by which steps on u are scaled."""
-        return self._spread
-
-    @cached_property
-    def curvature(self) -> float:
-        """About the second derivative of the fidelity in A u, or what takes its place for L1."""
-        data = self.data
-        if data.traits.polyhedral:
-            return data.typical_weight / (0.1 * self._spread * self.gain)
-        if data.quadratic:
-            return data.typical_weight
-        # The Poisson fidelity is like half the square over the counts. Dark cells count for more.
-        known = 1.0 if data.c is None else data.c > 0
-        means = self._cells.means
-        counts = means(self.blurred * known).mean() / means(known + 0 * self.f).mean() or 1.0
-        logarithms = np.log(self.blurred + counts / 30) * known
-        level = math.exp(means(logarithms).mean() / means(known + 0 * self.f).mean())
-        return data.typical_weight / rounded(level)
+        return self.estimates.start()
 
     @property
     def dual(self) -> Dual:
@@ -394,11 +292,9 @@ class InverseModel(Model):
             # The bulk needs each cell's terms, and the kernel gives only their sums.
             own = (slice(None), *domain.owned)
             gradient = space.grad(u.astype(np.float64))
-            values = _per_cell(
-                self.regulariser.value(gradient, self.weight)[:, *own], len(space.shape)
-            )
+            values = self.regulariser.value(gradient, self.weight)[:, *own].sum(axis=(0, 1))
             gradient *= p
-            errors = values - _per_cell(gradient[:, *own], len(space.shape))
+            errors = values - gradient[:, *own].sum(axis=(0, 1))
             if s is not None:
                 errors += slackness(own).sum(axis=0)
             return self._sums(values[np.newaxis], errors[np.newaxis])
@@ -465,7 +361,7 @@ class InverseModel(Model):
         if not self.data.outliers:
             return np.array(sums + sums)
         # No cell counts for more than a jump across the whole bulk would.
-        cap = self.data.width * (self.data.max_slope + self.div_scale / self.gain)
+        cap = self.data.width * (self.data.max_slope + self.div_scale / self.estimates.gain)
         shares = cap / np.maximum(values.sum(axis=0), cap)
         return np.array(sums + [(shares * term).sum() for term in (values, errors)])
 
@@ -482,8 +378,3 @@ class InverseModel(Model):
         size = np.abs(np.add(ends, self.units.offset / self.units.scale)).max() * np.sqrt(self.gram)
         term = self.term(np.float64)
         return extremes(self.data.domain, 4e-15 * size - np.abs(z - term.f) * (term.c > 0))[0] >= 0
-
-
-def _per_cell(term: np.ndarray, axes: int) -> np.ndarray:
-    """Add up each cell's channels and its forward faces, on a grid with so many axes."""
-    return term.sum(axis=tuple(range(term.ndim - axes)))

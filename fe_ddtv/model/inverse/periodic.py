@@ -79,7 +79,8 @@ class PeriodicBlur(Blur):
             sides = zip(self.kernels.shape[1:], shape, strict=True)
             places = np.ix_(*((np.arange(m) - m // 2) % n for m, n in sides))
             wrapped = np.zeros((len(self.kernels), *shape), dtype)
-            np.add.at(wrapped, (slice(None), *places), self.kernels)
+            for values, kernel in zip(wrapped, self.kernels, strict=True):
+                np.add.at(values, places, kernel)
             self._eigenvalues[dtype] = fft.rfftn(wrapped, shape)
         return self._eigenvalues[dtype]
 
