@@ -59,7 +59,7 @@ for k, (title, u) in enumerate(zip(["truth", *titles], [truth, *stacks.values()]
             grid[place, k], xticks=[], yticks=[], title="" if place else title
         )
         axis.imshow(section, "gray", vmin=0, vmax=truth.max())
-axis = figure.add_subplot(grid[:, 4], xlabel="weight", title="error on held-out counts")
+axis = figure.add_subplot(grid[:, 4], xlabel="weight", title="fidelity on held-out counts")
 axis.semilogx(*np.transpose(result.trials), "o-")
 axis.axvline(result.weight, color="gray", linestyle=":")
 Path("output").mkdir(exist_ok=True)

@@ -1,8 +1,7 @@
 """Choose the weight of an inverse problem: the one that best predicts data that it has not seen.
 
 A tenth of the data is held out, and the problem is solved on the rest for some weights. The score
-of a weight is the mean squared error on the held-out data, or with L1 the mean absolute error. It
-needs no estimate of the noise.
+of a weight is the mean of the fidelity on the held-out data. It needs no estimate of the noise.
 """
 
 import math
@@ -133,13 +132,17 @@ class _Trials:
         self.scores[k] = self._score(loop.u)
 
     def _score(self, u: np.ndarray) -> float:
-        """Return the mean error on the held-out values, in the caller's units."""
+        """Return the mean of the fidelity on the held-out values, in the caller's units."""
         model = self.model
         cells = model.data.domain
         z = model.A(model.units.outward(u, np.float64))[:, *cells.owned][self._held]
-        misses = z - self._values
-        # The Poisson fidelity would count a dark background for more than a viewer does.
-        errors = np.abs(misses) if model.data.traits.polyhedral else misses**2
+        f = self._values
+        if model.data.traits.nonnegative:
+            # One count where none is predicted must not outweigh all others.
+            usual = model.data.typical_weight / model.estimates.curvature * model.units.scale
+            z = np.maximum(z, 0) + usual / 100
+            f = f + usual / 100
+        errors = model.term(np.float64).term.kind.value(z, f)
         total, count = cells.layout.sum([np.sum(self._weights * errors), len(errors)])
         return float(total / count)
 

@@ -360,14 +360,14 @@ class _Count:
         if not self.usual_method:
             loop += self.copies * (4 * self._cell_field(iterate) + 2 * self._face_field(iterate))
         if self.has_margins:
-            loop += self.given * data  # the data in the scene
+            loop += (self.given + 2 * _DOUBLE) * data  # the data in the scene, and a filter
         if self.traits.converted or self.traits.outliers:
             loop += 2 * _DOUBLE * data  # the data with the offset's blur, or without its outliers
         s = _DOUBLE * values if outline.bounded or traits.nonnegative else 0
         proposed = iterate * data + self._face_field(iterate) + s
         feasible = _DOUBLE * data + self._face_field(_DOUBLE) + s
-        # The check has u in two more precisions, and with outliers its gradient too.
-        check = (_DOUBLE + self.given) * values + max(work, 2 * _DOUBLE * data)
+        # The check has two more copies of u, and with outliers its gradient too.
+        check = 2 * _DOUBLE * values + max(work, 2 * _DOUBLE * data)
         if self.traits.outliers:
             check += 3 * self._face_field(_DOUBLE)
         size = loop + feasible + max(check, proposed + 2 * _DOUBLE * values)

@@ -51,7 +51,7 @@ def test_the_trials_surround_the_weight_and_the_weight_repeats_the_solve():
     best = scores.argmin()
     assert weights[best - 1] < result.weight < weights[best + 1]
     # A held-out value is predicted to within a little more than its noise.
-    assert 0.9 < scores[best] / 0.02**2 < 1.4
+    assert 0.9 < scores[best] / (0.02**2 / 2) < 1.4
     again = fe_ddtv.deblur(f, BINOMIAL, result.weight)
     assert again.trials is None and np.array_equal(again.u, result.u)
 

@@ -165,15 +165,19 @@ class Entries(Matrix):
         if not np.isfinite(self._entries).all():
             raise ValueError("the operator holds NaN or infinity")
         self.is_nonnegative = not self.is_complex and self._entries.min(initial=0) >= 0
+        if self.is_nonnegative:
+            self.norm_vectors = 0
 
     def memory(self, shape: tuple[int, ...], cells: float, dtypes: set[np.dtype]) -> float:
-        """Count the copies of the entries, and of the indices."""
+        """Count the copies of the entries and of the indices, and the vectors of a product."""
         entries = self._entries
         if self.is_complex:
             dtypes = {np.result_type(dtype, np.complex64) for dtype in dtypes}
         size = entries.size * sum(dtype.itemsize for dtype in dtypes - {entries.dtype})
         if not isinstance(self.matrix, np.ndarray):
             size += self.matrix.indices.nbytes + (1 + len(dtypes)) * self.matrix.indptr.nbytes
+        # Each thread's product with a transpose is a whole vector, and their sum another two.
+        size += 8 * cells * (2 + 2 * min(entries.size // _WORK_PER_THREAD + 1, 8))
         return size + entries.nbytes if self._copied else size
 
     def _shares_of(self, dtype: np.dtype) -> list[_Share]:

@@ -38,6 +38,10 @@ class PeriodicBlur(Blur):
         self._copies = np.flatnonzero(margin.ravel() & (owners == domain.layout.rank))
         self._sources = find(names.ravel()[self._copies])
 
+    def memory(self, shape: tuple[int, ...], cells: float, dtypes: set[np.dtype]) -> float:
+        """Double that of a blur, for the extended field and its image."""
+        return 2 * super().memory(shape, cells, dtypes)
+
     def _each_channel(self, field: np.ndarray, adjoint: bool) -> np.ndarray:
         owned = (slice(None), *self.domain.owned)
         extended = np.empty((len(field), *self._shape), field.dtype)
