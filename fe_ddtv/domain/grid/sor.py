@@ -8,7 +8,8 @@ from typing import cast
 
 import numpy as np
 
-from ...kernels.generator import Fixed
+from ...kernels.generator import Fixed, Prepared
+from ...kernels.rows import Geometry
 from ...kernels.sor import Denoising, slab_pairs, sor
 from ...kernels.steps import Box, Norm
 from ...kernels.wavefront import Plan
@@ -62,6 +63,7 @@ class ProjectedSOR:
         columns = np.arange(space.geometry.columns)
         self._links = domain.reordered_links(columns // 2 + columns % 2 * evens)
         self._parities = tuple(int(side.start) % 2 for side in domain.block[: space.kernel_ndim])
+        self._grid: Geometry = Prepared(space.geometry)
         self._pairs = slab_pairs(space.geometry, self._parities)
         self._reorder(p, split=True)
         self._steps: np.ndarray | None = None
@@ -119,9 +121,8 @@ class ProjectedSOR:
         omegas = np.array(([_OMEGA] * sweeps + _LAST_OMEGAS)[-sweeps:], self.flux.dtype)
 
         def kernel(plan: Plan, counters: np.ndarray) -> Callable[[], int]:
-            grid = space.geometry
             return sor.bound(
-                grid, self._parities, self._pairs, plan, counters, problem, omegas, sweeps
+                self._grid, self._parities, self._pairs, plan, counters, problem, omegas, sweeps
             )
 
         if domain.layout.size == 1:

@@ -8,7 +8,7 @@ _GROWTH = 1.6
 # The least, the usual and the greatest power of the step count like which the error falls.
 _POWERS = (2.0, 3.0, 6.0)
 # The share of the gap that is left to the error of u. The proof loses the rest.
-_SHARE = 0.35
+_SHARE = 0.25
 # A longer run has a proof each time that it has doubled, which shows a stall.
 _UNPROVED = 128
 
