@@ -258,6 +258,9 @@ def reconstruct(
     sliceable(data, "the data", pairs=True)
     shape = checked_shape(shape)
     axis = checked_axis(channel_axis, shape)
+    declared = tuple(getattr(operator, "ishape", shape))
+    if len(declared) == len(shape) and declared != shape and A.shape[1] == math.prod(shape):
+        raise ValueError(f"the shape is {shape}, but the operator takes arrays of shape {declared}")
 
     real = precision(data.dtype)
     complex_data = A.is_complex or data.dtype.kind == "c"

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from ..domain import GridDomain
 from ..fidelities import L1, L2, Poisson, term_of
 from ..model import Problem
+from ..model.bounds import UNBOUNDED
 from ..model.checks import checked_weight, checked_weights, finite_range
 from ..model.data import cell_weights
 from ..model.outliers import Range, capped_mean
@@ -26,6 +28,8 @@ from .weight import Choice, noise_on_grid, noise_on_mesh, weight_on_grid, weight
 # The weight of inpainting, over the fidelity's slope across the data's range. The model takes a
 # weight this small to leave the known values as they are.
 _NEGLIGIBLE = 1e-12
+# A blur is weak if it keeps more than this share of the variance of white noise.
+_WEAK_BLUR = 0.3
 
 
 def choose_weight(
@@ -63,7 +67,32 @@ def _by_holdout(problem: Problem, masked: np.ndarray | None) -> Choice:
     known = (
         problem if masked is None else replace(problem, missing=_either(masked, problem.missing))
     )
-    return weight_by_holdout(known) or Choice(_default(problem, masked))
+    choice = weight_by_holdout(known)
+    if choice is None:
+        return Choice(_default(problem, masked))
+    return choice._replace(weight=max(float(choice.weight), _least_for_a_weak_blur(known)))
+
+
+def _least_for_a_weak_blur(problem: Problem) -> float:
+    """Return the weight of denoising times the share of the noise that a weak blur keeps, or 0.
+
+    Under a weak blur no other value sees a held-out cell. The score then tells mostly how well the
+    total variation fills in, which the weight hardly changes.
+    """
+    from ..model.inverse.blur import Blur
+
+    domain = cast(GridDomain, problem.domain)
+    ours = "own regulariser" not in problem.regulariser.features
+    if not (isinstance(problem.operator, Blur) and problem.fidelity in (L2, Poisson) and ours):
+        return 0.0
+    share, gain = problem.operator.sharpness(len(domain.shape))
+    if share < _WEAK_BLUR:
+        return 0.0
+    c = cell_weights(domain, problem.f, problem.missing, problem.data_weight)
+    unknown = None if c is None or not domain.layout.max(np.any(c == 0)) else c == 0
+    plain = replace(problem, operator=None, missing=None, data_weight=None, bounds=UNBOUNDED)
+    weight = choose_weight(plain, None, unknown).weight
+    return float(weight) * share * gain * _typical_data_weight(problem)
 
 
 def _either(masked: np.ndarray, missing: np.ndarray | None) -> np.ndarray:

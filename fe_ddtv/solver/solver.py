@@ -198,6 +198,8 @@ class Solver:
         parts = [f"{self._outcome(solution)} (ddtv_rtol is {rtol:g})"]
         if solution.gap <= rtol < solution.bulk_gap:
             parts.append(f"without outliers and fixed costs the gap is {solution.bulk_gap:.3e}")
+        if solution.reason == "diverged" and advice and solution.residual is not None:
+            parts.append(advice)
         if solution.reason == "stalled":
             if advice:
                 parts.append(advice)

@@ -152,6 +152,30 @@ def test_colour_in_single_precision():
     assert_optimal(result, result.u, f.astype(float), matrix(SKEW, SHAPE), 0.005, 1e-4, **model)
 
 
+def test_an_upper_bound_far_below_the_counts_is_proved():
+    f = np.random.default_rng(0).poisson(100, SHAPE) * 1.0
+    result = fe_ddtv.deblur(f, SKEW, 0.01, fidelity="poisson", bounds=(0, 0.5))
+    assert result.converged and result.iterations < 400
+    np.testing.assert_allclose(result.u, 0.5)
+
+
+@pytest.mark.parametrize("weight", [1e-7, 1e-9])
+def test_a_tiny_weight_inverts_the_blur(weight):
+    sharp, kernel = picture(SHAPE, sigma=0.1), gaussian(0.5)
+    result = fe_ddtv.deblur(ndimage.convolve(sharp, kernel), kernel, weight)
+    assert result.converged
+    np.testing.assert_allclose(result.u, sharp, atol=1e-4)
+
+
+def test_a_single_pixel():
+    assert fe_ddtv.deblur(np.ones((1, 1)), 2 * SKEW, 0.1).u == pytest.approx(0.5)
+
+
+def test_kernels_that_fit_the_members_and_the_channels_are_refused():
+    with pytest.raises(ValueError, match="for each problem or for each channel"):
+        fe_ddtv.deblur(np.ones((3, 8, 8, 3)), np.ones((3, 3, 3)), 0.1, axes=(1, 2), channel_axis=3)
+
+
 @pytest.mark.parametrize("scale, offset", [(1e-30, 0), (1e30, 0), (1, 1e4)])
 def test_the_answer_follows_the_scale_and_offset_of_the_data(scale, offset):
     f = blurred(SHAPE, SKEW)

@@ -165,3 +165,12 @@ def test_sigpys_operators_work_as_they_are():
     real = fe_ddtv.reconstruct(picture(SHAPE), linop.Identity(SHAPE), SHAPE, 0.1, rtol=1e-8)
     assert real.u.dtype == float
     np.testing.assert_allclose(real.u, fe_ddtv.denoise(picture(SHAPE), 0.1, rtol=1e-9).u, atol=1e-3)
+
+
+def test_a_real_convolution_of_sigpys_gives_a_real_answer():
+    from sigpy import linop
+
+    A = linop.ConvolveData((40, 41), np.random.default_rng(0).random((21, 21)))
+    assert fe_ddtv.reconstruct(A(picture((40, 41))), A, (40, 41), 1.0, rtol=0.1).u.dtype == float
+    with pytest.raises(ValueError, match="takes arrays of shape"):
+        fe_ddtv.reconstruct(A(picture((40, 41))), A, (41, 40), 1.0)

@@ -37,7 +37,13 @@ def test_so_do_counts(photons):
     assert loss(lambda weight: fe_ddtv.deblur(f, BINOMIAL, weight, **model), photons * SHARP) < 0.4
 
 
-def test_so_does_a_reconstruction():
+def test_a_kernel_that_blurs_nothing_does_as_well_as_denoising():
+    f = blurred(np.ones((1, 1)), 0.05)
+    ours, denoised = fe_ddtv.deblur(f, np.ones((1, 1))), fe_ddtv.denoise(f)
+    assert np.mean((ours.u - SHARP) ** 2) < 1.1 * np.mean((denoised.u - SHARP) ** 2)
+
+
+def test_a_reconstruction_loses_little_too():
     truth, rng = SHARP[::2, ::2], np.random.default_rng(0)
     A = sparse.random_array((1500, truth.size), density=0.004, rng=rng)
     f = rng.normal(A @ truth.ravel(), 0.1)

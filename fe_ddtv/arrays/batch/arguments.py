@@ -200,11 +200,23 @@ class Arguments:
         if axes != len(labels) or not (layout.others or own_channels):
             return None
         kernels = np.asarray(kernel).transpose(layout.order(labels))
+        member = [a for a in range(len(layout.shape)) if a not in layout.others]
+        if layout.channel is not None and axes == len(member) and not own_channels:
+            self._refuse_if_per_channel(np.shape(kernel), member.index(layout.channel))
         counts = kernels.shape[: len(layout.counts)]
         own = kernels.shape[len(layout.counts) :]
         if any(n not in (1, full) for n, full in zip(counts, layout.counts, strict=True)):
             raise ValueError(f"there are {counts} kernels for {layout.counts} problems")
         return np.broadcast_to(kernels, layout.counts + own).reshape(-1, *own)
+
+    def _refuse_if_per_channel(self, shape: tuple[int, ...], place: int) -> None:
+        """Refuse kernels that may be meant for the members or, at this `place`, the channels."""
+        channel = self.layout.channel
+        if channel is not None and shape[place] == self.layout.shape[channel]:
+            raise ValueError(
+                f"a kernel of shape {shape} may be meant for each problem or for each channel; "
+                "give it all axes of the image, with length 1 where one kernel serves all"
+            )
 
     def _take_spacing(self, spacing: ArrayLike | None, axes: Sequence[int]) -> None:
         order = np.argsort(axes)

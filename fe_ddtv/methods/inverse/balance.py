@@ -54,7 +54,8 @@ class Balance:
             gram = _sample(self._multiplier_cells, gram)
         primal = np.sum(move**2 / steps) * self._cells.size / move.shape[1]
         dual = np.sum(change**2 * gram) * self._multiplier_cells.size / change.shape[1]
-        if primal > 0 and dual > 0:
+        # A variable that its bounds hold still gets a short step, which lets the multiplier move.
+        if dual > 0:
             size = math.sqrt(self._size * math.sqrt(primal / dual))
             size = min(max(size, self._size / _CHANGE), self._size * _CHANGE)
             self._size = rounded(min(max(size, self._first / _RANGE), self._first * _RANGE))

@@ -6,6 +6,9 @@ from ...model.units import rounded
 from .balance import Balance
 from .splitting import Splitting, relaxed
 
+# The longest first tau, in gradient steps. The rounding of the data is magnified as much.
+_LONGEST = 1e6
+
 
 class DouglasRachford(Splitting):
     """Minimises F(z) + weight TV(u) on the graph z = A u, with a step for each of the three.
@@ -31,7 +34,9 @@ class DouglasRachford(Splitting):
         """Return a tau for which the denoising smooths over about the blur's width."""
         model = self.model
         share = 0.7 if model.regulariser.separable else 0.35
-        return share * max(model.A.width, 0.5) * model.estimates.spread / rounded(model.div_scale)
+        estimates = model.estimates
+        tau = share * max(model.A.width, 0.5) * estimates.spread / rounded(model.div_scale)
+        return min(tau, _LONGEST / (estimates.curvature * estimates.gain**2))
 
     def setup(self) -> None:
         """Start from the x and y whose proximal points are u and A u, if the start is optimal."""

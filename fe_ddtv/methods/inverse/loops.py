@@ -24,7 +24,7 @@ def around(inner: type[Method], model: InverseModel, options: Options) -> type[M
     default = "primal_dual"
     if smooth and inner is DualDecomposition:
         default = "forward_backward"
-    elif inner is Auto and model.A.has_resolvent and not is_dark(model):
+    elif inner is Auto and _suits_douglas_rachford(model):
         default = "douglas_rachford"
     name = options.get("outer", default)
     loop = LOOPS[name]
@@ -40,3 +40,9 @@ def around(inner: type[Method], model: InverseModel, options: Options) -> type[M
             "primal_dual can solve this problem"
         )
     return type(loop.__name__, (loop,), {"inner": inner})
+
+
+def _suits_douglas_rachford(model: InverseModel) -> bool:
+    """Tell whether the fidelity is about as curved everywhere, as that loop's solve assumes."""
+    has_margins = model.domain.decomposition.margins is not None
+    return model.A.has_resolvent and not (has_margins or is_dark(model))

@@ -48,6 +48,12 @@ class Blur(Operator):
             return np.moveaxis(self.kernel, self.channel_axis, 0)
         return self.kernel[np.newaxis]
 
+    def sharpness(self, axes: int) -> tuple[float, float]:
+        """Return the share of white noise's variance that the kernel keeps, and its sum's size."""
+        kernels = self._stacked(axes)
+        sums = np.abs(self._sums(kernels))
+        return float(np.mean(self._sums((kernels / sums) ** 2))), float(sums.min())
+
     def extent(self, axes: int) -> int:
         """Return how many cells from its centre nearly all of the kernel lies, along any axis."""
         return max(filter_radii(np.abs(self._stacked(axes)).sum(axis=0))) // 2

@@ -64,7 +64,7 @@ def _count(kernels: list[np.ndarray]) -> float:
 
 def _is_direct(passes: list[np.ndarray], size: float) -> bool:
     """Tell whether these passes over so many values take less time than a pair of FFTs."""
-    return _count(passes) <= _TAPS_PER_FFT_LEVEL * log2(max(size, 1))
+    return _count(passes) <= _TAPS_PER_FFT_LEVEL * log2(max(size, 2))
 
 
 def margins_of(shape: tuple[int, ...]) -> Margins:

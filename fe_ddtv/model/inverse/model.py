@@ -186,6 +186,9 @@ class InverseModel(Model):
         estimates = self.estimates
         if np.abs(estimates.level).max() > 64 * estimates.spread:
             return False
+        # A tiny weight takes long steps, which magnify the rounding of the data.
+        if self.div_scale < 1e-4 * estimates.curvature * estimates.gain**2 * estimates.spread:
+            return False
         modest = 0.1 < estimates.gain < 10 if self.units.offset else 1e-6 < estimates.gain < 1e6
         weight = self.given_weight / self.units.dual
         return modest and self.low < self.high and 1e-12 < weight < 1e12

@@ -40,14 +40,20 @@ class Flattened:
         self.shape = (math.prod(operator.oshape), math.prod(operator.ishape))
         # It declares no type, and may multiply by complex numbers in place.
         self.dtype = np.dtype(complex)
-        if not self.matvec(np.random.default_rng(0).normal(size=self.shape[1]) + 0j).imag.any():
+        image = self.matvec(np.random.default_rng(0).normal(size=self.shape[1]) + 0j)
+        # A real convolution by FFT leaves rounding in the imaginary part.
+        if np.abs(image.imag).max() <= 1e-12 * np.abs(image).max():
             self.dtype = np.dtype(float)
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
-        return self._forth(x.reshape(self._forth.ishape))
+        return self._apply(self._forth, x)
 
     def rmatvec(self, x: np.ndarray) -> np.ndarray:
-        return self._back(x.reshape(self._back.ishape))
+        return self._apply(self._back, x)
+
+    def _apply(self, operator: Linop, x: np.ndarray) -> np.ndarray:
+        y = operator(x.reshape(operator.ishape))
+        return y if self.dtype.kind == "c" or x.dtype.kind == "c" else y.real
 
 
 class Products(Matrix):
