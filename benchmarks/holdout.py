@@ -1,5 +1,6 @@
 """Compare the automatic weight of inverse problems with the best, for docs/reconstruction.md."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import cycle, product
@@ -13,6 +14,8 @@ import fe_ddtv
 
 NOISES = (0.003, 0.012, 0.05)
 PHOTONS = (20, 200, 2000)
+# Counts on a black background would take thousands of steps.
+STEPS = {"ddtv_max_it": 300}
 Solve = Callable[..., fe_ddtv.Result]
 
 
@@ -60,10 +63,11 @@ def pictures() -> None:
                 fidelity, scale, f = "poisson", level, rng.poisson(level * exact.clip(0)) * 1.0
             else:
                 fidelity, scale, f = "l2", 1, rng.normal(exact, level)
-            solve = partial(call, f, fidelity=fidelity, tv=next(variations))
+            solve = partial(
+                call, f, fidelity=fidelity, tv=next(variations), solver_parameters=STEPS
+            )
             truth = scale * sharp
-            chosen = solve(None)  # also compiles
-            with_choice, _ = timed(partial(solve, None), 0)
+            with_choice, chosen = timed(partial(solve, None), 0)
             alone, _ = timed(partial(solve, chosen.weight), 0)
             quality = psnr(chosen.u, truth)
             gain = quality - psnr(f, truth) if f.shape == truth.shape else np.nan
@@ -120,4 +124,5 @@ def stacks() -> None:
 
 if __name__ == "__main__":
     stacks()
+    warnings.simplefilter("ignore", fe_ddtv.ConvergenceWarning)
     pictures()
