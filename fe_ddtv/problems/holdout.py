@@ -142,7 +142,7 @@ class _Trials:
             usual = model.data.typical_weight / model.estimates.curvature * model.units.scale
             z = np.maximum(z, 0) + usual / 100
             f = f + usual / 100
-        errors = model.term(np.float64).term.kind.value(z, f)
+        errors, _ = model.term(np.float64).term.measure(z, 0.0, f, 1.0, None)
         total, count = cells.layout.sum([np.sum(self._weights * errors), len(errors)])
         return float(total / count)
 

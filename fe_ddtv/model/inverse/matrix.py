@@ -173,7 +173,7 @@ class Entries(Matrix):
         entries = self._entries
         if self.is_complex:
             dtypes = {np.result_type(dtype, np.complex64) for dtype in dtypes}
-        size = entries.size * sum(dtype.itemsize for dtype in dtypes - {entries.dtype})
+        size: float = entries.size * sum(dtype.itemsize for dtype in dtypes - {entries.dtype})
         if not isinstance(self.matrix, np.ndarray):
             size += self.matrix.indices.nbytes + (1 + len(dtypes)) * self.matrix.indptr.nbytes
         # Each thread's product with a transpose is a whole vector, and their sum another two.
