@@ -71,7 +71,11 @@ def pictures() -> None:
             alone, _ = timed(partial(solve, chosen.weight), 0)
             quality = psnr(chosen.u, truth)
             gain = quality - psnr(f, truth) if f.shape == truth.shape else np.nan
-            row = (best_quality(solve, truth, chosen) - quality, gain, with_choice / alone - 1)
+            row = (
+                best_quality(solve, truth, chosen) - quality,
+                gain,
+                max(with_choice / alone - 1, 0),
+            )
             found.setdefault((name, fidelity), []).append(row)
             print(name, level, *(f"{figure:.2f}" for figure in row), flush=True)
         next(variations)
