@@ -280,6 +280,8 @@ class _Count:
             size += (self.given + _DOUBLE) * self.values  # to tell whether a slow solve has stalled
         if not self.convex:
             size += self.iterate * (1 + self.axes) * self.values  # the average of an epoch
+        if self.outline.fills_in and self.outline.default_weight:
+            size += self._face_field(self.iterate)  # the flux, rerouted to the known cells
         if self.traits.outliers and not self.plain:
             return size + self._layers()
         # At the end u is given its known mean.
@@ -360,7 +362,9 @@ class _Count:
         if not self.usual_method:
             loop += self.copies * (4 * self._cell_field(iterate) + 2 * self._face_field(iterate))
         if self.has_margins:
-            loop += (self.given + 2 * _DOUBLE) * data  # the data in the scene, and a filter
+            loop += (2 * self.given + 2 * _DOUBLE) * data  # f and u in the scene, and a filter
+        if self.given < _DOUBLE:
+            loop += _DOUBLE * data  # the data for the gap
         if self.traits.converted or self.traits.outliers:
             loop += 2 * _DOUBLE * data  # the data with the offset's blur, or without its outliers
         s = _DOUBLE * values if outline.bounded or traits.nonnegative else 0
